@@ -1,0 +1,74 @@
+"""Exact ergodic sum rates for semi-orthogonal user selection, in JAX."""
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from jaxsum._exact.api import rate_terms, sum_rate, sum_rate_grid, user_rates
+    from jaxsum._exact.kernels import RateTerms, UserRates
+    from jaxsum._model.cells import gains_from_db, gains_from_distances, paper_cell, random_drops
+    from jaxsum._model.fairness import jain_index
+    from jaxsum._search.api import fair_weights, optimal_alpha
+    from jaxsum._search.fair import FairPolicy
+    from jaxsum._search.optimum import Optimum
+    from jaxsum._simulation.api import rayleigh_channels, schedule, simulate
+    from jaxsum._simulation.monte_carlo import Simulation
+    from jaxsum._simulation.scheduling import Schedule
+    from jaxsum._sweep.api import read_gains, sweep
+    from jaxsum._sweep.summary import SweepResult
+
+# Names load on first use, so that `jaxsum --help` answers without JAX.
+_HOMES = {
+    "_exact.api": ("rate_terms", "sum_rate", "sum_rate_grid", "user_rates"),
+    "_exact.kernels": ("RateTerms", "UserRates"),
+    "_model.cells": ("gains_from_db", "gains_from_distances", "paper_cell", "random_drops"),
+    "_model.fairness": ("jain_index",),
+    "_search.api": ("fair_weights", "optimal_alpha"),
+    "_search.fair": ("FairPolicy",),
+    "_search.optimum": ("Optimum",),
+    "_simulation.api": ("rayleigh_channels", "schedule", "simulate"),
+    "_simulation.monte_carlo": ("Simulation",),
+    "_simulation.scheduling": ("Schedule",),
+    "_sweep.api": ("read_gains", "sweep"),
+    "_sweep.summary": ("SweepResult",),
+}
+
+__all__ = [
+    "FairPolicy",
+    "Optimum",
+    "RateTerms",
+    "Schedule",
+    "Simulation",
+    "SweepResult",
+    "UserRates",
+    "fair_weights",
+    "gains_from_db",
+    "gains_from_distances",
+    "jain_index",
+    "optimal_alpha",
+    "paper_cell",
+    "random_drops",
+    "rate_terms",
+    "rayleigh_channels",
+    "read_gains",
+    "schedule",
+    "simulate",
+    "sum_rate",
+    "sum_rate_grid",
+    "sweep",
+    "user_rates",
+]
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(_importlib.import_module(f"jaxsum.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'jaxsum' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Exact ergodic rates by quadrature."""

@@ -1,0 +1,144 @@
+"""The public exact rates."""
+
+import numpy as np
+from jax import Array
+
+from jaxsum._exact import grid, programs
+from jaxsum._exact.kernels import RateTerms, UserRates
+from jaxsum._model.batching import Scenarios
+from jaxsum._model.calling import Numbers, as_scenarios, checked_call
+from jaxsum._model.checks import check_values
+from jaxsum._model.choices import exact_model
+
+
+def sum_rate(
+    gains: Numbers,
+    alpha: Numbers,
+    snr_db: Numbers,
+    *,
+    scheme: str = "mus",
+    beamformer: str = "zf",
+    antennas: int = 2,
+    weights: Numbers | None = None,
+) -> Array:
+    """The exact ergodic sum rate, λ·R_S + (1 − λ)·(R_M1 + R_M2), in bit/s/Hz.
+
+    The model is that of Wang, Samarasinghe and Evans, "Optimizing User Selection Schemes in
+    Vector Broadcast Channels", extended to more antennas and to weighted ranking.
+
+    Args:
+        gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
+        alpha: `[...]`, in [0, 1]. The largest normalised inner product that a pair may have.
+        snr_db: `[...]`, total transmit power over noise power, in dB.
+        scheme: What ranks the users: chance ("rus"), gain times fading ("mus"), fading alone
+            ("cus"), or weight times fading ("weighted").
+        beamformer: Zero forcing ("zf") or maximum ratio transmission ("mrt").
+        antennas: The base station's antennas, 2 to 64.
+        weights: `[..., K]`, positive, for the scheme "weighted" only. Their scale is immaterial.
+
+    Returns:
+        `[...]`, the broadcast shape of the arguments' leading axes.
+
+    Raises:
+        ValueError: For a concrete argument that makes no sense. A traced one gives NaN.
+
+    Example:
+        >>> import jaxsum
+        >>> rate = jaxsum.sum_rate(jaxsum.paper_cell(10), alpha=0.760355, snr_db=22.1)
+        >>> print(f"{rate:.1f}")
+        19.4
+    """
+    model = exact_model(scheme, beamformer, antennas, weights)
+    return checked_call(programs.sum_rate, as_scenarios(gains, alpha, snr_db, weights), model)
+
+
+def rate_terms(
+    gains: Numbers,
+    alpha: Numbers,
+    snr_db: Numbers,
+    *,
+    scheme: str = "mus",
+    beamformer: str = "zf",
+    antennas: int = 2,
+    weights: Numbers | None = None,
+) -> RateTerms:
+    """The parts of the sum rate: R_S, R_M1 and R_M2 in bit/s/Hz, and λ.
+
+    Takes the arguments of `sum_rate`. At α = 0 no pair is served, and the pair's rates are
+    their limits.
+
+    Example:
+        >>> import jaxsum
+        >>> terms = jaxsum.rate_terms(jaxsum.paper_cell(5), alpha=0.5, snr_db=10)
+        >>> print(f"{terms.p_single:.4f} {terms.first:.2f}")
+        0.3164 6.81
+    """
+    model = exact_model(scheme, beamformer, antennas, weights)
+    return checked_call(programs.rate_terms, as_scenarios(gains, alpha, snr_db, weights), model)
+
+
+def user_rates(
+    gains: Numbers,
+    alpha: Numbers,
+    snr_db: Numbers,
+    *,
+    scheme: str = "mus",
+    beamformer: str = "zf",
+    antennas: int = 2,
+    weights: Numbers | None = None,
+) -> UserRates:
+    """Each user's ergodic rate in bit/s/Hz, and its probability of being served, `[..., K]`.
+
+    Takes the arguments of `sum_rate`. The rates add up to the sum rate.
+
+    Example:
+        >>> import jaxsum
+        >>> users = jaxsum.user_rates([4.0, 1.0, 0.0], alpha=0.5, snr_db=10, scheme="cus")
+        >>> [round(share, 3) for share in users.share.tolist()]
+        [0.625, 0.625, 0.0]
+    """
+    model = exact_model(scheme, beamformer, antennas, weights)
+    return checked_call(programs.user_rates, as_scenarios(gains, alpha, snr_db, weights), model)
+
+
+def sum_rate_grid(
+    gains: Numbers,
+    alpha: Numbers,
+    snr_db: Numbers,
+    *,
+    scheme: str = "mus",
+    beamformer: str = "zf",
+    antennas: int = 2,
+    weights: Numbers | None = None,
+) -> Array:
+    """The sum rate of every scenario at every SNR and α, `[..., S, A]`, in bit/s/Hz.
+
+    It equals a broadcast `sum_rate`, and is many times faster under the paper's three schemes.
+
+    Args:
+        gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
+        alpha: `[A]`, thresholds in [0, 1].
+        snr_db: `[S]`, total transmit power over noise power, in dB.
+        scheme, beamformer, antennas, weights: As for `sum_rate`.
+
+    Example:
+        >>> import jaxsum
+        >>> jaxsum.sum_rate_grid(jaxsum.paper_cell(10), [0.2, 0.5, 0.8], [0, 10]).shape
+        (2, 3)
+    """
+    model = exact_model(scheme, beamformer, antennas, weights)
+    given = as_scenarios(gains, alpha, snr_db, weights)
+    for argument, axis in (("alpha", given.alpha), ("snr_db", given.snr_db)):
+        if np.ndim(axis) != 1:
+            raise ValueError(
+                f"{argument} must have one axis, got shape {np.shape(axis)}: "
+                f"pass [{argument}] for one value, or use sum_rate, which broadcasts"
+            )
+    check_values(given.gains, given.alpha, None)
+
+    def spread(per_user: Array) -> Array:
+        return per_user[..., None, None, :] if np.ndim(per_user) else per_user
+
+    spread_weights = None if given.weights is None else spread(given.weights)
+    scenarios = Scenarios(spread(given.gains), given.alpha, given.snr_db[:, None], spread_weights)
+    return checked_call(grid.sum_rate_grid, scenarios, model)

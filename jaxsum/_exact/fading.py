@@ -1,0 +1,119 @@
+"""The Gamma(M, 1) distribution of a user's fading z = ‖h‖²."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsum._model.elementary import exponential, is_single, polynomial
+
+
+class Scales(NamedTuple):
+    """Each user's scale c in a quantity c·z, such as its SNR or its weight."""
+
+    inverse: Array
+    """1 / c, huge for an absent user. Carries the value, and no derivative."""
+    log: Array
+    """log c up to a constant. Carries the derivative: those of 1 / c overflow float32."""
+
+
+def log_for_slopes(scale: Array) -> Array:
+    """log c up to a constant, with derivatives that never square 1 / c. None where c is 0."""
+    scale = jnp.where(scale > 0, scale, 1)
+    return jnp.log(scale * lax.stop_gradient(1 / scale))
+
+
+def fading_to_reach(level: Array, scales: Scales, antennas: int) -> Array:
+    """The z at which c·z equals `level`, capped where the distribution has nothing left."""
+    cap = (85.0 if is_single(level) else 700.0) + _headroom(antennas) * math.log(2)
+    return _capped_quotient(cap, level, *scales)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _capped_quotient(cap: float, level: Array, inverse: Array, _log: Array) -> Array:
+    z = level * inverse
+    return jnp.where(z < cap, z, cap)  # `minimum` would spend time on NaN.
+
+
+@_capped_quotient.defjvp
+def _capped_quotient_jvp(
+    cap: float, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    z = _capped_quotient(cap, *primals)
+    return z, jnp.where(z < cap, -z, 0) * tangents[2]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def survival(z: Array, antennas: int) -> Array:
+    """P(fading > z) = exp(−z)·Σ z^j / j! over j < M."""
+    terms = [_poisson_coefficient(j, antennas) for j in range(antennas)]
+    return polynomial(terms, z * (1 / _unit(antennas))) * _decay(z, antennas)
+
+
+@survival.defjvp
+def _survival_jvp(
+    antennas: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (z,), (dz,) = primals, tangents
+    return survival(z, antennas), -density(z, antennas) * dz
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def distribution(z: Array, antennas: int) -> Array:
+    """P(fading ≤ z), to full relative precision also where it is tiny."""
+    deep_fade = antennas - math.sqrt(antennas)  # Above this, 1 − survival loses under a digit.
+    terms = [1.0]  # Those of Σ z^j·M! / (M + j)!, for z in units of a deep fade.
+    while terms[-1] > jnp.finfo(z.dtype).eps:
+        terms.append(terms[-1] * deep_fade / (antennas + len(terms)))
+    series = polynomial(terms, jnp.minimum(z * (1 / deep_fade), 1))
+    small = density(z, antennas) * (z * (1 / antennas)) * series
+    return jnp.where(z < deep_fade, small, 1 - survival(z, antennas))
+
+
+@distribution.defjvp
+def _distribution_jvp(
+    antennas: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (z,), (dz,) = primals, tangents
+    return distribution(z, antennas), density(z, antennas) * dz
+
+
+def density(z: Array, antennas: int) -> Array:
+    """z^(M−1)·exp(−z) / (M−1)!."""
+    return _poisson(z, antennas - 1, antennas)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _poisson(z: Array, count: int, antennas: int) -> Array:
+    power = _poisson_coefficient(count, antennas) * (z * (1 / _unit(antennas))) ** count
+    return power * _decay(z, antennas)
+
+
+@_poisson.defjvp
+def _poisson_jvp(
+    count: int, antennas: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (z,), (dz,) = primals, tangents
+    value = _poisson(z, count, antennas)
+    return value, ((_poisson(z, count - 1, antennas) if count else 0) - value) * dz
+
+
+# With 64 antennas, exp(−z), z^j and 1 / j! each leave float32's range, though their product does
+# not. Exact powers of two move all three back into it.
+def _headroom(antennas: int) -> int:
+    return 2 * (antennas - 2)
+
+
+def _unit(antennas: int) -> int:
+    return 1 if antennas <= 16 else 64
+
+
+def _decay(z: Array, antennas: int) -> Array:
+    return exponential(z, -1.0, _headroom(antennas))
+
+
+def _poisson_coefficient(count: int, antennas: int) -> float:
+    return float(_unit(antennas) ** count / (math.factorial(count) << _headroom(antennas)))

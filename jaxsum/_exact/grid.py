@@ -1,0 +1,87 @@
+"""Sum rates on a scenario × SNR × α grid, as a matrix product.
+
+On nodes in received gain, the tails do not depend on the SNR, and the rates' slopes do not depend
+on the scenario. A chunk of scenarios therefore shares one set of nodes.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsum._exact import pooled, programs
+from jaxsum._exact.fading import Scales, log_for_slopes
+from jaxsum._exact.quadrature import Nodes, Quadrature, integrate
+from jaxsum._exact.threshold import Threshold, make_threshold
+from jaxsum._model.batching import Scenarios, map_chunks
+from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr
+from jaxsum._model.choices import Model
+from jaxsum._model.layout import current_layout
+from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
+
+_SPAN = 1e34  # Room for the whole promised range at each of a wide range of SNRs.
+_LOWEST_ANCHOR = 1e-20
+_NODES_A_TRIP = 20
+
+
+def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
+    """`[..., S, A]`, from gains `[..., 1, 1, K]`, alpha `[A]` and snr_db `[S, 1]`."""
+    if model.scheme == "weighted" or 0 in scenarios.shape:
+        return programs.sum_rate(scenarios, model)
+    gains, alpha, snr_db = scenarios.gains[..., 0, 0, :], scenarios.alpha, scenarios.snr_db[:, 0]
+    held = 2 * len(alpha) * (len(snr_db) + _NODES_A_TRIP) + scenarios.users * _NODES_A_TRIP
+    return map_chunks(
+        lambda chunk: _grid(chunk[0], alpha, snr_db, model),
+        (gains,),
+        (1,),
+        gains.shape[:-1],
+        current_layout().chunk(2 * held),
+    )
+
+
+def _grid(gains: Array, alpha: Array, snr_db: Array, model: Model) -> Array:
+    """`[S, A, B]`, from `[K, B]`, `[A]` and `[S]`."""
+    gains, good_gains = screen_gains(gains)
+    alpha, good_alpha = screen_alpha(alpha)
+    snr_db, good_snr = screen_snr(snr_db)
+    top_db = lax.stop_gradient(jnp.max(jnp.where(good_snr, snr_db, -jnp.inf)))
+    below_top = amplitude(jnp.where(good_snr, snr_db - top_db, 0)) ** 2
+    scales, anchor, quadrature = _shared_nodes(gains, top_db, lax.stop_gradient(below_top), model)
+    present = jnp.sum(gains > 0, axis=0, dtype=gains.dtype)[None, None]
+    threshold = make_threshold(alpha[:, None, None], present, len(gains), model.antennas)
+    inputs = scales, (anchor * below_top)[None, None], present, threshold
+    single, paired = integrate(functools.partial(_products, model=model), inputs, quadrature)
+    rate = jnp.where(present > 0, BITS_PER_NAT * (threshold.alone * single + paired), 0)
+    valid = good_alpha[:, None, None] & good_snr[None, :, None] & good_gains[None, None]
+    return poison(rate, valid).swapaxes(0, 1)
+
+
+def _shared_nodes(
+    gains: Array, top_db: Array, below_top: Array, model: Model
+) -> tuple[Scales, Array, Quadrature]:
+    """The users' scales, the anchor at the top SNR, and nodes that suit every scenario."""
+    rule = pooled.rule_for(len(gains), model, gains.dtype, _SPAN)
+    half = amplitude(top_db)
+    # The cap keeps one absurd scenario from drawing the nodes away from the others.
+    most = jnp.minimum(MOST_MEAN_SNR / below_top.min(), _SPAN)
+    snr = jnp.minimum(lax.stop_gradient(gains) * half * half / 2, most)
+    weakest = jnp.min(jnp.where(snr > 0, snr, jnp.inf))
+    lowest = jnp.maximum(snr.max() / _SPAN, _LOWEST_ANCHOR)
+    anchor = jnp.clip(rule.lowest_fading * weakest, lowest, pooled.SLOPE_ANCHOR)
+    scales = Scales((anchor / snr)[:, None, None], log_for_slopes(gains)[:, None, None])
+    count = rule.count(jnp.maximum(snr.max() / anchor, 1))
+    return scales, anchor, Quadrature(rule, count[None], _NODES_A_TRIP, gains.dtype)
+
+
+def _products(
+    nodes: Nodes, inputs: tuple[Scales, Array, Array, Threshold], model: Model
+) -> tuple[Array, Array]:
+    """R_S as `[1, S, B]` and (1 − λ)·(R_M1 + R_M2) as `[A, S, B]`, over these nodes."""
+    scales, anchors, present, threshold = inputs
+    nodes = nodes.with_leading_axis()
+    tails = pooled.tails_at_many_thresholds(nodes, scales, present, threshold, model)
+    single, paired = pooled.slopes(nodes, anchors, threshold, model)
+    in_pair = threshold.passing * (threshold.tested * tails.first + tails.second)
+    # Without "highest", a GPU would multiply in TF32.
+    product = functools.partial(jnp.einsum, "ans,anb->asb", precision="highest")
+    return product(single, tails.first[:1]), product(paired, in_pair)

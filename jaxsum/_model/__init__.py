@@ -1,0 +1,1 @@
+"""The vocabulary: schemes, beamformers, cells, units, argument checks and batching."""

@@ -1,0 +1,96 @@
+"""Schemes, beamformers and the model's other static choices. Loads no JAX."""
+
+import difflib
+import numbers
+from collections.abc import Sequence
+from typing import NamedTuple
+
+PAPER_SCHEMES = ("rus", "mus", "cus")
+EXACT_SCHEMES = (*PAPER_SCHEMES, "weighted")
+SCHEMES = (*EXACT_SCHEMES, "sus", "exhaustive")
+EXACT_BEAMFORMERS = ("mrt", "zf")
+BEAMFORMERS = (*EXACT_BEAMFORMERS, "rzf")
+METHODS = ("golden", "gradient")
+
+MAX_ANTENNAS = 64
+MAX_USERS = 4096
+MOST_FAIRNESS = 8
+MEAN_SNR_RANGE_DB = (-60.0, 100.0)
+
+# The paper's cell: a gain is (distance / 1 km)^−4.
+CELL_KM = (0.5, 1.5)
+PATH_LOSS_EXPONENT = 4
+
+
+class Model(NamedTuple):
+    """The choices that select a compiled program."""
+
+    scheme: str
+    beamformer: str
+    antennas: int
+    max_users: int = 2
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether quadrature gives this model's rate."""
+        known = self.scheme in EXACT_SCHEMES and self.beamformer in EXACT_BEAMFORMERS
+        return known and self.max_users == 2
+
+
+def check_name(argument: str, value: object, known: Sequence[str]) -> str:
+    """Return `value` if it is one of the `known` names."""
+    if isinstance(value, str) and value in known:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"unknown {argument} {value!r}: choose from {', '.join(known)}.{hint}")
+
+
+def check_count(argument: str, value: object, low: int, high: int | None = None) -> int:
+    """Return `value` as an int if it is a whole number from `low` to `high`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value) % 1 == 0:
+        count = int(value) if isinstance(value, numbers.Integral) else int(float(value))
+        if count >= low and (high is None or count <= high):
+            return count
+    span = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+    static = "" if isinstance(value, numbers.Real) else " (a Python int; static under jit)"
+    raise ValueError(f"{argument} must be a whole number {span}{static}, got {value!r}")
+
+
+def exact_model(scheme: str, beamformer: str, antennas: int, weights: object) -> Model:
+    """Check the keywords of a function that is evaluated by quadrature."""
+    for argument, value, exact, every in (
+        ("scheme", scheme, EXACT_SCHEMES, SCHEMES),
+        ("beamformer", beamformer, EXACT_BEAMFORMERS, BEAMFORMERS),
+    ):
+        if value not in exact and value in every:
+            raise ValueError(
+                f"{argument} {value!r} has no exact rate: use simulate, "
+                f"or choose from {', '.join(exact)}"
+            )
+        check_name(argument, value, exact)
+    _check_weights_go_with(scheme, weights)
+    return Model(scheme, beamformer, check_count("antennas", antennas, 2, MAX_ANTENNAS))
+
+
+def channel_model(
+    scheme: str, beamformer: str, antennas: int, weights: object, max_users: int
+) -> Model:
+    """Check the keywords of a function that works on channel matrices."""
+    check_name("scheme", scheme, SCHEMES)
+    check_name("beamformer", beamformer, BEAMFORMERS)
+    _check_weights_go_with(scheme, weights)
+    max_users = check_count("max_users", max_users, 1)
+    if max_users > antennas:
+        raise ValueError(
+            f"max_users={max_users} exceeds antennas={antennas}: "
+            "each user served needs an antenna, so lower max_users"
+        )
+    return Model(scheme, beamformer, antennas, max_users)
+
+
+def _check_weights_go_with(scheme: str, weights: object) -> None:
+    if scheme == "weighted" and weights is None:
+        raise ValueError("scheme 'weighted' needs weights: pass one positive weight a user")
+    if scheme != "weighted" and weights is not None:
+        raise ValueError(f"scheme {scheme!r} takes no weights: drop them, or use scheme='weighted'")

@@ -1,0 +1,53 @@
+"""A polynomial and an exponential that fuse well and keep their last digits."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def is_single(x: Array) -> bool:
+    """Whether `x` is float32 rather than float64."""
+    return x.dtype == jnp.float32
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, lowest power first, unrolled so that it fuses with its neighbours."""
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
+    """2**octaves * exp(rate * x), for results that are normal numbers. Not differentiable.
+
+    `jnp.exp` would round rate * x first, and spends a third of the whole quadrature's time on
+    overflow, underflow and NaN, which callers here have ruled out.
+    """
+    info = jnp.finfo(x.dtype)
+    octave = math.log(2) / rate
+    head = round(octave * 512) / 512  # Few bits, so that whole * head is exact.
+    whole = lax.round(x * (1 / octave), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = (x - whole * head) - whole * (octave - head)
+    near_one = polynomial(_exponential_series(rate, 5 if is_single(x) else 11), rest)
+    # Adding 1.5 * 2**mantissa leaves the integer in the low bits; shift it into the exponent.
+    bits = jnp.dtype(f"int{info.bits}")
+    exponent = lax.bitcast_convert_type(whole + (1.5 * 2.0**info.nmant + octaves), bits)
+    scaled = lax.bitcast_convert_type(near_one, bits) + (exponent << info.nmant)
+    return lax.bitcast_convert_type(scaled, x.dtype)
+
+
+@functools.cache
+def _exponential_series(rate: float, degree: int) -> tuple[float, ...]:
+    """A near-minimax polynomial for exp(rate * x) on one octave, exact at 0."""
+    reach = math.log(2) / 2
+    secant = np.polynomial.Chebyshev.interpolate(
+        lambda r: np.divide(np.expm1(r), r, out=np.ones_like(r), where=r != 0),
+        degree - 1,
+        (-reach, reach),
+    ).convert(kind=np.polynomial.Polynomial)
+    return (1.0, *(float(c) * rate ** (j + 1) for j, c in enumerate(secant.coef)))

@@ -1,0 +1,55 @@
+"""Measures of how evenly rate is shared."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsum._model.calling import Numbers
+from jaxsum._model.checks import as_numbers, concrete, reject, working_dtype
+
+
+def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
+    """Jain's fairness index, (Σ r)² / (n·Σ r²): 1 if all are equal, 1/n if one has everything.
+
+    Rates alone cannot tell an absent user from one who is present but never served: both have
+    rate 0. Every column therefore counts among the n, unless `present` leaves it out.
+    Where nobody has any rate, all are equal and the index is 1.
+
+    Args:
+        rates: `[..., K]`, at least 0, in any unit.
+        present: `[..., K]`, true or positive for the users who count. Pass the gains.
+
+    Example:
+        >>> import jaxsum
+        >>> float(jaxsum.jain_index([3.0, 3.0, 0.0, 0.0]))
+        0.5
+        >>> float(jaxsum.jain_index([3.0, 3.0, 0.0, 0.0], present=[1, 1, 0, 0]))
+        1.0
+    """
+    rates = as_numbers("rates", rates)
+    mask = True if present is None else as_numbers("present", present, "fiub")
+    if np.ndim(rates) == 0:
+        raise ValueError("rates must be [..., K], got a scalar: pass one rate a user")
+    try:
+        np.broadcast_shapes(np.shape(rates), np.shape(mask))
+    except ValueError:
+        raise ValueError(
+            f"present {np.shape(mask)} does not broadcast with rates {np.shape(rates)}"
+        ) from None
+    if (known := concrete(rates)) is not None:
+        wrong = ~((known >= 0) & (known < np.inf))
+        reject("rates", known, wrong, "rates must be finite and at least 0")
+    index: Array = _jain_index(rates, mask)
+    return index
+
+
+@jax.jit
+def _jain_index(rates: Array, present: Array) -> Array:
+    rates, present = jnp.broadcast_arrays(rates.astype(working_dtype(rates)), present.astype(bool))
+    rates = jnp.where(present, jnp.where(rates >= 0, rates, jnp.nan), 0)
+    largest = jax.lax.stop_gradient(rates.max(-1, keepdims=True))
+    # Scaling keeps the squares of tiny rates from underflowing.
+    rates = jnp.where(largest == 0, 1, rates / jnp.where(largest == 0, 1, largest))
+    users = jnp.where(largest[..., 0] == 0, rates.shape[-1], present.sum(-1)).astype(rates.dtype)
+    return rates.sum(-1) ** 2 / (users * (rates**2).sum(-1))

@@ -1,0 +1,65 @@
+"""Bad values under tracing: a harmless stand-in goes through the kernel, and NaN comes out."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsum._model.batching import Scenarios
+from jaxsum._model.checks import weight_span
+from jaxsum._model.fusion import stored
+
+T = TypeVar("T")
+
+
+def screened(kernel: Callable[[Scenarios], T], scenarios: Scenarios) -> T:
+    """Run a batch-last `kernel` on harmless stand-ins for bad scenarios, and give those NaN."""
+    clean, valid = screen(scenarios)
+    return jax.tree.map(lambda x: poison(x, valid), kernel(clean))
+
+
+def poison(result: Array, valid: Array) -> Array:
+    """NaN where a scenario is not `valid`."""
+    return jnp.where(jnp.broadcast_to(valid, result.shape), result, jnp.nan)
+
+
+def screen(scenarios: Scenarios) -> tuple[Scenarios, Array]:
+    """Batch-last scenarios with every bad value replaced, and which of them had none."""
+    gains, good_gains = screen_gains(scenarios.gains)
+    alpha, good_alpha = screen_alpha(scenarios.alpha)
+    snr_db, good_snr = screen_snr(scenarios.snr_db)
+    valid = good_gains & good_alpha & good_snr
+    weights = scenarios.weights
+    if weights is not None:
+        weights, good_weights = screen_weights(weights, gains > 0)
+        valid &= good_weights
+    return Scenarios(gains, alpha, snr_db, weights), valid
+
+
+def screen_gains(gains: Array) -> tuple[Array, Array]:
+    """`[K, B]` with bad gains made absent, and `[B]`."""
+    finite = gains < jnp.inf
+    return stored(jnp.where(finite & (gains > 0), gains, 0)), jnp.all(finite & (gains >= 0), axis=0)
+
+
+def screen_alpha(alpha: Array) -> tuple[Array, Array]:
+    """α with bad values made 0, and which were good."""
+    good = (alpha >= 0) & (alpha <= 1)
+    return jnp.where(good, alpha, 0), good
+
+
+def screen_snr(snr_db: Array) -> tuple[Array, Array]:
+    """SNRs with bad values made 0 dB, and which were good."""
+    good = jnp.isfinite(snr_db)
+    return jnp.where(good, snr_db, 0), good
+
+
+def screen_weights(weights: Array, present: Array) -> tuple[Array, Array]:
+    """`[K, B]` with bad and absent users' weights made the largest, and `[B]`."""
+    good = present & (weights > 0) & (weights < jnp.inf)
+    largest = jnp.max(jnp.where(good, jax.lax.stop_gradient(weights), 0), axis=0, keepdims=True)
+    good &= weights >= largest / weight_span(weights.dtype)
+    stand_in = jnp.where(largest > 0, largest, 1)
+    return jnp.where(good, weights, stand_in), jnp.all(good | ~present, axis=0)

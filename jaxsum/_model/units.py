@@ -1,0 +1,34 @@
+"""Decibels, distances and mean SNRs."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsum._model.elementary import exponential, is_single
+
+BITS_PER_NAT = 1 / math.log(2)
+MOST_MEAN_SNR = 1e15
+"""Mean SNRs saturate here, 50 dB past the promised range, so that float32 cannot overflow."""
+
+_NEPERS_PER_DB = math.log(10) / 20
+
+
+@jax.custom_jvp
+def amplitude(db: Array) -> Array:
+    """10**(db / 20), to the last digit even at the 150 dB of real links."""
+    limit = 750 if is_single(db) else 6000
+    return exponential(jnp.clip(db, -limit, limit), _NEPERS_PER_DB)
+
+
+@amplitude.defjvp
+def _amplitude_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = amplitude(*primals)
+    return value, value * (_NEPERS_PER_DB * tangents[0])
+
+
+def mean_snr(gain: Array, snr_db: Array) -> Array:
+    """snr·gain, in two halves, since snr alone may overflow."""
+    half = amplitude(snr_db)
+    return jnp.minimum(gain * half * half, MOST_MEAN_SNR)

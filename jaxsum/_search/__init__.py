@@ -1,0 +1,1 @@
+"""The best threshold, and fair weights."""

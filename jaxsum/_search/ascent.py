@@ -1,0 +1,35 @@
+"""Gradient ascent in a bracket, with Optax."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsum._exact.curve import Curve
+from jaxsum._model.elementary import is_single
+from jaxsum._search.peaks import Bracket, Point, alpha_at, choose
+
+
+def gradient_ascent(curve: Curve, bracket: Bracket) -> Point:
+    """The peak in each scenario's bracket.
+
+    Rprop steps by the gradient's sign and keeps a step size for each scenario, so one setting
+    suits rates of any size, and no scenario waits for another.
+    """
+    import optax
+
+    low, start, high = bracket
+    width = high.odds - low.odds
+    optimiser = optax.rprop(0.125, eta_minus=0.5, eta_plus=1.1, min_step_size=0.0)
+
+    def ascend(_: Array, carry: tuple[Array, Point, Any]) -> tuple[Array, Point, Any]:
+        odds, best, state = carry
+        rate, slope = curve.with_slope_at(alpha_at(odds, curve.model.antennas))
+        update, state = optimiser.update(-jnp.sign(slope), state)
+        onward = jnp.clip(odds + width * update, low.odds, high.odds)
+        return onward, choose(rate >= best.rate, Point(odds, rate), best), state
+
+    steps = 30 if is_single(width) else 100
+    carry = start.odds, start, optimiser.init(start.odds)
+    best: Point = lax.fori_loop(0, steps, ascend, carry)[1]
+    return best

@@ -1,0 +1,1 @@
+"""Scheduling on channel matrices, and Monte Carlo. Shares no formula with `_exact`."""

@@ -1,0 +1,111 @@
+"""Which users to serve. Every array ends in an axis of draws, and −1 pads the list."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsum._model.choices import Model
+from jaxsum._model.fusion import is_few
+from jaxsum._simulation.channels import Links, inner, normalise, pick, power, scaled, squared_norm
+from jaxsum._simulation.precoding import transmit
+
+MOST_SETS = 1_000_000
+"""The most sets of users that exhaustive search will try for one channel."""
+
+
+def select(links: Links, rank: Array, alpha: Array, model: Model, room: int) -> Array:
+    """`[max_users, D]`. A `rank` is higher for a better user, and negative for an absent one.
+
+    Exhaustive search holds about `room` values for each draw.
+    """
+    if model.scheme == "exhaustive":
+        return _exhaustive(links, rank >= 0, model, room)
+    if model.scheme == "sus":
+        return _semi_orthogonal(links, rank >= 0, alpha, model.max_users)
+    return _by_rank(links, rank, alpha, model.max_users)
+
+
+def _by_rank(links: Links, rank: Array, alpha: Array, max_users: int) -> Array:
+    """Serve the next in rank who passes the test against everybody already served."""
+
+    def serve_next(rank: Array, _: None) -> tuple[Array, Array]:
+        user = _best(rank)
+        axis = pick(links.direction, user[None, None])
+        return jnp.where(_passes(links, user, axis, alpha), rank, -1), user
+
+    return lax.scan(serve_next, rank, length=max_users)[1]
+
+
+def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int) -> Array:
+    """Yoo and Goldsmith: serve the largest component outside the span of those served."""
+
+    def serve_next(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        candidate, outside = state
+        user = _best(jnp.where(candidate, links.snr * squared_norm(outside), -1))
+        axis = normalise(pick(outside, user[None, None]))[0]
+        outside -= inner(outside, axis)[:, None] * axis
+        return (candidate & _passes(links, user, axis, alpha), outside), user
+
+    return lax.scan(serve_next, (present, links.direction), length=max_users)[1]
+
+
+def _passes(links: Links, served: Array, axis: Array, alpha: Array) -> Array:
+    """Who else has a normalised inner product of at most α with the unit vector `axis`."""
+    alignment = power(inner(links.direction, axis))
+    others = jnp.arange(len(alignment), dtype=served.dtype)[:, None] != served[None]
+    return others & (jnp.minimum(alignment, 1) <= (alpha * alpha)[None])
+
+
+def _best(score: Array) -> Array:
+    """The first user with the highest score, or −1 if all scores are negative."""
+    if not is_few(len(score)):
+        return jnp.where(score.max(0) >= 0, score.argmax(0).astype(jnp.int32), -1)
+    best, top = jnp.full(score.shape[1:], -1, jnp.int32), jnp.zeros_like(score[0])
+    for user in reversed(range(len(score))):
+        best, top = jnp.where(score[user] >= top, user, best), jnp.maximum(score[user], top)
+    return best
+
+
+def check_set_count(users: int, model: Model) -> None:
+    """Refuse an exhaustive search that would not end in reasonable time."""
+    sets = sum(math.comb(users, size) for size in range(1, model.max_users + 1))
+    if model.scheme == "exhaustive" and sets > MOST_SETS:
+        raise ValueError(
+            f"exhaustive search of {users:,} users with max_users={model.max_users} needs "
+            f"{sets:,} sets, past the limit of {MOST_SETS:,}: lower max_users, or use scheme='sus'"
+        )
+
+
+def _exhaustive(links: Links, present: Array, model: Model, room: int) -> Array:
+    """The set with the highest sum rate. Of equals, the smallest."""
+    sets = _all_sets(len(present), model.max_users)
+    held = 8 * model.max_users**2 * (model.antennas + model.max_users)
+    chunks = -(-len(sets) // max(1, room // held))
+    sets = np.resize(sets, (chunks, -(-len(sets) // chunks), model.max_users))
+
+    def sum_rate(users: Array) -> Array:
+        served = (users >= 0)[:, None]
+        members = Links(scaled(links.direction[users], served[:, None]), links.snr[users])
+        rates = transmit(members, served, model.beamformer)[1]
+        return jnp.where(jnp.all(present[users] | ~served, axis=0), rates.sum(0), -1)
+
+    def try_chunk(best: tuple[Array, Array], sets: Array) -> tuple[tuple[Array, Array], None]:
+        rates = jax.vmap(sum_rate)(sets)
+        top, winner = rates.max(0), sets[rates.argmax(0)].T
+        return (jnp.maximum(top, best[0]), jnp.where((top > best[0])[None], winner, best[1])), None
+
+    nobody = jnp.full((model.max_users, present.shape[1]), -1, jnp.int32)
+    return lax.scan(try_chunk, (jnp.full_like(links.snr[0], -1), nobody), sets)[0][1]
+
+
+def _all_sets(users: int, max_users: int) -> np.ndarray:
+    padded = [
+        (*members, *[-1] * (max_users - size))
+        for size in range(1, max_users + 1)
+        for members in itertools.combinations(range(users), size)
+    ]
+    return np.array(padded, np.int32)

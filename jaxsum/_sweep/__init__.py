@@ -1,0 +1,1 @@
+"""Sweeps: readers, plan, runner, result stores and clusters."""
