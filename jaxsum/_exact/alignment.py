@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxsum._exact.special import repeated_trials
 from jaxsum._model.batching import for_each_user
-from jaxsum._model.elementary import is_single
+from jaxsum._model.elementary import is_single, logarithm
 
 
 class Profile(NamedTuple):
@@ -108,5 +108,5 @@ def pole_integral(
     near = (v * rule.near > 1) | (v * (1 + rule.near) < -1)
     pole = -1 / jnp.where(near, v, 1 / rule.near)
     residue = smooth(_profile(pole, alignment.bound, alignment.normaliser, antennas))
-    missed = -pole * jnp.log(one_plus_v) - pole_alone
+    missed = -pole * logarithm(one_plus_v) - pole_alone
     return integral + jnp.where(near, residue * missed, 0)

@@ -87,14 +87,14 @@ def rate_terms(scenarios: Scenarios, model: Model) -> RateTerms:
     )
 
 
-def user_rates(scenarios: Scenarios, model: Model) -> UserRates:
-    """Twice `[K, B]`."""
+def user_rates(scenarios: Scenarios, model: Model, rough: bool = False) -> UserRates:
+    """Twice `[K, B]`. `rough` rates are good to about 1e-6 and smooth, which steers a search."""
 
     def terms(nodes: Nodes, inputs: _Inputs) -> list[Array]:
         combine = for_each_user(inputs[1]).combine
         return [combine(parts) for parts in per_user.integrands(nodes, *inputs, model)]
 
-    cell, quadrature = per_user.make_cell(scenarios, model)
+    cell, quadrature = per_user.make_cell(scenarios, model, rough)
     inputs = cell, _threshold(scenarios, cell.present, model)
     rate, share = (
         jnp.where(scenarios.gains > 0, x.sum(1), 0) for x in integrate(terms, inputs, quadrature)

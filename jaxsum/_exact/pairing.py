@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._exact.alignment import Alignment, Profile, pole_integral
-from jaxsum._exact.special import log_ratio, log_remainder
+from jaxsum._exact.special import log1p, log_ratio, log_remainder
 from jaxsum._model.choices import Model
 
 
@@ -47,7 +47,7 @@ def _zf_rate(snr: Array, alignment: Alignment, antennas: int) -> Array:
         loss = 1 - one_plus_v * log_remainder(v, one_plus_v)
     else:
         loss = pole_integral(lambda at: 1 - at.below, v, one_plus_v, alignment, antennas)
-    return jnp.log1p(snr) + v * loss
+    return log1p(snr) + v * loss
 
 
 def _mrt_slope(snr: Array, alignment: Alignment, antennas: int) -> Array:
@@ -66,7 +66,7 @@ def _mrt_slope(snr: Array, alignment: Alignment, antennas: int) -> Array:
 def _mrt_rate(snr: Array, alignment: Alignment, antennas: int) -> Array:
     """By parts: the rate at y = a, plus what each step back gains."""
     leak = alignment.bound * snr
-    at_bound = jnp.log1p(snr / (1 + leak))
+    at_bound = log1p(snr / (1 + leak))
     if antennas == 2:
         damped = leak / (1 + snr)
         gain = leak * log_remainder(leak, 1 + leak) - damped * log_remainder(damped, 1 + damped)

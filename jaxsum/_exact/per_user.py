@@ -16,6 +16,7 @@ from jaxsum._exact.fading import (
 from jaxsum._exact.pairing import pair_rate
 from jaxsum._exact.quadrature import Nodes, Quadrature, make_rule
 from jaxsum._exact.ranking import Rivals, rivals
+from jaxsum._exact.special import log1p
 from jaxsum._exact.threshold import Parts, Threshold
 from jaxsum._model.batching import Scenarios, for_each_user
 from jaxsum._model.checks import weight_span
@@ -35,12 +36,16 @@ class Cell(NamedTuple):
     """The number of users."""
 
 
-def make_cell(scenarios: Scenarios, model: Model) -> tuple[Cell, Quadrature]:
-    """Lay each scenario's nodes from below its smallest weight to above its largest."""
+def make_cell(scenarios: Scenarios, model: Model, rough: bool = False) -> tuple[Cell, Quadrature]:
+    """Lay each scenario's nodes from below its smallest weight to above its largest.
+
+    `rough` takes the few nodes that float32 needs in ordinary cells, whatever the precision.
+    """
+    accuracy = jnp.float32 if rough else scenarios.gains.dtype
     gains = scenarios.gains
     present = gains > 0
     if scenarios.weights is not None:
-        weights, span = scenarios.weights, weight_span(gains.dtype)
+        weights, span = scenarios.weights, weight_span(accuracy)
     elif model.scheme == "mus":
         weights, span = gains, 1e17
     else:
@@ -48,8 +53,8 @@ def make_cell(scenarios: Scenarios, model: Model) -> tuple[Cell, Quadrature]:
     competing = 1 if model.scheme == "rus" else len(gains)
     # A strong user of small weight may carry the sum rate in the rare draws that it wins. The
     # integrand of so rare an event is narrower than any that the rule is made for.
-    refine = 1.6 if model.scheme == "weighted" else 1.0
-    rule = make_rule(competing, model.antennas, gains.dtype, 30 * span, True, refine)
+    refine = 1.6 if model.scheme == "weighted" and not rough else 1.0
+    rule = make_rule(competing, model.antennas, accuracy, 30 * span, True, refine)
     fixed = jnp.where(present, lax.stop_gradient(weights), 0)
     largest = jnp.max(fixed, axis=0, keepdims=True)
     relative = fixed / jnp.where(largest > 0, largest, 1)
@@ -83,5 +88,5 @@ def integrands(nodes: Nodes, cell: Cell, threshold: Threshold, model: Model) -> 
     first, second = mass * others.none_above, mass * others.unpaired_above
     snr = cell.snr * z
     paired = pair_rate(snr, threshold.alignment.for_each_user(), model)
-    rates = Parts(first * jnp.log1p(2 * snr), first * paired, second * paired)
+    rates = Parts(first * log1p(2 * snr), first * paired, second * paired)
     return rates, Parts(first, first, second)

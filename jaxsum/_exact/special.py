@@ -2,11 +2,12 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._model.elementary import is_single, polynomial
+from jaxsum._model.elementary import is_single, logarithm, polynomial
 
 _SERIES_FROM, _SERIES_TO = -0.3, 0.5  # Outside, the direct forms lose under a digit.
 
@@ -14,7 +15,19 @@ _SERIES_FROM, _SERIES_TO = -0.3, 0.5  # Outside, the direct forms lose under a d
 def log_ratio(v: Array) -> Array:
     """log(1 + v) / v for v ≥ 0, the integral of 1 / (1 + vt) over t in [0, 1]."""
     small, near, far = _split(v)
-    return small * (1 - near * _remainder_series(near)) + (1 - small) * (jnp.log(1 + far) / far)
+    return small * (1 - near * _remainder_series(near)) + (1 - small) * (logarithm(1 + far) / far)
+
+
+@jax.custom_jvp
+def log1p(v: Array) -> Array:
+    """log(1 + v) for v ≥ 0, vectorised in both precisions."""
+    small, near, far = _split(v)
+    return near * (1 - near * _remainder_series(near)) + (1 - small) * logarithm(1 + far)
+
+
+@log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1p(*primals), tangents[0] / (1 + primals[0])
 
 
 def log_remainder(v: Array, one_plus_v: Array) -> Array:
@@ -23,7 +36,7 @@ def log_remainder(v: Array, one_plus_v: Array) -> Array:
     The caller supplies 1 + v, which it can form without cancellation near v = −1.
     """
     small, near, far = _split(v)
-    return small * _remainder_series(near) + (1 - small) * (1 - jnp.log(one_plus_v) / far) / far
+    return small * _remainder_series(near) + (1 - small) * (1 - logarithm(one_plus_v) / far) / far
 
 
 def _split(v: Array) -> tuple[Array, Array, Array]:

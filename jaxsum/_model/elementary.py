@@ -1,9 +1,10 @@
-"""A polynomial and an exponential that fuse well and keep their last digits."""
+"""Elementary functions that fuse well and keep their last digits."""
 
 import functools
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -51,3 +52,22 @@ def _exponential_series(rate: float, degree: int) -> tuple[float, ...]:
         (-reach, reach),
     ).convert(kind=np.polynomial.Polynomial)
     return (1.0, *(float(c) * rate ** (j + 1) for j, c in enumerate(secant.coef)))
+
+
+@jax.custom_jvp
+def logarithm(x: Array) -> Array:
+    """log(x) for positive normal numbers. In float64, `jnp.log` calls libm one value at a time."""
+    if is_single(x):
+        return jnp.log(x)
+    one, root_half, shifter = np.array([1, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+    bits = lax.bitcast_convert_type(x, jnp.uint64)
+    biased = (bits + (one - root_half)) >> 52  # So that what is left lies between √½ and √2.
+    near_one = lax.bitcast_convert_type(bits - (biased << 52) + one, x.dtype)
+    octaves = lax.bitcast_convert_type(biased | shifter, x.dtype) - (2.0**52 + 1023)
+    w = (near_one - 1) / (near_one + 1)
+    return octaves * math.log(2) + w * polynomial([2 / (2 * j + 1) for j in range(10)], w * w)
+
+
+@logarithm.defjvp
+def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return logarithm(*primals), tangents[0] / primals[0]

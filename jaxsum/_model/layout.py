@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     def nodes_per_trip(self, scenarios: int, held_per_node: int = 1) -> int:
         """Quadrature nodes to take at once, so that small batches fill the lanes too."""
         wanted = min(self.lanes // 8, self.workspace // held_per_node) // scenarios
-        return max(self.min_nodes, min(_MOST_NODES_A_TRIP, wanted))
+        return max(self.min_nodes, min(_MOST_NODES_A_TRIP if scenarios < 16 else 16, wanted))
 
 
 _MOST_NODES_A_TRIP = 48  # An ordinary cell needs no more, and a started trip runs in full.

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,14 @@ from jaxsum._model.batching import Scenarios, map_chunks
 from jaxsum._model.checks import weight_span
 from jaxsum._model.choices import MOST_FAIRNESS, Model
 from jaxsum._model.screening import poison, screen
-from jaxsum._search.lbfgs import maximise
+from jaxsum._model.units import mean_snr
+from jaxsum._search.lbfgs import Survey, maximise
 from jaxsum._search.peaks import alpha_at, scan_odds
 
-_EXPONENTS = (1.0, 0.5, 0.2, 0.0, -0.12, -0.25)
-"""The search starts from the best w = g^β. `mus` is β = 1, and `cus` is β = 0."""
+T = TypeVar("T")
+
+_EXPONENTS = (1.0, 0.5, 0.2, 0.0, -0.1, -0.2, -0.35)
+"""The search starts from the best w = g^β, or rate^β for β < 0. `mus` is 1, and `cus` is 0."""
 
 
 class FairPolicy(NamedTuple):
@@ -50,83 +53,128 @@ class _Problem(NamedTuple):
     order: Array
     model: Model
 
+    def take(self, index: Array) -> "_Problem":
+        return _Problem(*jax.tree.map(lambda x: x[..., index], self[:2]), self.model)
+
+    @property
+    def log_gains(self) -> Array:
+        gains = self.scenarios.gains
+        return jnp.log(jnp.where(gains > 0, gains / gains.max(0, keepdims=True), 1))
+
     def weights(self, log_weights: Array) -> Array:
         present = self.scenarios.gains > 0
         top = jnp.max(log_weights, axis=0, keepdims=True, where=present, initial=-1e3)
-        floor = 1 - math.log(weight_span(log_weights.dtype))
+        floor = 1 - math.log(weight_span(jnp.float32))
         relative = jnp.where(present, log_weights - lax.stop_gradient(top), 0)
         return jnp.where(present, jnp.exp(jnp.maximum(relative, floor)), 0)
 
-    def rates(self, log_weights: Array, alpha: Array) -> Array:
+    def rates(self, log_weights: Array, alpha: Array, rough: bool = True) -> Array:
         policy = self.scenarios._replace(alpha=alpha, weights=self.weights(log_weights))
-        return kernels.user_rates(policy, self.model).rate
+        return kernels.user_rates(policy, self.model, rough).rate
 
     def value(self, rates: Array) -> Array:
         return log_mean(rates, self.scenarios.gains > 0, self.order)
 
 
-class _Start(NamedTuple):
+class _Trial(NamedTuple):
     log_weights: Array
     alpha: Array
-    rates: Array
     value: Array
 
 
-def _starts(problem: _Problem) -> _Start:
-    """The best g^β, at the best inner α of a scan, at α = 1 and at α = 0, along a first axis."""
-    gains, model = problem.scenarios.gains, problem.model
-    log_gains = jnp.log(jnp.where(gains > 0, gains, 1))
-    odds = scan_odds(len(gains), model, single=True)[2:-2]
-    inner = alpha_at(jnp.asarray(odds, gains.dtype), model.antennas)
-    usual = inner[np.searchsorted(odds, -0.5 * math.log(len(gains)))]
-    alphas = jnp.concatenate(
-        [jnp.full(len(_EXPONENTS), usual), inner, jnp.array([1, 0], gains.dtype)]
+def _choose(condition: Array, chosen: T, otherwise: T) -> T:
+    result: T = jax.tree.map(
+        lambda x, y: jnp.where(jnp.broadcast_to(condition, x.shape), x, y), chosen, otherwise
     )
-    exponents = jnp.asarray(np.resize(_EXPONENTS, len(alphas)), gains.dtype)
-
-    # One loop for both scans, so that the rates compile once.
-    def try_next(best: _Start, trial: tuple[Array, Array, Array]) -> tuple[_Start, _Start]:
-        index, exponent, alpha = trial
-        log_weights = jnp.where(index < len(_EXPONENTS), exponent * log_gains, best.log_weights)
-        alpha = jnp.broadcast_to(alpha, best.alpha.shape)
-        rates = problem.rates(log_weights, alpha)
-        tried = _Start(log_weights, alpha, rates, problem.value(rates))
-        return _choose((tried.value > best.value) & (index < len(alphas) - 2), tried, best), tried
-
-    none = _Start(log_gains, log_gains[0], log_gains, jnp.full_like(log_gains[0], -jnp.inf))
-    best, tried = lax.scan(try_next, none, (jnp.arange(len(alphas)), exponents, alphas))
-    starts: _Start = jax.tree.map(
-        lambda x, ends: jnp.concatenate([x[None], ends[-2:]]), best, tried
-    )
-    return starts
+    return result
 
 
-def _climb(problem: _Problem, start: _Start, active: Array) -> _Start:
-    """The peak above `start`. A threshold at an end stays there."""
-    # Scale each log-weight by its user's part in the mean, which evens out the curvature.
-    part = start.rates * jax.grad(lambda rates: problem.value(rates).sum())(start.rates)
-    sharpness = math.sqrt(problem.model.antennas)
-    weight_scale = lax.rsqrt((part + 1e-5) * (2 - problem.order[None])) / sharpness
+def _starts(problem: _Problem) -> _Trial:
+    """The best β at three thresholds, along a first axis: at an inner peak, near 1 and near 0."""
+    users, model, dtype = len(problem.log_gains), problem.model, problem.log_gains.dtype
+    odds = scan_odds(users, model, single=True)
+    usual, low, high = np.searchsorted(odds, [-0.5 * math.log(users), -3 - math.log(users), 3])
+    alphas = alpha_at(jnp.asarray(odds, dtype), model.antennas)
+
+    def value_at(log_weights: Array, alpha: Array) -> Array:
+        return problem.value(problem.rates(log_weights, jnp.full_like(problem.order, alpha)))
+
+    exponents = jnp.asarray(_EXPONENTS, dtype)
+    # Strong users' rates differ little, so holding them back by gain would starve the strongest.
+    snr = mean_snr(problem.scenarios.gains, problem.scenarios.snr_db[None])
+    log_rates = jnp.log(jnp.maximum(jnp.log1p(snr), 1e-30))
+
+    def powers(exponent: Array) -> Array:
+        exponent = jnp.broadcast_to(exponent, log_rates.shape)
+        return exponent * jnp.where(exponent > 0, problem.log_gains, log_rates)
+
+    by_exponent = lax.map(lambda x: value_at(powers(x), alphas[usual]), exponents)
+    log_weights = powers(exponents[by_exponent.argmax(0)])
+    values = lax.map(functools.partial(value_at, log_weights), alphas)
+    is_peak = (values[1:-1] > values[:-2] + 1e-6) & (values[1:-1] >= values[2:])
+    highest = 1 + jnp.where(is_peak, values[1:-1], -jnp.inf).argmax(0)
+    inner = jnp.where(is_peak.any(0), highest, usual)
+    index = jnp.stack([inner, jnp.full_like(inner, high), jnp.full_like(inner, low)])
+    return _Trial(jnp.stack([log_weights] * 3), alphas[index], jnp.take_along_axis(values, index, 0))
+
+
+def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
+    """The peak above `start`."""
+    users, antennas = len(start.log_weights), problem.model.antennas
     # With α = |sin(angle)|, the bounds on α are gone, and an end is an ordinary peak.
     angle = jnp.arcsin(start.alpha)
-    angle_scale = jnp.where(start.alpha < 1, jnp.minimum(2 * angle, 1), 0)
+    angle_scale = jnp.clip(2 * angle, 0.05 / math.sqrt(users * antennas), 1)[None]
 
-    def policy(point: Array) -> tuple[Array, Array]:
-        alpha = abs(jnp.sin(angle + angle_scale * point[-1]))
-        return start.log_weights + weight_scale * point[:-1], alpha
+    def survey(point: Array, index: Array) -> Survey:
+        some = problem.take(index)
+        rates, pullback = jax.vjp(lambda x: some.rates(x[:-1], abs(jnp.sin(x[-1]))), point)
+        value, worth = jax.vjp(some.value, rates)
+        prices = worth(jnp.ones_like(value))[0]
+        gradient = pullback(prices)[0]
+        # A log-weight's curvature follows its user's part in the mean, which spans many decades.
+        part = prices * rates + abs(gradient[:-1]) + 1e-7
+        scale = lax.rsqrt(part * antennas * (2 - some.order[None]))
+        return Survey(value, gradient, jnp.concatenate([scale, angle_scale[:, index]]))
 
-    def value_and_gradient(point: Array) -> tuple[Array, Array]:
-        value, pullback = jax.vjp(lambda x: problem.value(problem.rates(*policy(x))), point)
-        return value, pullback(jnp.ones_like(value))[0]
-
-    longest = jnp.concatenate([2 / (sharpness * weight_scale), jnp.full_like(angle, 0.25)[None]])
-    point, value = maximise(value_and_gradient, longest, active)
-    return _Start(*policy(point), start.rates, value)
+    longest = jnp.concatenate([jnp.full_like(start.log_weights, 2 / antennas**0.5), angle_scale / 4])
+    origin = jnp.concatenate([start.log_weights, angle[None]])
+    point, value = maximise(survey, origin, longest, active, _lanes(users))
+    return _Trial(point[:-1], abs(jnp.sin(point[-1])), value)
 
 
-def _choose(condition: Array, chosen: _Start, otherwise: _Start) -> _Start:
-    pairs = zip(chosen, otherwise, strict=True)
-    return _Start(*(jnp.where(jnp.broadcast_to(condition, x.shape), x, y) for x, y in pairs))
+def _lanes(users: int) -> int:
+    """Cells to climb at once: few, as a chunk's last cells climb with the other lanes idle."""
+    return max(1, kernels.chunk_size(users, by_user=True) // 400)
+
+
+def _best_peak(problem: _Problem) -> _Trial:
+    starts = _starts(problem)
+    inner = _Trial(*(x[0] for x in starts))
+
+    def climb_next(best: _Trial, start: _Trial) -> tuple[_Trial, None]:
+        # An end is worth a climb if it could win, even by gaining more than the inside did.
+        hopeful = start.value + 1.5 * (best.value - inner.value) + 0.01 >= best.value
+        peak = _climb(problem, start, hopeful)
+        return _choose(peak.value >= best.value, peak, best), None
+
+    return lax.scan(climb_next, inner, starts)[0]
+
+
+def _confirm(problem: _Problem, peak: _Trial) -> FairPolicy:
+    """At full accuracy, the best of `peak`, the same at the nearer end of α, `mus` and `cus`."""
+
+    def try_next(kept: tuple[_Trial, Array], change: tuple[Array, ...]) -> tuple[Any, None]:
+        (best, _), (to_end, to_exponent, exponent) = kept, change
+        log_weights = jnp.where(to_exponent, exponent * problem.log_gains, best.log_weights)
+        alpha = jnp.where(to_end, jnp.round(best.alpha), best.alpha)
+        rates = problem.rates(log_weights, alpha, rough=False)
+        tried = _Trial(log_weights, alpha, problem.value(rates))
+        return _choose(tried.value >= best.value, (tried, rates), kept), None
+
+    changes = np.array([[0, 1, 0, 0], [0, 0, 1, 1], [0, 0, 1, 0]], peak.alpha.dtype)
+    unconfirmed = peak._replace(value=jnp.full_like(peak.value, -jnp.inf)), peak.log_weights
+    best, rates = lax.scan(try_next, unconfirmed, tuple(jnp.asarray(changes)))[0]
+    return FairPolicy(problem.weights(best.log_weights), best.alpha, rates)
 
 
 def _fair_chunk(chunk: tuple[Array, Array, Array], model: Model) -> FairPolicy:
@@ -134,18 +182,7 @@ def _fair_chunk(chunk: tuple[Array, Array, Array], model: Model) -> FairPolicy:
     scenarios, valid = screen(Scenarios(gains, jnp.zeros_like(snr_db), snr_db))
     good_fairness = (fairness >= 0) & (fairness <= MOST_FAIRNESS)
     problem = _Problem(scenarios, 1 - jnp.where(good_fairness, fairness, 1), model)
-    starts = _starts(problem)
-    inner = _Start(*(x[0] for x in starts))
-
-    def climb_next(best: _Start, start: _Start) -> tuple[_Start, None]:
-        # An end is worth a climb if it could win, even by gaining much more than the inside did.
-        active = start.value + 2 * (best.value - inner.value) + 0.02 >= best.value
-        peak = _climb(problem, start, active)
-        return _choose(peak.value >= best.value, peak, best), None
-
-    best = lax.scan(climb_next, inner, starts)[0]
-    rates = problem.rates(best.log_weights, best.alpha)
-    policy = problem.weights(best.log_weights), best.alpha, rates
+    policy = _confirm(problem, _best_peak(problem))
     return FairPolicy(*(poison(x, valid & good_fairness) for x in policy))
 
 
@@ -158,6 +195,5 @@ def fair_policy(scenarios: Scenarios, fairness: Array, model: Model) -> FairPoli
         raise ValueError(
             f"fairness {fairness.shape} does not broadcast with the scenarios {scenarios.shape}"
         ) from None
-    # A chunk climbs for as long as its slowest cell, so it is kept short.
-    chunk = max(1, kernels.chunk_size(scenarios.users, by_user=True) // 64)
+    chunk = 32 * _lanes(scenarios.users)
     return map_chunks(functools.partial(_fair_chunk, model=model), arrays, (1, 0, 0), shape, chunk)

@@ -1,7 +1,7 @@
 """Many small, independent maximisations in step, with Optax's L-BFGS directions.
 
-Each trip evaluates every problem once. A problem whose step fails shortens it on the next trip,
-so none waits for another's line search.
+Each trip evaluates a few unfinished problems once. One whose step fails shortens it on its next
+trip, and one that is done hands its lane on, so no problem waits for another.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,16 @@ from jax import Array, lax
 
 from jaxsum._model.elementary import is_single
 
-_MOST_TRIPS = 400
+_MOST_TRIALS = 500
+
+
+class Survey(NamedTuple):
+    """What is known at a point."""
+
+    value: Array
+    gradient: Array
+    scale: Array
+    """Each coordinate's natural step: about 1 / √curvature."""
 
 
 class _Climb(NamedTuple):
@@ -24,54 +33,72 @@ class _Climb(NamedTuple):
     memory: Any
     stalls: Array
     """Steps in a row that promised next to nothing."""
+    trials: Array
+
+    @property
+    def unfinished(self) -> Array:
+        return (self.stalls < 2) & (self.trials < _MOST_TRIALS)
 
 
 def maximise(
-    value_and_gradient: Callable[[Array], tuple[Array, Array]],
-    longest_step: Array,
-    active: Array,
+    survey: Callable[[Array, Array], Survey], start: Array, longest_step: Array, active: Array, lanes: int
 ) -> tuple[Array, Array]:
-    """Climb from the origin, in `[N, B]`. Return the points reached and their values.
+    """Climb from `start`, `[N, B]`. Return the points reached and their values.
 
-    No coordinate moves by more than its `longest_step` at once. Problems that are not `active`
+    `survey(points, index)` evaluates the `lanes` problems at `index`. No coordinate moves by more than its `longest_step` at once. Problems that are not `active`
     get the value −inf.
     """
     import optax
 
-    lbfgs = optax.scale_by_lbfgs(memory_size=12)
-    tolerance = 1e-7 if is_single(longest_step) else 2e-10
-    origin = jnp.zeros_like(longest_step[:, 0])
-    blank = lbfgs.init(origin)
+    lbfgs = optax.scale_by_lbfgs(memory_size=10)
+    tolerance = 1e-7 if is_single(start) else 1e-8
+    blank = lbfgs.init(start[:, 0])
 
-    def advance(climb: _Climb, value: Array, gradient: Array, longest: Array) -> _Climb:
-        point = climb.point + climb.step
-        descent, memory = lbfgs.update(-gradient, climb.memory, point)
-        # Where the curvature had the wrong sign, forget it and go uphill.
-        uphill = jnp.sum(descent * gradient) < 0
-        step = jnp.where(uphill, -descent, gradient)
+    def advance(climb: _Climb, found: Survey, longest: Array) -> _Climb:
+        point, (value, gradient, scale) = climb.point + climb.step, found
+        descent, memory = lbfgs.update(
+            -gradient * scale, _in_units(climb.memory, scale), point / scale
+        )
+        # Where the curvature had the wrong sign, forget it, and press on faster.
+        before, after = jnp.sum(climb.step * climb.gradient), jnp.sum(climb.step * gradient)
+        uphill = (jnp.sum(descent * gradient * scale) < 0) & (after <= before)
+        step = jnp.where(uphill, -descent * scale, gradient * scale**2 + jnp.where(after > 0, 3 * climb.step, 0))
         step /= jnp.maximum(1, jnp.max(abs(step) / longest))
-        memory = _select(uphill, memory, blank)
-        taken = _Climb(point, value, gradient, step, memory, climb.stalls)
+        memory = _select(uphill, _in_units(memory, 1 / scale), blank)
+        taken = _Climb(point, value, gradient, step, memory, climb.stalls, climb.trials)
         improved = (value >= climb.value) & jnp.isfinite(gradient).all()
         onward = _select(improved, taken, climb._replace(step=climb.step / 4))
-        small = ~(jnp.sum(onward.step * onward.gradient) > tolerance)
-        onward = onward._replace(stalls=jnp.where(small, climb.stalls + 1, 0))
-        return _select(climb.stalls < 2, onward, climb)
+        # A step that left the slope as it was crossed a plateau, and is no sign of a peak.
+        on_plateau = improved & (after > 0.9 * before) & (before > 1e-4 * tolerance)
+        small = ~(jnp.sum(onward.step * onward.gradient) > tolerance) & ~on_plateau
+        onward = onward._replace(stalls=jnp.where(small, climb.stalls + 1, 0), trials=climb.trials + 1)
+        chosen: _Climb = _select(climb.unfinished, onward, climb)
+        return chosen
 
-    def start(active: Array) -> _Climb:
-        lowest = jnp.full((), -jnp.inf, origin.dtype)
-        return _Climb(origin, lowest, origin, origin, blank, jnp.where(active, 0, 2))
+    def begin(point: Array, active: Array) -> _Climb:
+        zero, lowest = jnp.zeros_like(point), jnp.full_like(point[0], -jnp.inf)
+        return _Climb(point, lowest, zero, zero, blank, jnp.where(active, 0, 2), jnp.asarray(0))
 
-    def trip(state: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
-        count, climbs = state
-        value, gradient = value_and_gradient((climbs.point + climbs.step).T)
-        return count + 1, jax.vmap(advance)(climbs, value, gradient.T, longest_step.T)
+    def trip(climbs: _Climb) -> _Climb:
+        index = jnp.argsort(~climbs.unfinished)[:lanes]
+        some = jax.tree.map(lambda x: x[index], climbs)
+        found = survey((some.point + some.step).T, index)
+        some = jax.vmap(advance, (0, -1, -1))(some, found, longest_step[:, index])
+        updated: _Climb = jax.tree.map(lambda x, y: x.at[index].set(y), climbs, some)
+        return updated
 
-    def unfinished(state: tuple[Array, _Climb]) -> Array:
-        return (state[0] < _MOST_TRIPS) & (state[1].stalls < 2).any()
-
-    climbs = lax.while_loop(unfinished, trip, (jnp.asarray(0), jax.vmap(start)(active)))[1]
+    climbs = lax.while_loop(lambda x: x.unfinished.any(), trip, jax.vmap(begin)(start.T, active))
     return climbs.point.T, climbs.value
+
+
+def _in_units(memory: Any, scale: Array) -> Any:
+    """The remembered steps and gradients in rescaled coordinates, so the scale may keep changing."""
+    return memory._replace(
+        params=memory.params / scale,
+        updates=memory.updates * scale,
+        diff_params_memory=memory.diff_params_memory / scale[None],
+        diff_updates_memory=memory.diff_updates_memory * scale[None],
+    )
 
 
 def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
