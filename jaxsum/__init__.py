@@ -8,6 +8,8 @@ __version__ = "0.1.0"
 if _typing.TYPE_CHECKING:
     from jaxsum._exact.api import rate_terms, sum_rate, sum_rate_grid, user_rates
     from jaxsum._exact.kernels import RateTerms, UserRates
+    from jaxsum._figures.paper import paper_figures
+    from jaxsum._figures.sweep_plot import plot_sweep
     from jaxsum._model.cells import gains_from_db, gains_from_distances, paper_cell, random_drops
     from jaxsum._model.fairness import jain_index
     from jaxsum._search.api import fair_weights, optimal_alpha
@@ -23,6 +25,8 @@ if _typing.TYPE_CHECKING:
 _HOMES = {
     "_exact.api": ("rate_terms", "sum_rate", "sum_rate_grid", "user_rates"),
     "_exact.kernels": ("RateTerms", "UserRates"),
+    "_figures.paper": ("paper_figures",),
+    "_figures.sweep_plot": ("plot_sweep",),
     "_model.cells": ("gains_from_db", "gains_from_distances", "paper_cell", "random_drops"),
     "_model.fairness": ("jain_index",),
     "_search.api": ("fair_weights", "optimal_alpha"),
@@ -49,6 +53,8 @@ __all__ = [
     "jain_index",
     "optimal_alpha",
     "paper_cell",
+    "paper_figures",
+    "plot_sweep",
     "random_drops",
     "rate_terms",
     "rayleigh_channels",

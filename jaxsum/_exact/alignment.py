@@ -96,7 +96,8 @@ def pole_integral(
     antennas: int,
 ) -> Array:
     """The integral of smooth(t) / (1 + vt) over t in [0, 1], for any v > −1."""
-    assert alignment.at_nodes is not None and alignment.normaliser is not None
+    assert alignment.at_nodes is not None
+    assert alignment.normaliser is not None
     rule = _gauss_rule(antennas, is_single(v))
     integral = pole_alone = jnp.zeros_like(v)
     for j, (node, weight) in enumerate(

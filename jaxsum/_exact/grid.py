@@ -14,9 +14,9 @@ from jaxsum._exact.fading import Scales, log_for_slopes
 from jaxsum._exact.quadrature import Nodes, Quadrature, integrate
 from jaxsum._exact.threshold import Threshold, make_threshold
 from jaxsum._model.batching import Scenarios, map_chunks
-from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr
 from jaxsum._model.choices import Model
 from jaxsum._model.layout import current_layout
+from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
 
 _SPAN = 1e34  # Room for the whole promised range at each of a wide range of SNRs.

@@ -11,9 +11,9 @@ from jaxsum._exact import per_user, pooled
 from jaxsum._exact.quadrature import Nodes, Quadrature, integrate
 from jaxsum._exact.threshold import Parts, Threshold, make_threshold
 from jaxsum._model.batching import Scenarios, for_each_user
-from jaxsum._model.screening import poison, screen
 from jaxsum._model.choices import Model
 from jaxsum._model.layout import current_layout
+from jaxsum._model.screening import poison, screen
 from jaxsum._model.units import BITS_PER_NAT
 
 
@@ -61,7 +61,7 @@ def integrate_sum_rate(inputs: _Inputs, quadrature: Quadrature, model: Model) ->
 def sum_rate_and_slopes(scenarios: Scenarios, model: Model) -> tuple[Array, Scenarios]:
     """The sum rate and its derivative in every argument, from one pass over the nodes."""
 
-    def prepare(scenarios: Scenarios) -> tuple[_Inputs, tuple[Quadrature, Array]]:
+    def prepare(scenarios: Scenarios) -> Any:
         clean, valid = screen(scenarios)
         inputs, quadrature = _prepare(clean, model)
         return inputs, (quadrature, valid)

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxsum._exact import kernels
 from jaxsum._model.batching import Scenarios, map_scenarios
-from jaxsum._model.screening import screened
 from jaxsum._model.choices import Model
+from jaxsum._model.screening import screened
 
 
 def _chunk(scenarios: Scenarios, model: Model) -> int:

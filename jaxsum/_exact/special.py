@@ -79,7 +79,7 @@ def repeated_trials(hit: Array, miss: Array, trials: Array | int, most: int) -> 
         all_miss, series = all_miss * all_miss, series * (1 + all_miss)
         odd = binary_digit(trials, bit, hit)
         all_miss, series = all_miss * (odd * miss + (1 - odd)), series + odd * all_miss
-        # Squaring doubles the rounding error of a number near 1; its complement has none to speak of.
+        # Squaring doubles the rounding error of a number near 1, but not that of its complement.
         some_hit = hit * series
         all_miss = jnp.where(some_hit < 0.5, 1 - some_hit, all_miss)
     return all_miss, series

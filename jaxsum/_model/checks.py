@@ -52,8 +52,7 @@ def working_dtype(*arrays: Any) -> Any:
 def standardise(scenarios: Scenarios) -> Scenarios:
     """Check the shapes, and bring every argument to one precision and one number of users."""
     dtype = working_dtype(*scenarios)
-    gains, alpha, snr_db, weights = (None if x is None else x.astype(dtype) for x in scenarios)
-    assert gains is not None and alpha is not None and snr_db is not None
+    gains, alpha, snr_db, weights = jax.tree.map(lambda x: x.astype(dtype), scenarios)
     if gains.ndim == 0:
         raise ValueError("gains must be [..., K], got a scalar: for one user, pass [gain]")
     if gains.shape[-1] == 0:
@@ -105,7 +104,7 @@ def check_values(gains: Any, alpha: Any, snr_db: Any, weights: Any = None) -> No
     if weights is not None and gains is not None:
         check_weights(weights, gains > 0)
     if gains is not None and snr_db is not None:
-        _warn_of_mean_snr(gains, snr_db)
+        warn_of_mean_snr(gains, snr_db)
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -154,7 +153,8 @@ def check_weights(weights: np.ndarray, present: np.ndarray) -> None:
     reject("weights", weights, present & (weights < largest / span), mend)
 
 
-def _warn_of_mean_snr(gains: np.ndarray, snr_db: np.ndarray) -> None:
+def warn_of_mean_snr(gains: np.ndarray, snr_db: np.ndarray) -> bool:
+    """Warn if a strongest user's mean SNR is out of range, and say whether one is."""
     with np.errstate(divide="ignore"):
         mean_db = 10 * np.log10(gains.max(axis=-1, initial=0).astype(float)) + snr_db
     low, high = MEAN_SNR_RANGE_DB
@@ -166,3 +166,4 @@ def _warn_of_mean_snr(gains: np.ndarray, snr_db: np.ndarray) -> None:
             "snr_db is transmit power over noise power, before path loss",
             stacklevel=5,
         )
+    return bool(outside.any())

@@ -11,6 +11,7 @@ from jax import Array, lax
 T = TypeVar("T")
 
 _MOST_UNROLLED = 16
+_REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
 
 
 @jax.custom_jvp
@@ -87,7 +88,6 @@ def over_users(
     """
     users = per_user.shape[axis]
     if not is_few(users):
-        reduce: Any = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}[combine]
-        return jnp.asarray(reduce(of(per_user), axis))
+        return jnp.asarray(_REDUCTIONS[combine](of(per_user), axis))
     slices = (lax.index_in_dim(per_user, k, axis % per_user.ndim, False) for k in range(users))
     return functools.reduce(combine, map(of, slices))

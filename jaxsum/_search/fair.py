@@ -54,7 +54,8 @@ class _Problem(NamedTuple):
     model: Model
 
     def take(self, index: Array) -> "_Problem":
-        return _Problem(*jax.tree.map(lambda x: x[..., index], self[:2]), self.model)
+        scenarios = jax.tree.map(lambda x: x[..., index], self.scenarios)
+        return _Problem(scenarios, self.order[index], self.model)
 
     @property
     def log_gains(self) -> Array:
@@ -115,7 +116,9 @@ def _starts(problem: _Problem) -> _Trial:
     highest = 1 + jnp.where(is_peak, values[1:-1], -jnp.inf).argmax(0)
     inner = jnp.where(is_peak.any(0), highest, usual)
     index = jnp.stack([inner, jnp.full_like(inner, high), jnp.full_like(inner, low)])
-    return _Trial(jnp.stack([log_weights] * 3), alphas[index], jnp.take_along_axis(values, index, 0))
+    return _Trial(
+        jnp.stack([log_weights] * 3), alphas[index], jnp.take_along_axis(values, index, 0)
+    )
 
 
 def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
@@ -136,7 +139,9 @@ def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
         scale = lax.rsqrt(part * antennas * (2 - some.order[None]))
         return Survey(value, gradient, jnp.concatenate([scale, angle_scale[:, index]]))
 
-    longest = jnp.concatenate([jnp.full_like(start.log_weights, 2 / antennas**0.5), angle_scale / 4])
+    longest = jnp.concatenate(
+        [jnp.full_like(start.log_weights, 2 / antennas**0.5), angle_scale / 4]
+    )
     origin = jnp.concatenate([start.log_weights, angle[None]])
     point, value = maximise(survey, origin, longest, active, _lanes(users))
     return _Trial(point[:-1], abs(jnp.sin(point[-1])), value)

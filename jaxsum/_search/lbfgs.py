@@ -41,12 +41,16 @@ class _Climb(NamedTuple):
 
 
 def maximise(
-    survey: Callable[[Array, Array], Survey], start: Array, longest_step: Array, active: Array, lanes: int
+    survey: Callable[[Array, Array], Survey],
+    start: Array,
+    longest_step: Array,
+    active: Array,
+    lanes: int,
 ) -> tuple[Array, Array]:
     """Climb from `start`, `[N, B]`. Return the points reached and their values.
 
-    `survey(points, index)` evaluates the `lanes` problems at `index`. No coordinate moves by more than its `longest_step` at once. Problems that are not `active`
-    get the value −inf.
+    `survey(points, index)` evaluates the `lanes` problems at `index`. No coordinate moves by more
+    than its `longest_step` at once. Problems that are not `active` get the value −inf.
     """
     import optax
 
@@ -62,7 +66,9 @@ def maximise(
         # Where the curvature had the wrong sign, forget it, and press on faster.
         before, after = jnp.sum(climb.step * climb.gradient), jnp.sum(climb.step * gradient)
         uphill = (jnp.sum(descent * gradient * scale) < 0) & (after <= before)
-        step = jnp.where(uphill, -descent * scale, gradient * scale**2 + jnp.where(after > 0, 3 * climb.step, 0))
+        step = jnp.where(
+            uphill, -descent * scale, gradient * scale**2 + jnp.where(after > 0, 3 * climb.step, 0)
+        )
         step /= jnp.maximum(1, jnp.max(abs(step) / longest))
         memory = _select(uphill, _in_units(memory, 1 / scale), blank)
         taken = _Climb(point, value, gradient, step, memory, climb.stalls, climb.trials)
@@ -71,7 +77,9 @@ def maximise(
         # A step that left the slope as it was crossed a plateau, and is no sign of a peak.
         on_plateau = improved & (after > 0.9 * before) & (before > 1e-4 * tolerance)
         small = ~(jnp.sum(onward.step * onward.gradient) > tolerance) & ~on_plateau
-        onward = onward._replace(stalls=jnp.where(small, climb.stalls + 1, 0), trials=climb.trials + 1)
+        onward = onward._replace(
+            stalls=jnp.where(small, climb.stalls + 1, 0), trials=climb.trials + 1
+        )
         chosen: _Climb = _select(climb.unfinished, onward, climb)
         return chosen
 
@@ -92,7 +100,7 @@ def maximise(
 
 
 def _in_units(memory: Any, scale: Array) -> Any:
-    """The remembered steps and gradients in rescaled coordinates, so the scale may keep changing."""
+    """The remembered steps and gradients in rescaled coordinates, so that the scale may change."""
     return memory._replace(
         params=memory.params / scale,
         updates=memory.updates * scale,

@@ -10,8 +10,8 @@ from jax import Array
 from jaxsum._exact import kernels, programs
 from jaxsum._exact.curve import Curve
 from jaxsum._model.batching import Scenarios, map_scenarios
-from jaxsum._model.screening import screened
 from jaxsum._model.choices import Model
+from jaxsum._model.screening import screened
 from jaxsum._search.ascent import gradient_ascent
 from jaxsum._search.golden import golden_section
 from jaxsum._search.peaks import alpha_at, highest_peak

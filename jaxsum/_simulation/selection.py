@@ -99,7 +99,7 @@ def _exhaustive(links: Links, present: Array, model: Model, room: int) -> Array:
         return (jnp.maximum(top, best[0]), jnp.where((top > best[0])[None], winner, best[1])), None
 
     nobody = jnp.full((model.max_users, present.shape[1]), -1, jnp.int32)
-    return lax.scan(try_chunk, (jnp.full_like(links.snr[0], -1), nobody), sets)[0][1]
+    return lax.scan(try_chunk, (jnp.full_like(links.snr[0], -1), nobody), jnp.asarray(sets))[0][1]
 
 
 def _all_sets(users: int, max_users: int) -> np.ndarray:

@@ -1,0 +1,6 @@
+"""`python -m jaxsum`."""
+
+from jaxsum._cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""What the terminal sees. Users' text is never taken as markup."""
+
+import contextlib
+import errno
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, TextIO
+
+import typer
+
+_MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
+_RESUME = "A sweep into a folder goes on where it stopped when the command is repeated"
+
+
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print a line, with control characters made visible so that they cannot drive the terminal."""
+    print("".join(c if c.isprintable() else repr(c)[1:-1] for c in text), file=stream)
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    say(f"jaxsum: {message}", sys.stderr)
+    raise typer.Exit(status)
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """Turn errors and warnings into one line each, with no traceback."""
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        say(f"jaxsum: warning: {message}", sys.stderr)
+
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        # A cache that cannot be used costs time, and nothing else.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            yield
+        except (ValueError, ModuleNotFoundError) as error:
+            _stop(f"error: {error}", _MISTAKE)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            problem = f"error: {place}{error.strerror or error}"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                _stop(f"{problem}. Make room on the disk. {_RESUME}", _FAILURE)
+            _stop(problem, _MISTAKE)
+        except KeyboardInterrupt:
+            _stop(f"interrupted. {_RESUME}", _INTERRUPTED)
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+    """A bar on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Scenarios", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

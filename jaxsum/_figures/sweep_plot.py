@@ -1,0 +1,93 @@
+"""The plot of a sweep."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from matplotlib.figure import Figure
+
+from jaxsum._figures import style
+from jaxsum._figures.saving import save
+from jaxsum._sweep.summary import SweepResult
+
+_MOST_PANELS = 6
+
+
+def plot_sweep(result: SweepResult, path: str | os.PathLike[str] | None = None) -> Figure:
+    """Draw a sweep's mean rates against what it swept, or else their spread over the scenarios.
+
+    Args:
+        result: What `sweep` returned.
+        path: If given, a .png, .pdf or .svg file to write.
+
+    Example:
+        >>> import jaxsum
+        >>> result = jaxsum.sweep(drops=100, snr_db="0:30:10", scheme="mus", beamformer="zf")
+        >>> jaxsum.plot_sweep(result).axes[0].get_xlabel()
+        'Transmit SNR (dB)'
+    """
+    if result.quantiles is not None:
+        figure = _distributions(result, result.quantiles)
+    elif result.best_alpha or len(result.summary["alpha"].unique()) == 1:
+        figure = _against_snr(result)
+    else:
+        figure = _against_alpha(result)
+    name = "".join(c for c in os.path.basename(result.source)[:60] if c.isprintable())
+    title = f"{name}: {result.scenarios:,} scenarios of {result.users:,} users"
+    figure.suptitle(title, parse_math=False, fontsize=11)
+    style.add_legend(figure, min(len(result.summary["scheme"].unique()), 3 * len(figure.axes)))
+    if path is not None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # In a file's name.
+            save(figure, Path(path))
+    return figure
+
+
+def _mean_rate(columns: dict[str, np.ndarray]) -> np.ndarray:
+    exact = columns["sum_rate"]
+    return np.where(np.isnan(exact), columns.get("simulated_rate", exact), exact)
+
+
+def _distributions(result: SweepResult, quantiles: pa.Table) -> Figure:
+    figure, panels = style.new_figure(1, 1 + result.best_alpha)
+    labels = {"rate": style.RATE_LABEL, "alpha": "Best threshold α*"}
+    for axes, (name, label) in zip(panels, labels.items(), strict=False):
+        for model, columns in style.groups(quantiles, "scheme", "beamformer"):
+            look = style.model_style(model, len(columns[name]))
+            axes.plot(columns[name], columns["quantile"], **look)
+        axes.set(xlabel=label, ylabel="Fraction of scenarios below")
+    return figure
+
+
+def _against_snr(result: SweepResult) -> Figure:
+    figure, panels = style.new_figure(1, 1 + result.best_alpha)
+    for model, columns in style.groups(result.summary, "scheme", "beamformer"):
+        order = np.argsort(columns["snr_db"])
+        look = style.model_style(model, len(order))
+        for axes, values in zip(panels, (_mean_rate(columns), columns["alpha"]), strict=False):
+            axes.plot(columns["snr_db"][order], values[order], **look)
+    labels = "Mean sum rate (bit/s/Hz)", "Mean best threshold α*"
+    for axes, label in zip(panels, labels, strict=False):
+        axes.set(xlabel=style.SNR_LABEL, ylabel=label)
+    return figure
+
+
+def _against_alpha(result: SweepResult) -> Figure:
+    """A panel for each SNR, or for a few spread evenly among many."""
+    snrs = np.unique(result.summary["snr_db"].to_numpy())
+    snrs = snrs[np.linspace(0, len(snrs) - 1, min(len(snrs), _MOST_PANELS)).round().astype(int)]
+    rows = 1 + (len(snrs) > 3)
+    figure, panels = style.new_figure(rows, -(-len(snrs) // rows))
+    for spare in panels[len(snrs) :]:
+        spare.remove()
+    for axes, snr_db in zip(panels, snrs, strict=False):
+        for model, columns in style.groups(result.summary, "scheme", "beamformer"):
+            own = np.flatnonzero(columns["snr_db"] == snr_db)
+            own = own[np.argsort(columns["alpha"][own])]
+            look = style.model_style(model, len(own))
+            axes.plot(columns["alpha"][own], _mean_rate(columns)[own], **look)
+        axes.set(xlabel=style.ALPHA_LABEL, ylabel="Mean sum rate (bit/s/Hz)")
+        axes.set_title(f"SNR {snr_db:g} dB", fontsize=10)
+    return figure

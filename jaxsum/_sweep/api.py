@@ -1,0 +1,150 @@
+"""The public sweep, and its file reader."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsum._model.choices import EXACT_BEAMFORMERS, check_count
+from jaxsum._sweep.files import FILE_SUFFIXES, check_writable
+from jaxsum._sweep.plan import Axis, make_plan
+from jaxsum._sweep.reading.options import ReadKeywords, read_options
+from jaxsum._sweep.sources import open_source
+from jaxsum._sweep.summary import SweepResult
+
+
+def read_gains(
+    path: str | os.PathLike[str], *, users: int | None = None, **reading: Unpack[ReadKeywords]
+) -> np.ndarray:
+    """A file's linear gains, `[scenarios, K]` in float64, with 0 for an absent user.
+
+    Reads CSV, TSV, space-separated text, .npy, .npz, .parquet, .xlsx and .mat. Each keyword is the
+    flag of `jaxsum sweep` with the same name, and errors name it as that flag.
+
+    Args:
+        path: The file, or "-" for standard input.
+        users: With `column`, the consecutive rows that form a scenario. 10 by default.
+        values: "gain", "gain-db", "path-loss-db", "distance-m", "distance-km", or "power-dbm",
+            which gives mW, to go with an `snr_db` of minus the noise in dBm. Needed unless the
+            header is beyond doubt.
+        column: The name, or the number from 1, of the column to read if each row is one user.
+        missing: Texts or numbers that mark an absent user, besides an empty cell and NaN.
+        dataset: The array or sheet to read, where the file has several.
+        user_columns: Names, patterns such as "ue*", numbers from 1, spans such as "3:12", or "all".
+        label_column: The column that names each scenario.
+        header: Whether there is a header, where that is in doubt.
+        delimiter, decimal, encoding: Those of a text file, where they are in doubt.
+        ragged: Whether a short row has fewer users, rather than being cut off.
+        path_loss_exponent: For distances, whose gain is (d / 1 km)^−exponent. 4 by default.
+
+    Example:
+        >>> import jaxsum, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "losses.csv")
+        ...     _ = path.write_text("near,far\\n10,30\\n20,\\n")
+        ...     jaxsum.read_gains(path, values="path-loss-db").round(6).tolist()
+        [[0.1, 0.001], [0.01, 0.0]]
+    """
+    with open_source(os.fspath(path), read_options(reading), users, None, 0) as source:
+        return next(source.chunks(1 << 48)).gains
+
+
+def sweep(
+    source: str | os.PathLike[str] | ArrayLike | None = None,
+    *,
+    users: int | None = None,
+    drops: int | None = None,
+    seed: int | None = None,
+    snr_db: Axis | None = None,
+    tx_dbm: Axis | None = None,
+    noise_dbm: float | None = None,
+    alpha: Axis = "best",
+    scheme: str | Sequence[str] | None = None,
+    beamformer: str | Sequence[str] = EXACT_BEAMFORMERS,
+    antennas: int = 2,
+    max_users: int = 2,
+    weight_exponent: float | None = None,
+    simulate: int | None = None,
+    per_user: bool = False,
+    precision: str = "float32",
+    out: str | os.PathLike[str] | None = None,
+    cluster: Any = None,
+    chunk_size: int | None = None,
+    keep_rows: bool = False,
+    progress: Callable[[int, int], object] | None = None,
+    **reading: Unpack[ReadKeywords],
+) -> SweepResult:
+    """Evaluate every scenario under every setting, a chunk at a time. This is `jaxsum sweep`.
+
+    Each keyword is the flag with the same name, and errors name it as that flag.
+
+    Args:
+        source: A file, "-" for standard input, an array `[scenarios, K]`, or None for random cells
+            like the paper's. An array holds linear gains, unless `values` says otherwise.
+        users, drops: The size and number of random cells, 10 and 1,000 by default. With `column`,
+            those of the groups of rows, which are consecutive unless `drops` is given.
+        seed: For random cells, random groups and the simulation. 0 by default.
+        snr_db: Transmit SNRs: a number, several, or text such as "0:30:5". 10 dB by default.
+        tx_dbm, noise_dbm: Instead of `snr_db`, the powers whose difference it is.
+        alpha: "best", or thresholds in the forms of `snr_db`.
+        scheme, beamformer: One name or several. By default, all of the paper's.
+        antennas, max_users: As for `simulate`.
+        weight_exponent: B, for the scheme "weighted" with weights g^B.
+        simulate: Channel draws a row, for a simulated rate beside the exact one.
+        per_user: Whether to add each user's rate and the Jain index.
+        precision: "float32" or "float64". No JAX setting outside the call changes.
+        out: A .csv or .parquet file for the rows, or else a resumable folder.
+        cluster: A Dask `Client`, a scheduler's address, or "local".
+        chunk_size: Scenarios a chunk, and so a part. It changes no result.
+        keep_rows: Whether to return all rows too, which takes memory in proportion.
+        progress: Called with the scenarios done and their total.
+        reading: The keywords of `read_gains`.
+
+    Example:
+        >>> import jaxsum
+        >>> result = jaxsum.sweep(drops=100, scheme="mus", beamformer="zf", keep_rows=True)
+        >>> result.rows.column_names
+        ['scenario', 'scheme', 'beamformer', 'snr_db', 'alpha', 'sum_rate']
+        >>> result.summary.num_rows, result.rows.num_rows
+        (1, 100)
+    """
+    from jaxsum._sweep.runner import run  # Reading a file needs no JAX.
+
+    used_seed = 0 if seed is None else check_count("--seed", seed, 0, 2**64 - 1)
+    chunk_size = None if chunk_size is None else check_count("--chunk-size", chunk_size, 1)
+    path = None if out is None else _output_path(out, source)
+    with open_source(source, read_options(reading), users, drops, used_seed) as scenarios:
+        plan = make_plan(
+            unit=scenarios.unit,
+            snr_db=snr_db,
+            tx_dbm=tx_dbm,
+            noise_dbm=noise_dbm,
+            alpha=alpha,
+            scheme=scheme,
+            beamformer=beamformer,
+            antennas=antennas,
+            max_users=max_users,
+            weight_exponent=weight_exponent,
+            simulate=simulate,
+            seed=used_seed,
+            per_user=per_user,
+            precision=precision,
+        )
+        if seed is not None and not scenarios.is_random and simulate is None:
+            warnings.warn("--seed has no effect: nothing in this sweep is random", stacklevel=2)
+        return run(scenarios, plan, path, cluster, chunk_size, keep_rows, progress)
+
+
+def _output_path(out: str | os.PathLike[str], source: Any) -> Path:
+    if os.fspath(out) in ("", "-"):
+        raise ValueError("--out must name a .csv file, a .parquet file or a folder")
+    path = Path(out)
+    if isinstance(source, str | os.PathLike) and path.resolve() == Path(source).resolve():
+        raise ValueError(f"--out {path} is the input: choose another name")
+    if path.suffix.lower() in FILE_SUFFIXES:
+        check_writable("--out", path)
+    return path

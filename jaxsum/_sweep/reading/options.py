@@ -1,0 +1,89 @@
+"""How to read a file. Loads nothing heavy."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TypedDict
+
+from jaxsum._model.choices import check_name
+
+UNITS = ("gain", "gain-db", "path-loss-db", "power-dbm", "distance-m", "distance-km")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The keywords that `read_gains` and `sweep` share. `read_gains` explains them."""
+
+    values: str | None
+    column: str | int | None
+    missing: str | float | Sequence[str | float] | None
+    dataset: str | None
+    user_columns: str | Sequence[str | int] | None
+    label_column: str | int | None
+    header: bool | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    ragged: bool | None
+    path_loss_exponent: float | None
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """`ReadKeywords`, checked and in one form. None leaves the choice to the reader."""
+
+    values: str | None = None
+    column: str | None = None
+    missing: tuple[str, ...] | None = None
+    dataset: str | None = None
+    user_columns: tuple[str, ...] | None = None
+    label_column: str | None = None
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    ragged: bool | None = None
+    path_loss_exponent: float | None = None
+
+    def given(self) -> dict[str, object]:
+        """The options that were set."""
+        return {name: x for name, x in dataclasses.asdict(self).items() if x is not None}
+
+    def refuse(self, names: Sequence[str], reason: str) -> None:
+        """Raise if one of these options was set, as it would have no effect."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"--{name.replace('_', '-')} does not apply {reason}: drop it")
+
+
+def read_options(keywords: ReadKeywords) -> ReadOptions:
+    """Check a caller's keywords."""
+    for name in keywords.keys() - ReadKeywords.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    given: dict = {name: x for name, x in keywords.items() if x is not None}
+    if isinstance(given.get("user_columns"), str):
+        given["user_columns"] = given["user_columns"].split(",")
+    for name in given.keys() & {"missing", "user_columns"}:
+        items = [given[name]] if isinstance(given[name], str | int | float) else given[name]
+        given[name] = tuple(str(item).strip() for item in items) or None
+    for name in given.keys() & {"column", "label_column"}:
+        given[name] = str(given[name])
+    if "delimiter" in given:
+        given["delimiter"] = _DELIMITER_NAMES.get(given["delimiter"], given["delimiter"])
+    options = ReadOptions(**given | {"ragged": given.get("ragged") or None})
+    _check(options)
+    return options
+
+
+def _check(options: ReadOptions) -> None:
+    if options.values is not None:
+        check_name("--values", options.values, UNITS)
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ',', got {options.decimal!r}")
+    if options.delimiter is not None and options.delimiter not in (*",;\t|: ",):
+        raise ValueError(f"--delimiter must be one of , ; | : tab space, got {options.delimiter!r}")
+    if options.path_loss_exponent is not None and not 0 < options.path_loss_exponent <= 10:
+        raise ValueError(
+            f"--path-loss-exponent must lie in (0, 10], got {options.path_loss_exponent}"
+        )
+    if options.column is not None:
+        options.refuse(["user_columns", "label_column"], "with --column, where a row is one user")

@@ -1,0 +1,93 @@
+"""What every format's reader offers."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+SAMPLE_ROWS = 200
+
+
+class Selection(NamedTuple):
+    """The columns to read, counted from 0."""
+
+    users: tuple[int, ...]
+    label: int | None = None
+
+
+class Block(NamedTuple):
+    """Some consecutive rows."""
+
+    values: np.ndarray
+    """`[rows, users]`, float64, and NaN for an absent user."""
+    labels: pa.Array | None
+    lines: Sequence[int]
+    """Where each row stands in the file, from 1."""
+
+
+class Table(abc.ABC):
+    """Rows and columns that can be read any number of times."""
+
+    row_word = "row"
+
+    def __init__(self, source: str, names: Sequence[str], sample: list[list[str]]) -> None:
+        self.source = source
+        self.names = list(names)
+        """Empty for a column without one."""
+        self.sample = sample
+        """The first rows of data, as text."""
+        self.decimal = "."
+        self.notes: list[str] = []
+        """Choices that the reader made, which the user should be told of."""
+
+    @abc.abstractmethod
+    def blocks(self, selection: Selection) -> Iterator[Block]:
+        """All rows, in order."""
+
+    def as_scenario_rows(self) -> "Table":
+        """The table, with a scenario in each row."""
+        return self
+
+    def heading(self, column: int) -> str:
+        """A column, as a message names it."""
+        name = self.names[column] if column < len(self.names) else ""
+        return f"column {column + 1} ({shown(name)})" if name else f"column {column + 1}"
+
+    def fault(self, problem: str, line: int | None = None, column: int | None = None) -> ValueError:
+        """An error that says where the `problem` is."""
+        place = [self.source]
+        place += [] if line is None else [f"{self.row_word} {line}"]
+        place += [] if column is None else [self.heading(column)]
+        return ValueError(f"{', '.join(place)}: {problem}")
+
+
+def shown(text: str) -> str:
+    """A user's text in a message: quoted, short, and with control characters escaped."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: Sequence[str]) -> str:
+    """Several such texts."""
+    return ", ".join(map(shown, names[:20])) + (", ..." if len(names) > 20 else "")
+
+
+def folded(name: str) -> str:
+    """A name without regard to spaces or letter case."""
+    return "".join(name.casefold().split())
+
+
+def pick_dataset(source: str, names: Sequence[str], wanted: str | None, kind: str) -> str:
+    """The `wanted` array or sheet, or else the only one."""
+    if not names:
+        raise ValueError(f"{source}: found no {kind} with numbers in it")
+    if wanted is None:
+        matches, problem = list(names), f"there are {len(names)} {kind}s"
+    else:
+        similar = [name for name in names if folded(name) == folded(wanted)]
+        matches = [wanted] if wanted in names else similar
+        problem = f"found no {kind} {shown(wanted)} with numbers in it"
+    if len(matches) != 1:
+        raise ValueError(f"{source}: {problem}. Pick one of {listed(names)} with --dataset NAME")
+    return matches[0]
