@@ -58,7 +58,7 @@ def _rate_against_alpha(table: pa.Table) -> Figure:
         # The markers are the simulation, and the line through them is exact.
         look = style.line_style(kinds.index(snr_db), beamformer == "mrt")
         look["markevery"] = np.isfinite(x["simulated_rate"])
-        axes.plot(x["alpha"], x["sum_rate"], **look | {"marker": ""})
+        axes.plot(x["alpha"], x["sum_rate"], color=look["color"], linestyle=look["linestyle"])
         axes.plot(
             x["alpha"], x["simulated_rate"], **look, label=f"{snr_db:g} dB, {beamformer.upper()}"
         )

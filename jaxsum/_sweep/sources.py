@@ -18,7 +18,7 @@ import pyarrow as pa
 from jaxsum._model.choices import CELL_KM, MAX_USERS, PATH_LOSS_EXPONENT, check_count
 from jaxsum._sweep import limits
 from jaxsum._sweep.reading.arrays import in_memory
-from jaxsum._sweep.reading.columns import select_columns
+from jaxsum._sweep.reading.columns import check_no_totals, select_columns
 from jaxsum._sweep.reading.formats import TEXT_OPTIONS, as_damage, open_table
 from jaxsum._sweep.reading.options import ReadOptions
 from jaxsum._sweep.reading.quantities import Quantity
@@ -108,8 +108,6 @@ class TableRows(Source):
         self._quantity = Quantity(table, self._selection, options)
         self.users = group or len(self._selection.users)
         self.name, self.unit, self.notes = table.source, self._quantity.unit, (*table.notes,)
-        if self._selection.label is not None:
-            self.notes += (f"took {table.heading(self._selection.label)} as labels",)
         if group is None and self.users == 1:
             self.notes += ("took each row as a cell of one user (to group rows, pass --users)",)
 
@@ -117,6 +115,8 @@ class TableRows(Source):
         """The table's rows as gains, with their labels."""
         with as_damage(self.name):
             for block in self._table.blocks(self._selection):
+                if self._options.label_column is None:
+                    check_no_totals(self._table, block, self._selection.label)
                 yield self._quantity.gains(block), block.labels
 
     def survey(self) -> Survey:

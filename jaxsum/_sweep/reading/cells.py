@@ -89,8 +89,6 @@ class CellTable(Table):
 
     def _starts_with_label(self, row: Row, selection: Selection) -> bool:
         first = row.cells[0].strip()
-        if first in self.missing or first.endswith(("!", "N/A", "NAME?")):  # Excel's errors.
-            return True
         return 0 not in selection.users and len(row.cells) >= len(self.names) and first[1:2] != " "
 
     def _padded(self, row: Row, selection: Selection) -> list[str]:

@@ -4,15 +4,19 @@ import collections
 import fnmatch
 import re
 
+import pyarrow.compute as pc
+
 from jaxsum._model.choices import MAX_USERS
 from jaxsum._sweep.reading.numerals import Missing, is_count, is_number
 from jaxsum._sweep.reading.options import ReadOptions
-from jaxsum._sweep.reading.table import Selection, Table, folded, listed, shown
+from jaxsum._sweep.reading.table import Block, Selection, Table, folded, listed, shown
 
 _LABELS = re.compile(
     r"|#|unnamed:\d+|(scenario|drop|row|sample|snapshot|run|trial|cell|site|case)?"
     r"[_.-]?(index|idx|id|no|nr|number|name|label)?\.?|time(stamp)?|date|step|frame|slot"
 )
+_REMARKS = re.compile("(comment|note|remark)s?")
+_TOTALS = "^(grand )?(totals?|sum|mean|average):?$"
 _OTHER_THINGS = re.compile(
     r"\b(x|y|z|lat|latitude|lon|lng|long|longitude|easting|northing|coord\w*|pos\w*|alt|altitude"
     r"|height|azimuth|angle|index|idx|id|scenario|drop|time\w*|date|freq\w*|fc|snr|seed|los|num"
@@ -28,20 +32,19 @@ def select_columns(table: Table, options: ReadOptions) -> Selection:
     if options.label_column is not None:
         label = _find(table, options.label_column, "--label-column")
     if options.user_columns is None:
-        if label is None and _starts_with_labels(table, Missing(options.missing)):
-            label = 0
-        users = [k for k in range(len(table.names)) if k != label]
-        _check_count(table, users)
+        texts = _text_columns(table, Missing(options.missing))
+        users = [k for k in range(len(table.names)) if k != label and k not in texts]
+        _check_count(table, len(users))
         _check_all_are_users(table, users)
     else:
         users = _named_users(table, options.user_columns, label)
-        _check_count(table, users)
-        if (
-            label is None
-            and 0 not in users
-            and _starts_with_labels(table, Missing(options.missing))
-        ):
-            label = 0
+        _check_count(table, len(users))
+        texts = [k for k in _text_columns(table, Missing(options.missing)) if k not in users]
+    if label is None and texts:
+        label = texts[0]
+    if label is not None:
+        table.notes.append(f"took {table.heading(label)} as labels")
+    table.notes += [f"left out {table.heading(k)}, which is text" for k in texts if k != label]
     return Selection(tuple(users), label)
 
 
@@ -75,12 +78,12 @@ def _named_users(table: Table, patterns: tuple[str, ...], label: int | None) -> 
     return [k for k in dict.fromkeys(users) if k != label]
 
 
-def _check_count(table: Table, users: list[int]) -> None:
+def _check_count(table: Table, users: int) -> None:
     if not users:
         raise table.fault("found no column of numbers. See --delimiter and --user-columns")
-    if len(users) > MAX_USERS:
+    if users > MAX_USERS:
         raise table.fault(
-            f"a row has {len(users):,} users, past the limit of {MAX_USERS:,}. "
+            f"a row has {users:,} users, past the limit of {MAX_USERS:,}. "
             "A row is one scenario: is the table transposed?"
         )
 
@@ -90,18 +93,39 @@ def _family(name: str) -> str:
     return re.sub(r"[\W_]+", "", re.sub(r"\d+", "0", name.casefold()))
 
 
-def _starts_with_labels(table: Table, missing: Missing) -> bool:
-    first, *others = table.names
-    if not others or (first and _family(first) in map(_family, others)):
-        return False
-    if any(others) and _LABELS.fullmatch(folded(first)):
-        return True
-    cells = [row[0].strip() for row in table.sample if row[0].strip() and row[0] not in missing]
-    words = {cell for cell in cells if not is_number(cell)}
-    # A word that stands among the numbers too marks an absent user.
-    if words & {cell.strip() for row in table.sample for cell in row[1:]}:
-        return False
-    return bool(words) and (not any(map(is_number, cells)) or 2 * len(words) > len(cells))
+def _text_columns(table: Table, missing: Missing) -> list[int]:
+    """The columns of labels or remarks. Past the first, only a named one can be."""
+    families = collections.Counter(map(_family, table.names))
+
+    def holds_text(k: int, name: str) -> bool:
+        if (name and families[_family(name)] > 1) or (k > 0 and not name):
+            return False
+        if k == 0 and any(table.names[1:]) and _LABELS.fullmatch(folded(name)):
+            return True
+        cells = [row[k].strip() for row in table.sample if row[k].strip() and row[k] not in missing]
+        words = {cell for cell in cells if not is_number(cell)}
+        if not words:
+            return not cells and _REMARKS.fullmatch(folded(name)) is not None
+        # A word that stands among the numbers too marks an absent user.
+        elsewhere = {x.strip() for row in table.sample for x in row[:k] + row[k + 1 :]}
+        mostly = not any(map(is_number, cells)) or (k == 0 and 2 * len(words) > len(cells))
+        return mostly and not words & elsewhere
+
+    if not 1 < len(table.names) <= 2 * MAX_USERS:
+        return []
+    return [k for k, name in enumerate(table.names) if holds_text(k, name)]
+
+
+def check_no_totals(table: Table, block: Block, column: int | None) -> None:
+    """Raise for a spreadsheet's row of totals, which is no scenario."""
+    if block.labels is not None and len(block.labels):
+        is_total = pc.match_substring_regex(block.labels, _TOTALS, ignore_case=True)
+        if (row := pc.index(is_total, True).as_py()) >= 0:
+            raise table.fault(
+                f"{shown(block.labels[row].as_py())} looks like a summary of the other rows. "
+                f"Delete it, or pass --label-column {(column or 0) + 1} if it is a scenario",
+                block.lines[row],
+            )
 
 
 def _check_all_are_users(table: Table, users: list[int]) -> None:

@@ -7,6 +7,8 @@ from jaxsum._sweep.reading.numerals import Missing, is_count, is_number
 from jaxsum._sweep.reading.options import ReadOptions
 from jaxsum._sweep.reading.table import folded, shown
 
+# A number such as #12 is a label, and #N/A or #DIV/0! is a spreadsheet's error.
+_COMMENT = re.compile(r"\s*(#(?!\d|N/A|[A-Z/0]+[!?]\s*$)|%|//)")
 _UNIT = re.compile(r"[(\[]?(db|dbm|m|km|linear|-)?[)\]]?")
 
 
@@ -18,7 +20,7 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return re.match(r"\s*(#(?!\d)|%|//)", self.cells[0]) is not None
+        return _COMMENT.match(self.cells[0]) is not None
 
     @property
     def filled(self) -> list[str]:
@@ -73,9 +75,10 @@ def _first_data_row(rows: list[Row], missing: Missing, options: ReadOptions) -> 
         cells = row.filled[1:] if len(row.filled) > 1 else row.filled
         numbers = sum(is_number(cell) or cell in missing for cell in cells)
         # The same word in every column is a mark for "no signal", not a header.
-        repeated = len(cells) > 1 and len(set(cells)) == 1 and not options.header
-        in_words = repeated and not re.search("db|dist|gain", cells[0].lower())
-        return is_number(row.filled[0]) or 2 * numbers >= len(cells) or in_words
+        words = [cell.lower() for cell in cells if not is_number(cell)]
+        repeated = len(words) > 1 and len(set(words)) == 1 and not options.header
+        marked = repeated and not re.search("db|dist|gain", words[0])
+        return is_number(row.filled[0]) or 2 * numbers >= len(cells) or marked
 
     kinds = [is_data(row) for row in rows]
     start = kinds.index(True) if True in kinds else len(rows)
