@@ -1,0 +1,86 @@
+"""Run the benchmarks, and print a Markdown table of ratios."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+from jaxsum._figures import style
+
+import bench_exact
+import bench_search
+import bench_simulation
+import bench_sweep
+from timing import Result
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        bench_exact.numba_peers,
+        bench_exact.grid,
+        bench_exact.scipy_peers,
+        bench_simulation.simulation,
+        bench_search.fair_weights,
+        bench_search.best_alpha,
+        bench_exact.gradient,
+        bench_exact.one_scenario,
+        bench_exact.exp_limit,
+        bench_exact.scaling,
+        bench_exact.user_scaling,
+        bench_exact.compile_time,
+        bench_exact.memory,
+        bench_sweep.whole_sweep,
+        bench_sweep.read_csv,
+    )
+}
+
+
+def table_row(result: Result) -> str:
+    ratio = f"{result.ratio:,.0f}×" if result.ratio >= 100 else f"{result.ratio:.3g}×"
+    ratio += " the speed" if result.higher_is_better else " the cost"
+    bound = "≥" if result.higher_is_better else "≤"
+    target = "" if result.target is None else f"{bound} {result.target:,g}"
+    cells = result.work, result.against, ratio, target + " **missed**" * (not result.met)
+    return f"| {' | '.join(cells)} | {result.detail} |"
+
+
+def plot(results: list[Result], path: Path) -> None:
+    """The speed-ups over other tools, with their targets."""
+    shown = [x for x in results if x.higher_is_better and (x.target or 0) > 1][::-1]
+    figure, (axes,) = style.new_figure()
+    figure.set_size_inches(8, 4.5)
+    labels = [f"{x.work.replace('`', '')} / {x.against.replace('`', '')}" for x in shown]
+    bars = axes.barh(labels, [x.ratio for x in shown], color=style.COLOURS[6], log=True, zorder=2)
+    axes.bar_label(bars, [f"{x.ratio:,.1f}×" for x in shown], padding=8, fontsize=8)
+    axes.plot([x.target for x in shown], labels, "k|", markersize=14, label="Target", zorder=3)
+    axes.set(xlabel="Times the peer's speed", xlim=(1, 5 * max(x.ratio for x in shown)))
+    axes.tick_params(axis="y", labelsize=8)
+    style.add_legend(figure, 1)
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
+    parser.add_argument("--plot", type=Path, help="a PNG to draw the speed-ups in")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmark {min(unknown)!r}")
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, "
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores\n\n"
+        "| work | against | result | target | times |\n|---|---|---|---|---|"
+    )
+    results = []
+    for name in arguments.names or BENCHMARKS:
+        for result in BENCHMARKS[name]():
+            results.append(result)
+            print(table_row(result), flush=True)
+    if arguments.plot:
+        plot(results, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
