@@ -52,7 +52,9 @@ def numba_peers() -> Iterator[Result]:
     for scheme, beamformer in itertools.product(("mus", "cus", "rus"), ("zf", "mrt")):
         if (scheme, beamformer) != ("mus", "zf"):
             work = f"`sum_rate`, {scheme} with {beamformer}"
-            yield _against_numba(work, workloads.standard(), 4, scheme=scheme, beamformer=beamformer)
+            yield _against_numba(
+                work, workloads.standard(), 4, scheme=scheme, beamformer=beamformer
+            )
     with jax.enable_x64():
         yield _against_numba("`sum_rate`, float64", workloads.standard(dtype=np.float64), 2)
 

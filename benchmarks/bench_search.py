@@ -51,5 +51,8 @@ def _fair_race(gains: np.ndarray, fairness: float) -> Result:
     theirs = seconds(lambda: means.extend(_scipy_mean(x, fairness) for x in gains[:_PEER_DROPS]))
     rates = np.asarray(jaxsum.fair_weights(gains, 135.0, fairness=fairness).rates)[:_PEER_DROPS]
     lead = np.min(pmean(rates, 1 - fairness, axis=1) / means - 1)
-    work, scaled = f"`fair_weights`, 1,000 drops, fairness {fairness:g}", theirs * 1000 / _PEER_DROPS
+    work, scaled = (
+        f"`fair_weights`, 1,000 drops, fairness {fairness:g}",
+        theirs * 1000 / _PEER_DROPS,
+    )
     return speedup(work, "SciPy L-BFGS-B", ours, scaled, 20, f"least lead in the mean {lead:.0e}")

@@ -15,6 +15,7 @@ from jaxsum._exact.quadrature import Nodes, Quadrature, integrate
 from jaxsum._exact.threshold import Threshold, make_threshold
 from jaxsum._model.batching import Scenarios, map_chunks
 from jaxsum._model.choices import Model
+from jaxsum._model.fusion import stored
 from jaxsum._model.layout import current_layout
 from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
@@ -47,13 +48,14 @@ def _grid(gains: Array, alpha: Array, snr_db: Array, model: Model) -> Array:
     top_db = lax.stop_gradient(jnp.max(jnp.where(good_snr, snr_db, -jnp.inf)))
     below_top = amplitude(jnp.where(good_snr, snr_db - top_db, 0)) ** 2
     scales, anchor, quadrature = _shared_nodes(gains, top_db, lax.stop_gradient(below_top), model)
-    present = jnp.sum(gains > 0, axis=0, dtype=gains.dtype)[None, None]
-    threshold = make_threshold(alpha[:, None, None], present, len(gains), model.antennas)
-    inputs = scales, (anchor * below_top)[None, None], present, threshold
+    present = jnp.sum(gains > 0, axis=0, dtype=gains.dtype)[None, :, None]
+    threshold = make_threshold(alpha[None, None], present, len(gains), model.antennas)
+    inputs = scales, (anchor * below_top)[None, :, None], present, threshold
     single, paired = integrate(functools.partial(_products, model=model), inputs, quadrature)
-    rate = jnp.where(present > 0, BITS_PER_NAT * (threshold.alone * single + paired), 0)
-    valid = good_alpha[:, None, None] & good_snr[None, :, None] & good_gains[None, None]
-    return poison(rate, valid).swapaxes(0, 1)
+    rate = BITS_PER_NAT * (stored(threshold.alone)[0, :, None] * single + paired)
+    rate = jnp.where(present[0, :, None] > 0, rate, 0)
+    valid = good_gains[:, None, None] & good_snr[None, :, None] & good_alpha[None, None]
+    return jnp.moveaxis(stored(poison(rate, valid)), 0, -1)
 
 
 def _shared_nodes(
@@ -68,7 +70,7 @@ def _shared_nodes(
     weakest = jnp.min(jnp.where(snr > 0, snr, jnp.inf))
     lowest = jnp.maximum(snr.max() / _SPAN, _LOWEST_ANCHOR)
     anchor = jnp.clip(rule.lowest_fading * weakest, lowest, pooled.SLOPE_ANCHOR)
-    scales = Scales((anchor / snr)[:, None, None], log_for_slopes(gains)[:, None, None])
+    scales = Scales((anchor / snr)[:, None, :, None], log_for_slopes(gains)[:, None, :, None])
     count = rule.count(jnp.maximum(snr.max() / anchor, 1))
     return scales, anchor, Quadrature(rule, count[None], _NODES_A_TRIP, gains.dtype)
 
@@ -76,12 +78,20 @@ def _shared_nodes(
 def _products(
     nodes: Nodes, inputs: tuple[Scales, Array, Array, Threshold], model: Model
 ) -> tuple[Array, Array]:
-    """R_S as `[1, S, B]` and (1 − λ)·(R_M1 + R_M2) as `[A, S, B]`, over these nodes."""
+    """R_S as `[B, S, 1]` and (1 − λ)·(R_M1 + R_M2) as `[B, S, A]`, over these nodes."""
     scales, anchors, present, threshold = inputs
-    nodes = nodes.with_leading_axis()
+    nodes = Nodes(*(x[..., None] for x in nodes))
     tails = pooled.tails_at_many_thresholds(nodes, scales, present, threshold, model)
     single, paired = pooled.slopes(nodes, anchors, threshold, model)
     in_pair = threshold.passing * (threshold.tested * tails.first + tails.second)
-    # Without "highest", a GPU would multiply in TF32.
-    product = functools.partial(jnp.einsum, "ans,anb->asb", precision="highest")
-    return product(single, tails.first[:1]), product(paired, in_pair)
+    return _product(tails.first[..., :1], single), _product(in_pair, paired)
+
+
+def _product(tails: Array, slopes: Array) -> Array:
+    """`[B, S, A]` from `[n, B, A]` and `[n, S, A]`: a matrix product for each α.
+
+    Written out, it leaves the result in the caller's order. A `dot` would put α first, and the
+    transposition after it costs as much as the product.
+    """
+    pairs = zip(stored(tails), stored(slopes), strict=True)
+    return functools.reduce(jnp.add, (tail[:, None] * slope[None] for tail, slope in pairs))

@@ -53,7 +53,7 @@ def make_cell(scenarios: Scenarios, model: Model, rough: bool = False) -> tuple[
     competing = 1 if model.scheme == "rus" else len(gains)
     # A strong user of small weight may carry the sum rate in the rare draws that it wins. The
     # integrand of so rare an event is narrower than any that the rule is made for.
-    refine = 1.6 if model.scheme == "weighted" and not rough else 1.0
+    refine = 1.0 if rough else 1.6 if model.scheme == "weighted" else 1.15
     rule = make_rule(competing, model.antennas, accuracy, 30 * span, True, refine)
     fixed = jnp.where(present, lax.stop_gradient(weights), 0)
     largest = jnp.max(fixed, axis=0, keepdims=True)

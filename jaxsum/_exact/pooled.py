@@ -25,8 +25,8 @@ from jaxsum._model.units import MOST_MEAN_SNR, mean_snr
 
 SPAN = 1e17
 """The strongest user's scale, in anchors, at most: past both the SNRs and the spreads in range."""
-SLOPE_ANCHOR = 1.0
-"""The rates' slopes bend near an SNR of 1, so no anchor lies higher."""
+SLOPE_ANCHOR = 2.5
+"""The rates' slopes bend near an SNR of 1, which the nodes just below this still resolve."""
 
 
 class Cell(NamedTuple):

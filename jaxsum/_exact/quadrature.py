@@ -65,7 +65,26 @@ def make_rule(
     index = np.arange(-below, math.ceil(math.log(span * highest) / step) + 1)
     stretch = np.exp(-index / squeeze)
     levels = np.exp(step * (index - squeeze * stretch))
-    return Rule(levels, step * (1 + stretch), step, below, lowest, highest)
+    log_weights = step * (1 + stretch)
+    if not of_density:
+        merged = _merge_lowest(levels, log_weights, tolerance)
+        levels, log_weights, below = levels[merged:], log_weights[merged:], below - merged
+    return Rule(levels, log_weights, step, below, lowest, highest)
+
+
+def _merge_lowest(levels: np.ndarray, log_weights: np.ndarray, tolerance: float) -> int:
+    """Fold the lowest nodes into one, in place, and return its index.
+
+    The integrand over x is nearly straight there, so one node at their mean does as well.
+    """
+    widths = levels * log_weights
+    for last in reversed(range(np.searchsorted(levels, 1))):
+        x, width = levels[: last + 1], widths[: last + 1]
+        mean = np.average(x, weights=width)
+        if width @ (x - mean) ** 2 < tolerance / 300:
+            break
+    levels[last], log_weights[last] = mean, width.sum() / mean
+    return last
 
 
 def _step_and_reach(

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsum._exact.special import binary_digit
 from jaxsum._exact.threshold import Threshold
-from jaxsum._model.fusion import users_per_trip
+from jaxsum._model.fusion import is_few, users_per_trip
 
 
 class Tails(NamedTuple):
@@ -43,8 +43,9 @@ def add_user(tails: Tails, above: Array, passing: Array) -> Tails:
 
 def _equal_users(above: Array, users: Array, most: int, passing: Array) -> Tails:
     """`add_user`, repeated `users` times with the same probability, by doubling."""
-    tails = Tails(jnp.zeros_like(above), jnp.zeros_like(above))
-    for bit in reversed(range(most.bit_length())):
+    top = most.bit_length() - 1
+    tails = Tails(binary_digit(users, top, above) * above, jnp.zeros_like(above))
+    for bit in reversed(range(top)):
         first, second = tails
         candidate = first + (1 - passing) * second  # Somebody above passes, divided by p.
         doubled = Tails(
@@ -83,7 +84,8 @@ def served_tails(
 
     one = jax.eval_shape(above_of, jax.tree.map(lambda x: x[0], users))
     nobody = jnp.zeros(jnp.broadcast_shapes(one.shape, threshold.tested.shape), one.dtype)
-    unroll = 1 if scheme == "cus" else users_per_trip(most)  # One cus step is a kernel's worth.
+    # Between trips both tails are stored, and XLA would work out a long cus step anew for each.
+    unroll = 1 if scheme == "cus" and not is_few(most) else users_per_trip(most)
     return lax.scan(advance, Tails(nobody, nobody), users, unroll=unroll)[0]
 
 

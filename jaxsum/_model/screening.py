@@ -17,7 +17,8 @@ T = TypeVar("T")
 def screened(kernel: Callable[[Scenarios], T], scenarios: Scenarios) -> T:
     """Run a batch-last `kernel` on harmless stand-ins for bad scenarios, and give those NaN."""
     clean, valid = screen(scenarios)
-    return jax.tree.map(lambda x: poison(x, valid), kernel(clean))
+    # Stored, or the last steps would run unvectorised inside the copy to the whole batch.
+    return jax.tree.map(lambda x: stored(poison(x, valid)), kernel(clean))
 
 
 def poison(result: Array, valid: Array) -> Array:

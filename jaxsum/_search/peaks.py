@@ -78,9 +78,11 @@ def highest_peak(curve: Curve, refine: Refine, like: Array) -> Point:
     ends = [Point(jnp.full_like(like, x), rates[i]) for x, i in ((-jnp.inf, 0), (jnp.inf, -1))]
     best_end = choose(ends[1].rate > margin * ends[0].rate, ends[1], ends[0])
 
-    # A peak rises above its highest scanned point by less than half the drop to a neighbour.
+    # A peak rises above its highest scanned point by less than half the drop to a neighbour, or
+    # else hides between two points of a shoulder, before a steep fall.
     left, middle, right = rates[:-2], rates[1:-1], rates[2:]
-    ceiling = middle + (middle - jnp.minimum(left, right)) / 2
+    beyond = jnp.concatenate([rates[3:], rates[-1:]])
+    ceiling = middle + jnp.maximum((middle - jnp.minimum(left, right)) / 2, (right - beyond) / 4)
     ceilings = jnp.where((middle >= left) & (middle >= right), ceiling, 0)
 
     def promising(state: tuple[Point, Array]) -> Array:

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._model.choices import Model
-from jaxsum._model.fusion import is_few
+from jaxsum._model.fusion import is_few, kept_apart
 from jaxsum._simulation.channels import Links, inner, normalise, pick, power, scaled, squared_norm
 from jaxsum._simulation.precoding import transmit
 
@@ -32,25 +34,40 @@ def select(links: Links, rank: Array, alpha: Array, model: Model, room: int) -> 
 def _by_rank(links: Links, rank: Array, alpha: Array, max_users: int) -> Array:
     """Serve the next in rank who passes the test against everybody already served."""
 
-    def serve_next(rank: Array, _: None) -> tuple[Array, Array]:
-        user = _best(rank)
+    def after(user: Array, rank: Array) -> tuple[Array, Array]:
         axis = pick(links.direction, user[None, None])
-        return jnp.where(_passes(links, user, axis, alpha), rank, -1), user
+        axis = kept_apart(lambda: axis, user[0] > -2)  # Or each rival would pick it anew.
+        rank = jnp.where(_passes(links, user, axis, alpha), rank, -1)
+        return rank, rank
 
-    return lax.scan(serve_next, rank, length=max_users)[1]
+    return _greedily(after, rank, rank, max_users)
 
 
 def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int) -> Array:
     """Yoo and Goldsmith: serve the largest component outside the span of those served."""
 
-    def serve_next(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def after(user: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         candidate, outside = state
-        user = _best(jnp.where(candidate, links.snr * squared_norm(outside), -1))
         axis = normalise(pick(outside, user[None, None]))[0]
         outside -= inner(outside, axis)[:, None] * axis
-        return (candidate & _passes(links, user, axis, alpha), outside), user
+        candidate &= _passes(links, user, axis, alpha)
+        return jnp.where(candidate, links.snr * squared_norm(outside), -1), (candidate, outside)
 
-    return lax.scan(serve_next, (present, links.direction), length=max_users)[1]
+    return _greedily(
+        after, jnp.where(present, links.snr, -1), (present, links.direction), max_users
+    )
+
+
+def _greedily(after: Callable[..., Any], score: Array, state: Any, max_users: int) -> Array:
+    """Serve the highest score in turn. `after(user, state)` gives the next scores and state."""
+
+    def serve_next(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:
+        score, state = after(*carry)
+        user = _best(score)
+        return (user, state), user
+
+    first = _best(score)
+    return jnp.vstack([first[None], lax.scan(serve_next, (first, state), length=max_users - 1)[1]])
 
 
 def _passes(links: Links, served: Array, axis: Array, alpha: Array) -> Array:
