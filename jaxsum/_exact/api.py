@@ -44,9 +44,9 @@ def sum_rate(
 
     Example:
         >>> import jaxsum
-        >>> rate = jaxsum.sum_rate(jaxsum.paper_cell(10), alpha=0.760355, snr_db=22.1)
+        >>> rate = jaxsum.sum_rate(jaxsum.paper_cell(10), alpha=0.5, snr_db=20)
         >>> print(f"{rate:.1f}")
-        19.4
+        17.1
     """
     model = exact_model(scheme, beamformer, antennas, weights)
     return checked_call(programs.sum_rate, as_scenarios(gains, alpha, snr_db, weights), model)

@@ -15,9 +15,16 @@ class Scales(NamedTuple):
     """Each user's scale c in a quantity c·z, such as its SNR or its weight."""
 
     inverse: Array
-    """1 / c, huge for an absent user. Carries the value, and no derivative."""
+    """1 / c, huge for an absent user. Carries the value."""
     log: Array
     """log c up to a constant. Carries the derivative: those of 1 / c overflow float32."""
+
+
+def make_scales(inverse: Array, log: Array) -> Scales:
+    """`[K, 1, B]` from `[K, B]`: constants that stand for 1 / c, and `log_for_slopes` of c."""
+    # The factor is exactly 1. It keeps derivatives right where JAX drops the rule that reads `log`.
+    moving = jnp.minimum(inverse, 1e30) * exponential(log - lax.stop_gradient(log), -1.0)
+    return Scales(moving[:, None], log[:, None])
 
 
 def log_for_slopes(scale: Array) -> Array:

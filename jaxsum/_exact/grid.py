@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._exact import pooled, programs
-from jaxsum._exact.fading import Scales, log_for_slopes
+from jaxsum._exact.fading import Scales, log_for_slopes, make_scales
 from jaxsum._exact.quadrature import Nodes, Quadrature, integrate
 from jaxsum._exact.threshold import Threshold, make_threshold
 from jaxsum._model.batching import Scenarios, map_chunks
@@ -70,7 +70,7 @@ def _shared_nodes(
     weakest = jnp.min(jnp.where(snr > 0, snr, jnp.inf))
     lowest = jnp.maximum(snr.max() / _SPAN, _LOWEST_ANCHOR)
     anchor = jnp.clip(rule.lowest_fading * weakest, lowest, pooled.SLOPE_ANCHOR)
-    scales = Scales((anchor / snr)[:, None, :, None], log_for_slopes(gains)[:, None, :, None])
+    scales = make_scales((anchor / snr)[..., None], log_for_slopes(gains)[..., None])
     count = rule.count(jnp.maximum(snr.max() / anchor, 1))
     return scales, anchor, Quadrature(rule, count[None], _NODES_A_TRIP, gains.dtype)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsum._exact.fading import Scales, fading_to_reach, log_for_slopes, survival
+from jaxsum._exact.fading import Scales, fading_to_reach, log_for_slopes, make_scales, survival
 from jaxsum._exact.pairing import pair_slope
 from jaxsum._exact.quadrature import Nodes, Quadrature, Rule, make_rule
 from jaxsum._exact.ranking import Tails, own_tails, rivals_by_removal, served_tails
@@ -60,7 +60,7 @@ def make_cell(scenarios: Scenarios, model: Model) -> tuple[Cell, Quadrature]:
     inverse = anchor[None] * (strongest[None] / gains)  # Infinite for an absent user.
     log_snr = log_for_slopes(scenarios.gains) + (math.log(10) / 10) * scenarios.snr_db[None]
     cell = Cell(
-        Scales(inverse[:, None], log_snr[:, None]),
+        make_scales(inverse, log_snr),
         (anchor * top_snr)[None],
         stored(over_users(jnp.add, gains, of=jnp.sign))[None],
     )
@@ -115,17 +115,18 @@ def _cell_tails_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Tails, T
     level, scales, present, threshold = primals
     _, d_scales, _, d_threshold = tangents
 
-    def of_threshold(threshold: Threshold) -> Tails:
-        above_of = functools.partial(above, level, antennas=model.antennas)
-        return served_tails(model.scheme, above_of, scales, present, threshold)
-
-    tails, change = jax.jvp(of_threshold, (threshold,), (_filled(d_threshold),))
-    if isinstance(d_scales.log, SymbolicZero):
-        return tails, change
-    tails = jax.tree.map(stored, tails)
     everyone, d_everyone = jax.jvp(
         lambda scales: above(level[None], scales, model.antennas), (scales,), (_filled(d_scales),)
     )
+
+    def of_threshold(threshold: Threshold) -> Tails:
+        return served_tails(model.scheme, lambda above: above, kept, present, threshold)
+
+    kept = stored(everyone)
+    tails, change = jax.jvp(of_threshold, (threshold,), (_filled(d_threshold),))
+    if isinstance(d_scales.log, SymbolicZero):
+        return tails, change
+    tails, everyone = jax.tree.map(stored, tails), kept
     if model.scheme == "mus":
         # Both tails are linear in each user's U, and the coefficients are that user's rivals.
         by_user = [x * d_everyone for x in rivals_by_removal(everyone, threshold, tails)]

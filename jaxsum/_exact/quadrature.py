@@ -101,13 +101,14 @@ def _step_and_reach(
     above = np.minimum(sum(poisson), 1 - 1e-16)
     first = -np.expm1(rivals * np.log1p(-above))
     second = first - rivals * above * (1 - above) ** (rivals - 1)
-    integrand = z * (first + second)
-    spectrum = np.abs(np.fft.rfft(integrand))
+    integrands = z * np.stack([first, first + second])  # At α = 0, and at α = 1.
+    integrands /= integrands.sum(1, keepdims=True)
+    spectrum = np.abs(np.fft.rfft(integrands)).max(0)
     frequency = 2 * np.pi * np.fft.rfftfreq(len(z), spacing)
-    error = 2 * spectrum / spectrum[0] * (np.hypot(1, frequency) if of_density else 1)
+    error = 2 * spectrum * (np.hypot(1, frequency) if of_density else 1)
     resolved = frequency[np.argmax(np.convolve(error > tolerance, np.ones(16))[15:] == 0)]
     step = 2 * np.pi / resolved
-    term = step * integrand / (spacing * spectrum[0]) * (z if of_density else 1)
+    term = step * integrands[1] / spacing * (z if of_density else 1)
     return float(step), float(z[term > tolerance / 3][-1])
 
 

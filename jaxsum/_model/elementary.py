@@ -1,4 +1,8 @@
-"""Elementary functions that fuse well and keep their last digits."""
+"""Elementary functions that fuse well and keep their last digits.
+
+Each is differentiable as it stands, like every function here that has a rule of its own: JAX drops
+such rules from the body of a `scan` before it takes a second derivative.
+"""
 
 import functools
 import math
@@ -24,7 +28,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
-    """2**octaves * exp(rate * x), for results that are normal numbers. Not differentiable.
+    """2**octaves * exp(rate * x), for results that are normal numbers.
 
     `jnp.exp` would round rate * x first, and spends a third of the whole quadrature's time on
     overflow, underflow and NaN, which callers here have ruled out.
@@ -37,9 +41,10 @@ def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
     near_one = polynomial(_exponential_series(rate, 5 if is_single(x) else 11), rest)
     # Adding 1.5 * 2**mantissa leaves the integer in the low bits; shift it into the exponent.
     bits = jnp.dtype(f"int{info.bits}")
-    exponent = lax.bitcast_convert_type(whole + (1.5 * 2.0**info.nmant + octaves), bits)
-    scaled = lax.bitcast_convert_type(near_one, bits) + (exponent << info.nmant)
-    return lax.bitcast_convert_type(scaled, x.dtype)
+    biased = lax.bitcast_convert_type(
+        whole + (1.5 * 2.0**info.nmant + octaves + info.maxexp - 1), bits
+    )
+    return near_one * lax.bitcast_convert_type(biased << info.nmant, x.dtype)
 
 
 @functools.cache
@@ -62,7 +67,7 @@ def logarithm(x: Array) -> Array:
     one, root_half, shifter = np.array([1, math.sqrt(0.5), 2.0**52]).view(np.uint64)
     bits = lax.bitcast_convert_type(x, jnp.uint64)
     biased = (bits + (one - root_half)) >> 52  # So that what is left lies between √½ and √2.
-    near_one = lax.bitcast_convert_type(bits - (biased << 52) + one, x.dtype)
+    near_one = x * lax.bitcast_convert_type(2 * one - (biased << 52), x.dtype)
     octaves = lax.bitcast_convert_type(biased | shifter, x.dtype) - (2.0**52 + 1023)
     w = (near_one - 1) / (near_one + 1)
     return octaves * math.log(2) + w * polynomial([2 / (2 * j + 1) for j in range(10)], w * w)

@@ -33,7 +33,7 @@ def optimal_alpha(
         >>> import jaxsum
         >>> best = jaxsum.optimal_alpha(jaxsum.paper_cell(10), snr_db=20)
         >>> print(f"{best.alpha:.2f} {best.rate:.2f}")
-        0.76 18.04
+        0.76 18.03
     """
     model = exact_model(scheme, beamformer, antennas, weights)
     check_name("method", method, METHODS)

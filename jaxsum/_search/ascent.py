@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsum._exact.curve import Curve
@@ -20,7 +21,8 @@ def gradient_ascent(curve: Curve, bracket: Bracket) -> Point:
 
     low, start, high = bracket
     width = high.odds - low.odds
-    optimiser = optax.rprop(0.125, eta_minus=0.5, eta_plus=1.1, min_step_size=0.0)
+    shrink, grow = np.array([0.5, 1.1], width.dtype)  # Python numbers would become float64.
+    optimiser = optax.rprop(0.125, eta_minus=shrink, eta_plus=grow, min_step_size=0.0)
 
     def ascend(_: Array, carry: tuple[Array, Point, Any]) -> tuple[Array, Point, Any]:
         odds, best, state = carry

@@ -91,7 +91,7 @@ def _choose(condition: Array, chosen: T, otherwise: T) -> T:
 
 
 def _starts(problem: _Problem) -> _Trial:
-    """The best β at three thresholds, along a first axis: at an inner peak, near 1 and near 0."""
+    """The best β at three thresholds, along a first axis: an inner peak, near 1 and near 0."""
     users, model, dtype = len(problem.log_gains), problem.model, problem.log_gains.dtype
     odds = scan_odds(users, model, single=True)
     usual, low, high = np.searchsorted(odds, [-0.5 * math.log(users), -3 - math.log(users), 3])
@@ -115,7 +115,7 @@ def _starts(problem: _Problem) -> _Trial:
     is_peak = (values[1:-1] > values[:-2] + 1e-6) & (values[1:-1] >= values[2:])
     highest = 1 + jnp.where(is_peak, values[1:-1], -jnp.inf).argmax(0)
     inner = jnp.where(is_peak.any(0), highest, usual)
-    index = jnp.stack([inner, jnp.full_like(inner, high), jnp.full_like(inner, low)])
+    index = jnp.stack([inner, *(jnp.full_like(inner, end) for end in (high, low))])
     return _Trial(
         jnp.stack([log_weights] * 3), alphas[index], jnp.take_along_axis(values, index, 0)
     )
@@ -152,17 +152,41 @@ def _lanes(users: int) -> int:
     return max(1, kernels.chunk_size(users, by_user=True) // 400)
 
 
-def _best_peak(problem: _Problem) -> _Trial:
-    starts = _starts(problem)
-    inner = _Trial(*(x[0] for x in starts))
+def _close_gaps(log_weights: Array, present: Array, antennas: int) -> tuple[Array, Array]:
+    """The same order with no wide gap between neighbours, and whether there was one.
 
-    def climb_next(best: _Trial, start: _Trial) -> tuple[_Trial, None]:
+    Users across a wide gap never change places, so the slope cannot tell whether they should.
+    """
+    width = math.sqrt(2 / antennas)  # About that of the logarithm of the fading.
+    top = jnp.max(log_weights, axis=0, keepdims=True, where=present, initial=-1e3)
+    log_weights = jnp.where(present, log_weights, top)
+    order = jnp.argsort(log_weights, axis=0)
+    ranked = jnp.take_along_axis(log_weights, order, 0)
+    gaps = jnp.diff(ranked, axis=0, prepend=ranked[:1])
+    closed = jnp.cumsum(jnp.minimum(gaps, 0.7 * width), axis=0)
+    return jnp.take_along_axis(closed, jnp.argsort(order, axis=0), 0), (gaps > 1.2 * width).any(0)
+
+
+def _best_peak(problem: _Problem) -> _Trial:
+    """Climb from each start. Then close the best peak's gaps, and climb at α = 0 and at its own."""
+    starts = _starts(problem)
+    inner, count = _Trial(*(x[0] for x in starts)), len(starts.value)
+    present, antennas = problem.scenarios.gains > 0, problem.model.antennas
+
+    def climb_next(stage: Array, best: _Trial) -> _Trial:
+        start = _Trial(*(x[jnp.minimum(stage, count - 1)] for x in starts))
         # An end is worth a climb if it could win, even by gaining more than the inside did.
         hopeful = start.value + 1.5 * (best.value - inner.value) + 0.01 >= best.value
-        peak = _climb(problem, start, hopeful)
-        return _choose(peak.value >= best.value, peak, best), None
+        closed, had_gap = _close_gaps(best.log_weights, present, antennas)
+        # A small α that serves the strong users only as seconds is a peak beside the one at 0.
+        near_zero = best.alpha**2 * (antennas - 1) * len(present) < 0.5
+        at_zero = _Trial(closed, jnp.zeros_like(best.alpha), best.value), near_zero
+        again = _choose(stage == count, at_zero, (best._replace(log_weights=closed), had_gap))
+        peak = _climb(problem, *_choose(stage < count, (start, hopeful), again))
+        return _choose(peak.value >= best.value, peak, best)
 
-    return lax.scan(climb_next, inner, starts)[0]
+    best: _Trial = lax.fori_loop(0, count + 2, climb_next, inner)
+    return best
 
 
 def _confirm(problem: _Problem, peak: _Trial) -> FairPolicy:

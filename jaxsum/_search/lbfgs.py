@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsum._model.elementary import is_single
@@ -57,6 +58,7 @@ def maximise(
     lbfgs = optax.scale_by_lbfgs(memory_size=10)
     tolerance = 1e-7 if is_single(start) else 1e-8
     blank = lbfgs.init(start[:, 0])
+    blank = blank._replace(weights_memory=np.zeros(blank.weights_memory.shape, start.dtype))
 
     def advance(climb: _Climb, found: Survey, longest: Array) -> _Climb:
         point, (value, gradient, scale) = climb.point + climb.step, found

@@ -195,4 +195,5 @@ def rayleigh_channels(
 @functools.partial(jax.jit, static_argnums=2)
 def _rayleigh_channels(key: Array, gains: Array, shape: tuple[int, ...]) -> Array:
     dtype = working_dtype(gains)
-    return scaled(rayleigh_fading(key, shape, dtype), jnp.sqrt(gains.astype(dtype))[..., None])
+    size = jnp.broadcast_to(jnp.sqrt(gains.astype(dtype))[..., None], shape)
+    return scaled(rayleigh_fading(key, shape, dtype), size)

@@ -32,7 +32,8 @@ def marked_encoding(path: Path) -> str | None:
             if head.startswith(mark):
                 return encoding
         for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-            if 2 * high_bytes.count(0) > len(high_bytes) and 3 * head.count(0) < 2 * len(head):
+            mostly_ascii = 2 * high_bytes.count(0) > len(high_bytes)
+            if mostly_ascii and "\0" not in head.decode(encoding, "ignore"):
                 return encoding
         if b"\0" in head:
             raise ValueError("this is neither text nor .npy, .npz, .parquet, .xlsx or .mat")
