@@ -1,0 +1,41 @@
+# Each target sets up what it needs in VENV. For another Python: make test PYTHON=python3.13 VENV=.venv313
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+
+.PHONY: demo test lint notebooks bench accuracy
+
+demo: $(VENV)/.has-jaxsum
+	mkdir -p build
+	$(BIN)/jaxsum sweep --drops 2000 --snr-db 0:30:5 --plot build/demo.png
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.has-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(NOTEBOOK_ARGS) notebooks/*.ipynb
+
+# The benchmarks check their answers with the tests' oracle and lemmas.
+bench: $(VENV)/.has-bench
+	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(BENCH_ARGS)
+
+accuracy: $(VENV)/.has-bench
+	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy.py
+
+$(BIN)/uv:
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet uv
+
+$(VENV)/.has-jaxsum: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --editable ".[$*]"
+	touch $@

@@ -1,0 +1,32 @@
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test as users would")
+
+
+@pytest.fixture(autouse=True)
+def _compiler_effort(request):
+    """Compiling takes most of the time, so only marked tests get XLA's full effort."""
+    full = request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not full)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param

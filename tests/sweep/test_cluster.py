@@ -1,0 +1,72 @@
+"""Against a real scheduler and worker processes, on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import distributed
+import pytest
+
+import jaxsum
+from jaxsum._sweep.pipeline import on_threads
+
+pytestmark = [pytest.mark.optimised, pytest.mark.exhaustive]
+SWEEP = {"drops": 600, "users": 3, "chunk_size": 20, "scheme": "mus", "beamformer": "zf"}
+SWEEP |= {"alpha": 0.5, "precision": "float64", "keep_rows": True}
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A client, and its two workers' processes."""
+
+    def start(*arguments):
+        common = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+        command = [sys.executable, "-m", "dask", *arguments, *common]
+        return subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
+
+    file = ["--scheduler-file", str(tmp_path / "scheduler.json")]
+    processes = [start("scheduler", "--port", "0", *file)]
+    processes += [start("worker", "--no-nanny", "--nthreads", "1", *file) for _ in range(2)]
+    try:
+        with distributed.Client(scheduler_file=file[1], timeout=90) as client:
+            client.wait_for_workers(2, timeout=90)
+            yield client, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_rows_equal_a_local_runs_though_a_worker_dies(cluster, tmp_path, monkeypatch):
+    (client, workers), local = cluster, jaxsum.sweep(**SWEEP).rows
+    found = jaxsum.sweep(cluster=client, **SWEEP)
+    assert found.rows.equals(local)
+    assert found.device == "2 Dask workers (cpu)"
+
+    def kill_one(done, _):
+        if done == 200:
+            workers[0].kill()
+
+    address, out = client.scheduler.address, tmp_path / "rows"
+    assert jaxsum.sweep(cluster=address, out=out, progress=kill_one, **SWEEP).rows.equals(local)
+    assert workers[0].wait(10) < 0
+
+    monkeypatch.setattr(jaxsum, "__version__", "99.0")
+    with pytest.raises(ValueError, match=r"worker .* has jaxsum .* this is jaxsum 99.0"):
+        jaxsum.sweep(cluster=client, **SWEEP)
+
+
+def test_an_unreachable_scheduler(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))  # Bound but not listening, so nobody else can take it.
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match="cannot reach a Dask scheduler"):
+            jaxsum.sweep(cluster=address, out=tmp_path / "rows", **SWEEP)
+    assert not os.listdir(tmp_path)
+
+
+def test_work_in_flight_is_bounded():
+    items = iter(range(100))
+    assert next(on_threads(str, items, threads=2)) == "0"
+    assert next(items) == 3
