@@ -20,17 +20,17 @@ class Scales(NamedTuple):
     """log c up to a constant. Carries the derivative: those of 1 / c overflow float32."""
 
 
-def make_scales(inverse: Array, log: Array) -> Scales:
-    """`[K, 1, B]` from `[K, B]`: constants that stand for 1 / c, and `log_for_slopes` of c."""
-    # The factor is exactly 1. It keeps derivatives right where JAX drops the rule that reads `log`.
-    moving = jnp.minimum(inverse, 1e30) * exponential(log - lax.stop_gradient(log), -1.0)
-    return Scales(moving[:, None], log[:, None])
+def make_scales(inverse: Array, growth: Array) -> Scales:
+    """`[K, 1, B]`, from constants that stand for 1 / c and the `growth` of c, both `[K, B]`."""
+    # Dividing by 1 keeps derivatives right where JAX drops the rule that reads `log`.
+    return Scales((jnp.minimum(inverse, 1e30) / growth)[:, None], jnp.log(growth)[:, None])
 
 
-def log_for_slopes(scale: Array) -> Array:
-    """log c up to a constant, with derivatives that never square 1 / c. None where c is 0."""
+def growth(scale: Array) -> Array:
+    """c over its own value: exactly 1, with derivatives that never square 1 / c. None at c = 0."""
     scale = jnp.where(scale > 0, scale, 1)
-    return jnp.log(scale * lax.stop_gradient(1 / scale))
+    fixed = lax.stop_gradient(scale)
+    return 1 + (scale - fixed) / fixed
 
 
 def fading_to_reach(level: Array, scales: Scales, antennas: int) -> Array:
@@ -56,8 +56,11 @@ def _capped_quotient_jvp(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def survival(z: Array, antennas: int) -> Array:
     """P(fading > z) = exp(−z)·Σ z^j / j! over j < M."""
+    decay = _decay(z, antennas)
+    if antennas == 2:
+        return decay + z * decay  # One fused multiply-add.
     terms = [_poisson_coefficient(j, antennas) for j in range(antennas)]
-    return polynomial(terms, z * (1 / _unit(antennas))) * _decay(z, antennas)
+    return polynomial(terms, z * (1 / _unit(antennas))) * decay
 
 
 @survival.defjvp

@@ -1,4 +1,4 @@
-"""Sum rates on a scenario × SNR × α grid, as a matrix product.
+"""Sum rates on a scenario × SNR × α grid, as matrix products.
 
 On nodes in received gain, the tails do not depend on the SNR, and the rates' slopes do not depend
 on the scenario. A chunk of scenarios therefore shares one set of nodes.
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._exact import pooled, programs
-from jaxsum._exact.fading import Scales, log_for_slopes, make_scales
+from jaxsum._exact.fading import Scales, growth, make_scales
 from jaxsum._exact.quadrature import Nodes, Quadrature, integrate
 from jaxsum._exact.threshold import Threshold, make_threshold
 from jaxsum._model.batching import Scenarios, map_chunks
@@ -55,7 +55,7 @@ def _grid(gains: Array, alpha: Array, snr_db: Array, model: Model) -> Array:
     rate = BITS_PER_NAT * (stored(threshold.alone)[0, :, None] * single + paired)
     rate = jnp.where(present[0, :, None] > 0, rate, 0)
     valid = good_gains[:, None, None] & good_snr[None, :, None] & good_alpha[None, None]
-    return jnp.moveaxis(stored(poison(rate, valid)), 0, -1)
+    return jnp.moveaxis(poison(rate, valid), 0, -1)
 
 
 def _shared_nodes(
@@ -70,9 +70,9 @@ def _shared_nodes(
     weakest = jnp.min(jnp.where(snr > 0, snr, jnp.inf))
     lowest = jnp.maximum(snr.max() / _SPAN, _LOWEST_ANCHOR)
     anchor = jnp.clip(rule.lowest_fading * weakest, lowest, pooled.SLOPE_ANCHOR)
-    scales = make_scales((anchor / snr)[..., None], log_for_slopes(gains)[..., None])
+    scales = make_scales((anchor / snr)[..., None], growth(gains)[..., None])
     count = rule.count(jnp.maximum(snr.max() / anchor, 1))
-    return scales, anchor, Quadrature(rule, count[None], _NODES_A_TRIP, gains.dtype)
+    return scales, anchor, Quadrature(rule, count[None], _NODES_A_TRIP, gains.dtype, snr.size)
 
 
 def _products(

@@ -10,7 +10,7 @@ from jaxsum._exact.fading import (
     density,
     distribution,
     fading_to_reach,
-    log_for_slopes,
+    growth,
     make_scales,
     survival,
 )
@@ -64,7 +64,7 @@ def make_cell(scenarios: Scenarios, model: Model, rough: bool = False) -> tuple[
     inverse = jnp.where(present, anchor / relative, jnp.inf)
     snr = mean_snr(jnp.where(present, gains, 0), scenarios.snr_db[None]) / 2
     cell = Cell(
-        make_scales(inverse, log_for_slopes(jnp.where(present, weights, 0))),
+        make_scales(inverse, growth(jnp.where(present, weights, 0))),
         snr[:, None],
         jnp.sum(present, axis=0, dtype=gains.dtype)[None],
     )

@@ -4,7 +4,6 @@ A served user's mean rate is the integral of the rate's slope times that user's 
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsum._exact.fading import Scales, fading_to_reach, log_for_slopes, make_scales, survival
+from jaxsum._exact.fading import Scales, fading_to_reach, growth, make_scales, survival
 from jaxsum._exact.pairing import pair_slope
 from jaxsum._exact.quadrature import Nodes, Quadrature, Rule, make_rule
 from jaxsum._exact.ranking import Tails, own_tails, rivals_by_removal, served_tails
@@ -21,7 +20,7 @@ from jaxsum._model.batching import Scenarios, for_each_user
 from jaxsum._model.choices import Model
 from jaxsum._model.fusion import over_users, stored
 from jaxsum._model.layout import current_layout
-from jaxsum._model.units import MOST_MEAN_SNR, mean_snr
+from jaxsum._model.units import MOST_MEAN_SNR, amplitude, mean_snr
 
 SPAN = 1e17
 """The strongest user's scale, in anchors, at most: past both the SNRs and the spreads in range."""
@@ -58,9 +57,9 @@ def make_cell(scenarios: Scenarios, model: Model) -> tuple[Cell, Quadrature]:
     anchor = jnp.minimum(rule.lowest_fading * (weakest / strongest), SLOPE_ANCHOR / top_snr)
     anchor = stored(jnp.clip(anchor, 1 / SPAN, rule.lowest_fading))
     inverse = anchor[None] * (strongest[None] / gains)  # Infinite for an absent user.
-    log_snr = log_for_slopes(scenarios.gains) + (math.log(10) / 10) * scenarios.snr_db[None]
+    snr_growth = amplitude(scenarios.snr_db - snr_db) ** 2
     cell = Cell(
-        make_scales(inverse, log_snr),
+        make_scales(inverse, growth(scenarios.gains) * snr_growth[None]),
         (anchor * top_snr)[None],
         stored(over_users(jnp.add, gains, of=jnp.sign))[None],
     )

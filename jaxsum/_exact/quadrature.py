@@ -128,7 +128,7 @@ class Nodes(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["counts"],
-    meta_fields=["rule", "per_trip", "dtype"],
+    meta_fields=["rule", "per_trip", "dtype", "sharing"],
 )
 @dataclasses.dataclass(frozen=True)
 class Quadrature:
@@ -139,6 +139,8 @@ class Quadrature:
     """`[B]`, the nodes that each scenario needs."""
     per_trip: int
     dtype: Any
+    sharing: int = 1
+    """Rates that each count serves."""
 
     @property
     def most_trips(self) -> int:
@@ -155,7 +157,8 @@ class Quadrature:
         index = np.arange(self.most_trips * self.per_trip).reshape(-1, self.per_trip, 1)
         columns = [x.take(index, mode="clip") for x in (self.rule.levels, self.rule.log_weights)]
         table = jnp.asarray(np.stack([*columns, index], axis=1), self.dtype)
-        level, weight, position = on_all_cores(table[trip], self.per_trip * self.counts.size)
+        lanes = self.per_trip * self.counts.size * self.sharing
+        level, weight, position = on_all_cores(table[trip], lanes)
         needed = position < self.counts[None].astype(self.dtype)
         return Nodes(level, weight * needed.astype(self.dtype))
 

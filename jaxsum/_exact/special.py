@@ -1,28 +1,24 @@
 """Logarithms and powers in the stable forms that the integrands need."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsum._model.elementary import is_single, logarithm, polynomial
-
-_SERIES_FROM, _SERIES_TO = -0.3, 0.5  # Outside, the direct forms lose under a digit.
+from jaxsum._model.elementary import Logarithm, expand_logarithm
 
 
 def log_ratio(v: Array) -> Array:
     """log(1 + v) / v for v ≥ 0, the integral of 1 / (1 + vt) over t in [0, 1]."""
-    small, near, far = _split(v)
-    return small * (1 - near * _remainder_series(near)) + (1 - small) * (logarithm(1 + far) / far)
+    log, small, over_v = _expand(v, 1 + v)
+    near = log.inverse * (2 + log.w * log.w * log.excess)
+    return small * near + (1 - small) * (log.value * over_v)
 
 
 @jax.custom_jvp
 def log1p(v: Array) -> Array:
     """log(1 + v) for v ≥ 0, vectorised in both precisions."""
-    small, near, far = _split(v)
-    return near * (1 - near * _remainder_series(near)) + (1 - small) * logarithm(1 + far)
+    log, small, _ = _expand(v, 1 + v)
+    return log._replace(w=small * v * log.inverse + (1 - small) * log.w).value
 
 
 @log1p.defjvp
@@ -35,31 +31,20 @@ def log_remainder(v: Array, one_plus_v: Array) -> Array:
 
     The caller supplies 1 + v, which it can form without cancellation near v = −1.
     """
-    small, near, far = _split(v)
-    return small * _remainder_series(near) + (1 - small) * (1 - logarithm(one_plus_v) / far) / far
+    log, small, over_v = _expand(v, one_plus_v)
+    near = log.inverse * (1 - log.w * log.inverse * log.excess)
+    return small * near + (1 - small) * over_v * (1 - log.value * over_v)
 
 
-def _split(v: Array) -> tuple[Array, Array, Array]:
-    """1 where the series applies, else 0; and a safe argument for it and for the direct form.
+def _expand(v: Array, one_plus_v: Array) -> tuple[Logarithm, Array, Array]:
+    """log(1 + v); 1 where v is small, else 0; and 1 / v where it is not.
 
-    Blending by arithmetic keeps the kernel vectorised, where a `where` may become a branch.
+    For small v, w is v / (2 + v), so v divides out of the series. Blending by arithmetic keeps the
+    kernel vectorised, where a `where` may become a branch.
     """
-    small = ((v > _SERIES_FROM) & (v < _SERIES_TO)).astype(v.dtype)
-    return small, small * v, v + small
-
-
-def _remainder_series(v: Array) -> Array:
-    return polynomial(_remainder_coefficients(9 if is_single(v) else 20), v)
-
-
-@functools.cache
-def _remainder_coefficients(degree: int) -> list[float]:
-    t, weights = np.polynomial.legendre.leggauss(24)
-    t, weights = (t + 1) / 2, weights / 2
-    fit = np.polynomial.Chebyshev.interpolate(
-        lambda v: (t / (1 + np.outer(v, t))) @ weights, degree, (_SERIES_FROM, _SERIES_TO)
-    )
-    return [float(c) for c in fit.convert(kind=np.polynomial.Polynomial).coef]
+    log = expand_logarithm(one_plus_v)
+    small = (log.octaves == 0).astype(v.dtype)
+    return log, small, 1 / (v + small)
 
 
 def binary_digit(count: Array | int, bit: int, like: Array) -> Array | int:

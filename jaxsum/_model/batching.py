@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxsum._model.fusion import kept_apart
+
 T = TypeVar("T")
 
 
@@ -69,7 +71,8 @@ def map_chunks(
             return jax.tree.map(
                 lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
                 flat,
-                run(start),
+                # Fused into the copy, the kernel's last steps would not be vectorised.
+                kept_apart(lambda: run(start), start >= 0),
             )
 
         parts = jax.eval_shape(run, jnp.asarray(0))

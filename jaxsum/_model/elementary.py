@@ -7,6 +7,7 @@ such rules from the body of a `scan` before it takes a second derivative.
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,9 +36,12 @@ def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
     """
     info = jnp.finfo(x.dtype)
     octave = math.log(2) / rate
-    head = round(octave * 512) / 512  # Few bits, so that whole * head is exact.
     whole = lax.round(x * (1 / octave), lax.RoundingMethod.TO_NEAREST_EVEN)
-    rest = (x - whole * head) - whole * (octave - head)
+    if abs(rate) == 1:  # Then x is the exponent itself, and no more precise than this product.
+        rest = x - whole * octave
+    else:
+        head = round(octave * 512) / 512  # Few bits, so that whole * head is exact.
+        rest = (x - whole * head) - whole * (octave - head)
     near_one = polynomial(_exponential_series(rate, 5 if is_single(x) else 11), rest)
     # Adding 1.5 * 2**mantissa leaves the integer in the low bits; shift it into the exponent.
     bits = jnp.dtype(f"int{info.bits}")
@@ -59,18 +63,41 @@ def _exponential_series(rate: float, degree: int) -> tuple[float, ...]:
     return (1.0, *(float(c) * rate ** (j + 1) for j, c in enumerate(secant.coef)))
 
 
+class Logarithm(NamedTuple):
+    """log x = octaves·log 2 + 2·atanh w, where x = 2^octaves·m and w = (m − 1) / (m + 1)."""
+
+    octaves: Array
+    """Whole, and such that m lies between √½ and √2."""
+    inverse: Array
+    """1 / (m + 1)."""
+    w: Array
+    excess: Array
+    """2·(atanh w − w) / w³."""
+
+    @property
+    def value(self) -> Array:
+        return (self.octaves * math.log(2) + 2 * self.w) + (self.w * self.w * self.w) * self.excess
+
+
+def expand_logarithm(x: Array) -> Logarithm:
+    """For positive normal numbers. `jnp.log` is slower, and in float64 not even vectorised."""
+    info = jnp.finfo(x.dtype)
+    bits = jnp.dtype(f"uint{info.bits}")
+    one, root_half, shifter = np.array([1, math.sqrt(0.5), 2.0**info.nmant], x.dtype).view(bits)
+    biased = (lax.bitcast_convert_type(x, bits) + (one - root_half)) >> info.nmant
+    m = x * lax.bitcast_convert_type((one + one) - (biased << info.nmant), x.dtype)
+    offset = 2.0**info.nmant + info.maxexp - 1
+    octaves = lax.bitcast_convert_type(biased | shifter, x.dtype) - offset
+    inverse = 1 / (m + 1)
+    w = (m - 1) * inverse
+    series = [2 / (2 * j + 3) for j in range(4 if is_single(x) else 10)]
+    return Logarithm(octaves, inverse, w, polynomial(series, w * w))
+
+
 @jax.custom_jvp
 def logarithm(x: Array) -> Array:
-    """log(x) for positive normal numbers. In float64, `jnp.log` calls libm one value at a time."""
-    if is_single(x):
-        return jnp.log(x)
-    one, root_half, shifter = np.array([1, math.sqrt(0.5), 2.0**52]).view(np.uint64)
-    bits = lax.bitcast_convert_type(x, jnp.uint64)
-    biased = (bits + (one - root_half)) >> 52  # So that what is left lies between √½ and √2.
-    near_one = x * lax.bitcast_convert_type(2 * one - (biased << 52), x.dtype)
-    octaves = lax.bitcast_convert_type(biased | shifter, x.dtype) - (2.0**52 + 1023)
-    w = (near_one - 1) / (near_one + 1)
-    return octaves * math.log(2) + w * polynomial([2 / (2 * j + 1) for j in range(10)], w * w)
+    """log(x) for positive normal numbers."""
+    return expand_logarithm(x).value
 
 
 @logarithm.defjvp

@@ -17,8 +17,7 @@ T = TypeVar("T")
 def screened(kernel: Callable[[Scenarios], T], scenarios: Scenarios) -> T:
     """Run a batch-last `kernel` on harmless stand-ins for bad scenarios, and give those NaN."""
     clean, valid = screen(scenarios)
-    # Stored, or the last steps would run unvectorised inside the copy to the whole batch.
-    return jax.tree.map(lambda x: stored(poison(x, valid)), kernel(clean))
+    return jax.tree.map(lambda x: poison(x, valid), kernel(clean))
 
 
 def poison(result: Array, valid: Array) -> Array:

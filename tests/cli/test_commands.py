@@ -53,7 +53,17 @@ def test_the_main_job(jaxsum, tmp_path):
 
 
 def test_negative_values_standard_input_and_absent_users(jaxsum, tmp_path):
-    flags = ["-", "--values", "gain-db", "--missing", "-99", "--snr-db", "-10:0:10", "--out", "rows.parquet"]
+    flags = [
+        "-",
+        "--values",
+        "gain-db",
+        "--missing",
+        "-99",
+        "--snr-db",
+        "-10:0:10",
+        "--out",
+        "rows.parquet",
+    ]
     done = jaxsum("sweep", *QUICK[3:], *flags, input="0,-3,-99\n")
     assert "1 scenario of 3 users as gain-db, 1 absent user." in done.stdout
     truth = [oracle.sum_rate([1, 10**-0.3], 0.5, snr_db) for snr_db in (-10, 0)]

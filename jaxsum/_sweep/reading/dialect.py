@@ -21,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [*(f"cp{n}" for n in range(1250, 1259)), "cp932", "cp949", "gb18030", "cp950"]
+_STARTS_WITH_NUMBER = re.compile(r"\s*[-−+]?\d")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[]\w+[)\]])?)')  # "PL (dB)" is one name.
 
 
@@ -101,8 +102,7 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's own first line.
         return declared[1]
     body = [x for x in lines if x.strip() and not x.lstrip().startswith(("#", "%"))]
-    unquoted = [re.sub(r'"[^"]*"', "0", x).strip(" ") for x in body]
-    last = unquoted[len(unquoted) // 2 :]
+    last = [re.sub(r'"[^"]*"', "0", x).strip(" ") for x in body[len(body) // 2 :][-50:]]
     for delimiter in "\t;|":
         if 2 * sum(delimiter in line for line in last) > len(last):
             mixed = any(_is_spaced_numbers(cell) for x in last for cell in x.split(delimiter))
@@ -124,8 +124,8 @@ def _is_spaced_numbers(text: str) -> bool:
 
 def _is_one_column_with_commas(lines: Sequence[str], options: ReadOptions) -> bool:
     """Whether rows such as 101,5 are one number each. Raises where they may as well be two."""
-    numeric = [line.strip() for line in lines if re.match(r"\s*[-−+]?\d", line)]
-    words = [line.strip() for line in lines if line.strip() not in numeric]
+    numeric = [line.strip() for line in lines if _STARTS_WITH_NUMBER.match(line)]
+    words = [line.strip() for line in lines if not _STARTS_WITH_NUMBER.match(line)]
     pairs = [line.split(",") for line in numeric if re.fullmatch(r"[-−+]?\d+,\d+", line)]
     if not pairs or not all(re.fullmatch(r"[-−+]?\d+(,\d+)?", line) for line in numeric):
         return False
