@@ -1,5 +1,6 @@
 """The inputs that benchmarks share."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -35,4 +36,5 @@ def in_new_process(code: str) -> str:
         "    return 1024 * int(re.search(r'VmHWM:\\s*(\\d+)', status)[1])\n"
     )
     command = [sys.executable, "-c", peak + code]
-    return subprocess.check_output(command, text=True).splitlines()[-1]
+    env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # This process holds the GPU.
+    return subprocess.check_output(command, text=True, env=env).splitlines()[-1]

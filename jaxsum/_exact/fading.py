@@ -112,9 +112,9 @@ def _poisson_jvp(
 
 
 # With 64 antennas, exp(−z), z^j and 1 / j! each leave float32's range, though their product does
-# not. Exact powers of two move all three back into it.
+# not. Exact powers of two move all three back into it, and keep the low terms clear of underflow.
 def _headroom(antennas: int) -> int:
-    return 2 * (antennas - 2)
+    return 3 * (antennas - 2) // 2
 
 
 def _unit(antennas: int) -> int:

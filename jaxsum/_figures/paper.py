@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
-from jaxsum._figures import paper_numbers as numbers
 from jaxsum._figures import style
+from jaxsum._figures.paper_numbers import all_tables
 from jaxsum._figures.saving import save
 from jaxsum._figures.style import groups
 from jaxsum._sweep.files import table_file
@@ -27,12 +27,11 @@ def paper_figures(folder: str | os.PathLike[str]) -> list[Path]:
         raise ValueError(f"--out {folder} is a file: name a folder")
     folder.mkdir(parents=True, exist_ok=True)
     paths = []
-    for number, (compute, draw) in enumerate(_FIGURES, 1):
-        table = compute()
-        paths.append(folder / f"figure{number}_{compute.__name__}.png")
+    for number, (name, table) in enumerate(all_tables().items(), 1):
+        paths.append(folder / f"figure{number}_{name}.png")
         with table_file(paths[-1].with_suffix(".csv")) as append:
             append(table)
-        save(draw(table), paths[-1])
+        save(_DRAWINGS[name](table), paths[-1])
     return paths
 
 
@@ -96,6 +95,7 @@ def _strongest_and_weakest(table: pa.Table) -> Figure:
             look = style.model_style((scheme, like), len(x[user]))
             axes.semilogy(x["snr_db"], x[user], **look | {"label": f"{scheme.upper()}, {user}"})
     axes.set(xlabel=style.SNR_LABEL, ylabel="User's ergodic rate (bit/s/Hz)")
+    axes.set_ylim(1e-4, 20)  # Where MUS serves one user, the weakest gets about 1e-9.
     return _finish(figure, "ZF, 10 users, at α*")
 
 
@@ -108,8 +108,8 @@ def _cost_of_equal_gains(table: pa.Table) -> Figure:
         losses.plot(x["snr_db"], x["sum_rate"] - x["equal_gain_sum_rate"], **look)
     rates.plot([], [], ":", color="0.3", linewidth=1, label="At the α* of equal gains")
     rates.set(xlabel=style.SNR_LABEL, ylabel=style.RATE_LABEL)
-    losses.set(xlabel=style.SNR_LABEL, ylabel="Rate lost at the α* of equal gains (bit/s/Hz)")
-    return _finish(figure, "10 users", columns=4)
+    losses.set(xlabel=style.SNR_LABEL, ylabel="Rate lost (bit/s/Hz)")
+    return _finish(figure, "10 users, at α* and at the α* of equal gains", columns=4)
 
 
 def _finish(figure: Figure, title: str, columns: int = 3) -> Figure:
@@ -118,18 +118,12 @@ def _finish(figure: Figure, title: str, columns: int = 3) -> Figure:
     return figure
 
 
-_FIGURES: list[tuple[Callable[[], pa.Table], Callable[[pa.Table], Figure]]] = [
-    (numbers.components, _components),
-    (numbers.rate_against_alpha, _rate_against_alpha),
-    (
-        numbers.alpha_against_snr,
-        _by_model("snr_db", "alpha", (style.SNR_LABEL, _BEST_ALPHA), "10 users"),
-    ),
-    (
-        numbers.alpha_against_users,
-        _by_model("users", "alpha", ("Number of users K", _BEST_ALPHA), "10 dB"),
-    ),
-    (numbers.rate_against_snr, _rate_against_snr),
-    (numbers.strongest_and_weakest, _strongest_and_weakest),
-    (numbers.cost_of_equal_gains, _cost_of_equal_gains),
-]
+_DRAWINGS: dict[str, Callable[[pa.Table], Figure]] = {
+    "components": _components,
+    "rate_against_alpha": _rate_against_alpha,
+    "alpha_against_snr": _by_model("snr_db", "alpha", (style.SNR_LABEL, _BEST_ALPHA), "10 users"),
+    "alpha_against_users": _by_model("users", "alpha", ("Number of users K", _BEST_ALPHA), "10 dB"),
+    "rate_against_snr": _rate_against_snr,
+    "strongest_and_weakest": _strongest_and_weakest,
+    "cost_of_equal_gains": _cost_of_equal_gains,
+}

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -32,6 +33,13 @@ def _table(groups: Iterable[dict[str, Any]]) -> pa.Table:
     return pa.concat_tables(parts, promote_options="permissive")
 
 
+def _once(function: Callable[..., Any], *arrays: Any, **model: str) -> Any:
+    """For a few hundred rates, compiling takes all the time, so ask for little effort there."""
+    options = {"xla_backend_optimization_level": 0}
+    compiled = jax.jit(functools.partial(function, **model), compiler_options=options)
+    return jax.tree.map(np.asarray, compiled(*arrays))
+
+
 def _cell(users: int = USERS) -> np.ndarray:
     return np.asarray(paper_cell(users))
 
@@ -46,9 +54,9 @@ def _optima(scheme: str, beamformer: str) -> dict[str, tuple[np.ndarray, np.ndar
     }
     gains, snr_db = zip(*itertools.chain(*cells.values()), strict=True)
     padded = np.stack([np.pad(x, (0, USER_COUNTS[-1] - len(x))) for x in gains])
-    best = optimal_alpha(padded, np.array(snr_db), scheme=scheme, beamformer=beamformer)
+    best = _once(optimal_alpha, padded, np.array(snr_db), scheme=scheme, beamformer=beamformer)
     ends = np.cumsum([len(x) for x in cells.values()])
-    alphas, rates = (np.split(np.asarray(x), ends[:-1]) for x in best)
+    alphas, rates = (np.split(x, ends[:-1]) for x in best)
     return dict(zip(cells, zip(alphas, rates, strict=True), strict=True))
 
 
@@ -56,8 +64,9 @@ def components() -> pa.Table:
     """The three terms of the sum rate against α, under `mus` at 20 dB."""
 
     def group(beamformer: str) -> dict[str, Any]:
-        terms = rate_terms(_cell(), ALPHAS, 20.0, beamformer=beamformer)
-        single, first, second, alone = map(np.asarray, terms)
+        single, first, second, alone = _once(
+            rate_terms, _cell(), ALPHAS, 20.0, beamformer=beamformer
+        )
         parts = {
             "single": alone * single,
             "first": (1 - alone) * first,
@@ -73,7 +82,7 @@ def rate_against_alpha() -> pa.Table:
     snr_db = np.array([[0.0], [10.0], [20.0]])
 
     def group(beamformer: str) -> dict[str, Any]:
-        exact = sum_rate(_cell(), ALPHAS, snr_db, beamformer=beamformer)
+        exact = _once(sum_rate, _cell(), ALPHAS, snr_db, beamformer=beamformer)
         found = simulate(
             jax.random.key(0), _cell(), ALPHAS[::10], snr_db, draws=DRAWS, beamformer=beamformer
         )
@@ -120,7 +129,7 @@ def strongest_and_weakest() -> pa.Table:
 
     def group(scheme: str) -> dict[str, Any]:
         alpha = _optima(scheme, "zf")["by_snr"][0]
-        rates = np.asarray(user_rates(_cell(), alpha, SNRS_DB, scheme=scheme).rate)
+        rates = _once(user_rates, _cell(), alpha, SNRS_DB, scheme=scheme).rate
         setting = {"scheme": scheme, "beamformer": "zf", "snr_db": SNRS_DB, "alpha": alpha}
         return setting | {"strongest": rates[:, 0], "weakest": rates[:, -1]}
 
@@ -134,9 +143,24 @@ def cost_of_equal_gains() -> pa.Table:
         model = {name: best[name] for name in ("scheme", "beamformer")}
         alpha = _optima(*model.values())["equal_gains"][0]
         # Both from one program, so that its rounding cancels in their difference.
-        own, rate = np.asarray(
-            sum_rate(_cell(), np.stack([best["alpha"], alpha]), SNRS_DB, **model)
-        )
+        own, rate = _once(sum_rate, _cell(), np.stack([best["alpha"], alpha]), SNRS_DB, **model)
         return best | {"sum_rate": own, "equal_gain_alpha": alpha, "equal_gain_sum_rate": rate}
 
     return _table(map(group, _best("by_snr", {"snr_db": SNRS_DB})))
+
+
+def all_tables() -> dict[str, pa.Table]:
+    """Each figure's numbers, by name, in the paper's order. Threads overlap the compilations."""
+    figures = (
+        components,
+        rate_against_alpha,
+        alpha_against_snr,
+        alpha_against_users,
+        rate_against_snr,
+        strongest_and_weakest,
+        cost_of_equal_gains,
+    )
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(_optima, *zip(*_MODELS, strict=True)))
+        tables = {figure.__name__: pool.submit(figure) for figure in figures}
+        return {name: table.result() for name, table in tables.items()}

@@ -62,6 +62,7 @@ def test_each_users_rate_and_share():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.exhaustive
 def test_terms_and_grid():
     def ours(x):
         grid = jaxsum.sum_rate_grid(x[:3], x[3:4], x[4:5])
@@ -77,6 +78,7 @@ def test_terms_and_grid():
 @pytest.mark.parametrize(
     ("scheme", "beamformer", "antennas"), [("mus", "mrt", 2), ("weighted", "zf", 64)]
 )
+@pytest.mark.exhaustive
 def test_finite_all_over_the_range_in_float32(scheme, beamformer, antennas):
     gains, alpha, snr_db = hard_cells(200, 4)
     gains[::5, 1:], gains[::7] = 0, 0

@@ -32,6 +32,7 @@ def test_sum_rates_of_the_papers_model(scheme, beamformer, dtype):
 
 
 @pytest.mark.parametrize(("scheme", "beamformer"), PAPER_MODELS)
+@pytest.mark.exhaustive
 def test_user_rates_of_the_papers_model(scheme, beamformer, dtype):
     model = {"scheme": scheme, "beamformer": beamformer}
     lines = reference("rates", **model)

@@ -41,6 +41,7 @@ def test_a_peak_that_hides_between_two_scanned_points(method):
     ("antennas", "scheme", "beamformer"),
     [(4, "weighted", "zf"), (16, "mus", "mrt"), (64, "mus", "zf")],
 )
+@pytest.mark.exhaustive
 def test_no_dense_scan_does_better(antennas, scheme, beamformer):
     random = np.random.default_rng(antennas)
     gains, snr_db = random.uniform(0.5, 1.5, (30, 4)) ** -4, random.uniform(-30, 60, 30)

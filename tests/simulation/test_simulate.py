@@ -54,6 +54,7 @@ def test_larger_arrays(antennas, scheme, beamformer):
     assert_agrees(np.array([[1, 0.8, 0.6, 0]]), np.array([antennas**-0.5]), np.array([5]), **model)
 
 
+@pytest.mark.exhaustive
 def test_the_simulation_rejects_lemma_5_as_printed():
     gains = (np.linspace(0.5, 1.5, 5) ** -4).tolist()
     single, first, second, alone = lemmas.terms(gains, 0.5, 10, "mus", "zf")
@@ -65,6 +66,7 @@ def test_the_simulation_rejects_lemma_5_as_printed():
     assert errors[0] < 4 * found.stderr < errors[1]
 
 
+@pytest.mark.exhaustive
 def test_the_standard_error_is_honest():
     keys = jax.random.split(KEY, 1000)
     found = jax.vmap(lambda key: jaxsum.simulate(key, PAPER_CELL[:3], 0.5, 10, draws=500))(keys)

@@ -63,6 +63,8 @@ FORMS = {
     "infinite loss": CLEAN.replace(",,", ",Inf,"),
     "pandas": labelled(",0,1,2\n", range(3)),
     "pandas without index": "0,1,2\n" + BODY,
+    "named index and numbered users": labelled("scenario,1,2,3\n", range(3)),
+    "r's data frame": "X1,X2,X3\n" + BODY,
     "r": labelled("V1,V2,V3\n", ['"1"', '"2"', '"3"']),
     "labels": labelled("site,a,b,c\n", ["Köln", '"two\nlines"', "#3"]),
     "labels without a header": labelled("", "xyz"),

@@ -131,19 +131,18 @@ def check_no_totals(table: Table, block: Block, column: int | None) -> None:
 def _check_all_are_users(table: Table, users: list[int]) -> None:
     families = collections.Counter(_family(table.names[k]) for k in users)
     family, members = families.most_common(1)[0]
+    counting = {k for k in users if _is_index([row[k] for row in table.sample])}
     doubts = {}
     for k in users:
-        name, cells = table.names[k], [row[k] for row in table.sample]
+        name = table.names[k]
         words = re.sub(r"[\W_\d]+", " ", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).casefold())
         among_its_kind = members > 1 and _family(name) == family
-        if not (name and among_its_kind) and _is_index(cells):
+        if k in counting and len(counting) < len(users) and not (name and among_its_kind):
             doubts[k] = "counts up like an index"
         elif not among_its_kind and _OTHER_THINGS.search(words):
             doubts[k] = "is named like something other than a user"
         elif not among_its_kind and (members > 1 or _mixes_quantities(table, users)):
             doubts[k] = "is named unlike the other columns"
-        elif among_its_kind and re.fullmatch(r" ?(x|y|z|lat|lon) ?", words):
-            doubts[k] = "is named like a coordinate"
     if doubts:
         rest = [k + 1 for k in users if k not in doubts]
         whole = rest and rest[-1] - rest[0] + 1 == len(rest)

@@ -123,8 +123,9 @@ def _is_numbered_header(data: list[Row], options: ReadOptions) -> bool:
     if not rest or not is_count(numbers, (0, 1) if len(numbers) > 1 else (0,)):
         return False
     first_column = [row[0] for row in rest]
-    has_index = is_count(first_column, (0, 1)) or not any(map(is_number, first_column))
-    if (not cells[0].strip() and has_index) or options.values in ("path-loss-db", "power-dbm"):
+    has_labels = not cells[0].strip() and not any(map(is_number, first_column))
+    has_index = corner and is_count(first_column, (0, 1))
+    if has_index or has_labels or options.values in ("path-loss-db", "power-dbm"):
         return True
     whole = all(cell.strip().isdigit() for row in rest for cell in row[corner:] if cell.strip())
     if whole and is_count(numbers, (1,)):

@@ -1,3 +1,5 @@
+"""Shared by the tests, and by the examples in docstrings and documents."""
+
 import hypothesis
 import jax
 import pytest
@@ -14,10 +16,21 @@ def pytest_addoption(parser):
 
 
 @pytest.fixture(autouse=True)
-def _compiler_effort(request):
+def _compiler_effort(request, monkeypatch):
     """Compiling takes most of the time, so only marked tests get XLA's full effort."""
     full = request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not full)
+    if not full and jax.__version_info__ < (0, 11):
+        # This line still has XLA's older code generator, which compiles in half the time.
+        from jax._src import compiler
+
+        usual = compiler.get_compile_options
+
+        def quick(*args, env_options_overrides=None, **options):
+            overrides = {"xla_cpu_use_fusion_emitters": False} | (env_options_overrides or {})
+            return usual(*args, env_options_overrides=overrides, **options)
+
+        monkeypatch.setattr(compiler, "get_compile_options", quick)
 
 
 @pytest.fixture
