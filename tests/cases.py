@@ -8,12 +8,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 DATA = Path(__file__).parent / "data"
 UMA_FILE = DATA / "uma_path_loss_db.csv"
 UMA = 10 ** (-np.loadtxt(UMA_FILE, delimiter=",", skiprows=1) / 10)
 PAPER_CELL = np.linspace(0.5, 1.5, 10) ** -4
 PAPER_MODELS = list(itertools.product(("rus", "mus", "cus"), ("mrt", "zf")))
+MOSTLY_EXHAUSTIVE = [
+    pytest.param(*model, marks=[] if model == ("mus", "zf") else pytest.mark.exhaustive)
+    for model in PAPER_MODELS
+]
 PROMISE = {"float32": 1e-5, "float64": 1e-9}
 
 

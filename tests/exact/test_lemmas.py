@@ -10,7 +10,7 @@ import lemmas
 import oracle
 from cases import PAPER_MODELS
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.exhaustive]
 CELL = np.linspace(0.5, 1.5, 5) ** -4
 
 

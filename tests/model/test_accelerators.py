@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsum
 from jaxsum._model import layout
 
-from cases import PAPER_CELL, PAPER_MODELS, column, reference
+from cases import MOSTLY_EXHAUSTIVE, PAPER_CELL, column, reference
 
 KEY = jax.random.key(0)
 KERNELS = {
@@ -40,7 +40,7 @@ def _accelerator_layout():
     jax.clear_caches()
 
 
-@pytest.mark.parametrize(("scheme", "beamformer"), PAPER_MODELS)
+@pytest.mark.parametrize(("scheme", "beamformer"), MOSTLY_EXHAUSTIVE)
 def test_the_layout_gives_the_reference_rates(scheme, beamformer):
     model = {"scheme": scheme, "beamformer": beamformer}
     lines = reference("rates", **model)

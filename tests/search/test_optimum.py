@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 import jaxsum
 
 import oracle
-from cases import PAPER_MODELS, PROMISE, column, reference
+from cases import MOSTLY_EXHAUSTIVE, PROMISE, column, reference
 
 LOSS = {"float32": 1e-5, "float64": 1e-6}
 
@@ -16,7 +16,7 @@ LOSS = {"float32": 1e-5, "float64": 1e-6}
 @pytest.mark.parametrize(
     "method", [pytest.param("gradient", marks=pytest.mark.exhaustive), "golden"]
 )
-@pytest.mark.parametrize(("scheme", "beamformer"), PAPER_MODELS)
+@pytest.mark.parametrize(("scheme", "beamformer"), MOSTLY_EXHAUSTIVE)
 def test_reference_optima(scheme, beamformer, method, dtype):
     model = {"scheme": scheme, "beamformer": beamformer}
     lines = reference("optima", **model)

@@ -13,7 +13,7 @@ from jaxsum._simulation.fading import threefry
 
 import lemmas
 import oracle
-from cases import PAPER_CELL, PAPER_MODELS, UMA
+from cases import MOSTLY_EXHAUSTIVE, PAPER_CELL, UMA
 
 pytestmark = pytest.mark.optimised
 KEY, REPEATS, DRAWS = jax.random.key(0), 50, 2000
@@ -37,7 +37,7 @@ def assert_agrees(gains, alphas, snr_db, **model):
         assert (user_shares[:, i, j].mean(0)[~often] * REPEATS * DRAWS < 150).all()
 
 
-@pytest.mark.parametrize(("scheme", "beamformer"), PAPER_MODELS)
+@pytest.mark.parametrize(("scheme", "beamformer"), MOSTLY_EXHAUSTIVE)
 def test_the_papers_model(scheme, beamformer):
     gains, snr_db = np.vstack([PAPER_CELL, UMA[:2]]), np.array([10.0, 135.0, 135.0])
     assert_agrees(gains, np.array([0, 0.5, 1]), snr_db, scheme=scheme, beamformer=beamformer)
