@@ -44,7 +44,7 @@ _Inputs = tuple[Any, Threshold]
 
 def chunk_size(users: int, *, by_user: bool) -> int:
     """Scenarios a chunk, for the pooled integral or the one by user."""
-    return current_layout().chunk(per_user.held_per_node(users) if by_user else users)
+    return current_layout().chunk(per_user.held_per_node(users) if by_user else 16 * users)
 
 
 def sum_rate(scenarios: Scenarios, model: Model) -> Array:

@@ -64,7 +64,7 @@ def make_cell(scenarios: Scenarios, model: Model) -> tuple[Cell, Quadrature]:
         stored(over_users(jnp.add, gains, of=jnp.sign))[None],
     )
     per_trip = current_layout().nodes_per_trip(len(anchor), len(gains))
-    return cell, Quadrature(rule, rule.count(1 / anchor), per_trip, gains.dtype)
+    return cell, Quadrature(rule, rule.count(1 / anchor), per_trip, gains.dtype, len(gains) // 10 or 1)
 
 
 def above(level: Array, scales: Scales, antennas: int) -> Array:

@@ -140,7 +140,7 @@ class Quadrature:
     per_trip: int
     dtype: Any
     sharing: int = 1
-    """Rates that each count serves."""
+    """Values that a kernel works out for each count and node."""
 
     @property
     def most_trips(self) -> int:
@@ -189,18 +189,26 @@ def integrate(partial_sum: Callable[[Nodes, Any], T], inputs: Any, quadrature: Q
 
     @total.defjvp
     def total_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        # Reverse mode needs a loop of static length, so run one that skips its spare trips.
+        # Reverse mode needs a loop of static length, so run one that skips its spare trips. Most
+        # are spare, and even a skip costs a pass over the tangents, so skip them in blocks.
         inputs, quadrature, trips = primals
+        block = most_trips if most_trips <= 16 else math.isqrt(most_trips)
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def term_if_needed(trip: Array, inputs: Any) -> T:
-            return lax.cond(trip < trips, lambda: term(trip, inputs, quadrature), zero)
+        def sum_needed(of: Callable[[Array, Any], T], starts: Array, inputs: Any) -> T:
+            @functools.partial(jax.checkpoint, prevent_cse=False)
+            def if_needed(start: Array, inputs: Any) -> T:
+                return lax.cond(start < trips, lambda: of(start, inputs), zero)
+
+            return lax.scan(lambda x, i: (add(x, if_needed(i, inputs)), None), zero(), starts)[0]
+
+        def of_block(start: Array, inputs: Any) -> T:
+            own = start + jnp.arange(block, dtype=jnp.int32)
+            return sum_needed(lambda trip, x: term(trip, x, quadrature), own, inputs)
 
         def static_total(inputs: Any) -> T:
-            def advance(sums: T, trip: Array) -> tuple[T, None]:
-                return add(sums, term_if_needed(trip, inputs)), None
-
-            return lax.scan(advance, zero(), jnp.arange(most_trips, dtype=jnp.int32))[0]
+            if block == most_trips:
+                return of_block(jnp.int32(0), inputs)
+            return sum_needed(of_block, jnp.arange(0, most_trips, block, dtype=jnp.int32), inputs)
 
         return jax.jvp(static_total, (inputs,), (tangents[0],))
 

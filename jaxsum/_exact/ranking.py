@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsum._exact.special import binary_digit
 from jaxsum._exact.threshold import Threshold
-from jaxsum._model.fusion import is_few, users_per_trip
+from jaxsum._model.fusion import fold
 
 
 class Tails(NamedTuple):
@@ -41,16 +41,20 @@ def add_user(tails: Tails, above: Array, passing: Array) -> Tails:
     return Tails(tails.first + (1 - tails.first) * above, tails.second + unpaired * above)
 
 
+def add_group(tails: Tails, group: Tails, passing: Array) -> Tails:
+    """The same step for a whole group of users, given its own tails."""
+    joined = add_user(tails, group.first, passing)
+    unpaired = tails.first - passing * tails.second
+    more = ((1 - tails.first) + (1 - passing) * unpaired) * group.second
+    return Tails(joined.first, joined.second + more)
+
+
 def _equal_users(above: Array, users: Array, most: int, passing: Array) -> Tails:
     """`add_user`, repeated `users` times with the same probability, by doubling."""
     top = most.bit_length() - 1
     tails = Tails(binary_digit(users, top, above) * above, jnp.zeros_like(above))
     for bit in reversed(range(top)):
-        first, second = tails
-        candidate = first + (1 - passing) * second  # Somebody above passes, divided by p.
-        doubled = Tails(
-            first * (2 - first), second * (2 - first) + (first - passing * second) * candidate
-        )
+        doubled = add_group(tails, tails, passing)
         tails = add_user(doubled, binary_digit(users, bit, above) * above, passing)
     return tails
 
@@ -73,20 +77,22 @@ def served_tails(
     Taking U a user at a time lets XLA fuse it with the recurrence, and keep it in registers.
     """
     most = len(jax.tree.leaves(users)[0])
-
-    def advance(tails: Tails, user: Any) -> tuple[Tails, None]:
-        above = jnp.broadcast_to(above_of(user), tails.first.shape)
-        if scheme == "mus":
-            return add_user(tails, above, threshold.passing), None
-        return jax.tree.map(
-            jnp.add, tails, own_tails(scheme, above, present, most, threshold)
-        ), None
-
     one = jax.eval_shape(above_of, jax.tree.map(lambda x: x[0], users))
     nobody = jnp.zeros(jnp.broadcast_shapes(one.shape, threshold.tested.shape), one.dtype)
-    # Between trips both tails are stored, and XLA would work out a long cus step anew for each.
-    unroll = 1 if scheme == "cus" and not is_few(most) else users_per_trip(most)
-    return lax.scan(advance, Tails(nobody, nobody), users, unroll=unroll)[0]
+
+    def add(tails: Tails, user: Any) -> Tails:
+        above = jnp.broadcast_to(above_of(user), nobody.shape)
+        if scheme == "mus":
+            return add_user(tails, above, threshold.passing)
+        return merge(tails, own_tails(scheme, above, present, most, threshold))
+
+    def merge(tails: Tails, group: Tails) -> Tails:
+        if scheme == "mus":
+            return add_group(tails, group, threshold.passing)
+        return Tails(tails.first + group.first, tails.second + group.second)
+
+    # Past a few users, one cus step is a kernel's worth.
+    return fold(add, merge, Tails(nobody, nobody), users, one_by_one=scheme == "cus")
 
 
 def rivals(above: Array, below: Array, threshold: Threshold) -> Rivals:
