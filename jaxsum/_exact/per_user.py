@@ -73,8 +73,11 @@ def make_cell(scenarios: Scenarios, model: Model, rough: bool = False) -> tuple[
 
 
 def held_per_node(users: int) -> int:
-    """Intermediate values that a scenario holds for each node, with its derivatives."""
-    return 32 * users
+    """Intermediate values that a scenario holds for each node, with its derivatives.
+
+    It stops growing at many users: there, wide steps of the scan over them matter more than cache.
+    """
+    return 32 * min(users, 200)
 
 
 def integrands(nodes: Nodes, cell: Cell, threshold: Threshold, model: Model) -> tuple[Parts, Parts]:

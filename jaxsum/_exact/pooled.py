@@ -18,6 +18,7 @@ from jaxsum._exact.ranking import Tails, own_tails, rivals_by_removal, served_ta
 from jaxsum._exact.threshold import Parts, Threshold
 from jaxsum._model.batching import Scenarios, for_each_user
 from jaxsum._model.choices import Model
+from jaxsum._model.folds import GROUP
 from jaxsum._model.fusion import over_users, stored
 from jaxsum._model.layout import current_layout
 from jaxsum._model.units import MOST_MEAN_SNR, amplitude, mean_snr
@@ -64,7 +65,8 @@ def make_cell(scenarios: Scenarios, model: Model) -> tuple[Cell, Quadrature]:
         stored(over_users(jnp.add, gains, of=jnp.sign))[None],
     )
     per_trip = current_layout().nodes_per_trip(len(anchor), len(gains))
-    return cell, Quadrature(rule, rule.count(1 / anchor), per_trip, gains.dtype, len(gains) // 10 or 1)
+    groups = max(1, len(gains) // GROUP)
+    return cell, Quadrature(rule, rule.count(1 / anchor), per_trip, gains.dtype, groups)
 
 
 def above(level: Array, scales: Scales, antennas: int) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsum._exact.special import binary_digit
 from jaxsum._exact.threshold import Threshold
-from jaxsum._model.fusion import fold
+from jaxsum._model.folds import fold
 
 
 class Tails(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
-_MOST_UNROLLED, _GROUP = 16, 10
+_MOST_UNROLLED = 16
 _REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
 
 
@@ -69,34 +69,6 @@ def kept_apart(compute: Callable[[], T], always: Array) -> T:
         always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
     )
     return result
-
-
-def fold(
-    add: Callable[[T, Any], T], merge: Callable[[T, T], T], start: T, items: Any, one_by_one: bool
-) -> T:
-    """`add` each of `items`, along their first axis, to `start`, a pair of real arrays.
-
-    A few are unrolled into one kernel. More go in groups side by side, which `merge` then joins the
-    same way, so the compile time grows only with the logarithm of their number.
-    """
-
-    def unrolled(total: T, items: Any) -> T:
-        return lax.scan(lambda total, item: (add(total, item), None), total, items, unroll=True)[0]
-
-    count = len(jax.tree.leaves(items)[0])
-    if is_few(count):
-        return unrolled(start, items)
-    groups, rest = divmod(count, 1 if one_by_one else _GROUP)
-    grouped = jax.tree.map(lambda x: x[rest:].reshape(-1, groups, *x.shape[1:]), items)
-
-    def each_group() -> Array:
-        # On a CPU a kernel has one result, so two would each repeat the work that they share.
-        return lax.complex(*jax.tree.leaves(jax.vmap(functools.partial(unrolled, start), 1)(grouped)))
-
-    both = kept_apart(each_group, jax.tree.leaves(items)[0].ravel()[0] != -jnp.inf)
-    totals = jax.tree.unflatten(jax.tree.structure(start), [both.real, both.imag])
-    total = fold(merge, merge, start, totals, one_by_one=False)
-    return unrolled(total, jax.tree.map(lambda x: x[:rest], items)) if rest else total
 
 
 def over_users(

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import functools
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -39,9 +40,9 @@ def marked_encoding(path: Path) -> str | None:
         if b"\0" in head:
             raise ValueError("this is neither text nor .npy, .npz, .parquet, .xlsx or .mat")
         file.seek(0)
-        pieces = iter(functools.partial(file.read, 1 << 20), b"")
+        pieces = iter(functools.partial(file.read, 1 << 18), b"")
         try:
-            for _ in codecs.iterdecode(pieces, "utf-8"):
+            for _ in codecs.iterdecode(itertools.dropwhile(bytes.isascii, pieces), "utf-8"):
                 pass
         except UnicodeDecodeError:
             return None

@@ -117,7 +117,7 @@ class TextTable(CellTable):
                 pyarrow.csv.ReadOptions(
                     column_names=[str(k) for k in range(max(self.full_width, len(self.names)))],
                     use_threads=False,
-                    block_size=8 * _BLOCK_CHARACTERS,
+                    block_size=1 << 18,  # Stays in cache.
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter),
                 pyarrow.csv.ConvertOptions(
@@ -135,7 +135,11 @@ class TextTable(CellTable):
         users = table.columns[: len(selection.users)]
         if len(table) != len(lines):
             return None
-        values = np.stack([column.to_numpy() for column in users]).T
+        values = np.empty((len(table), len(users)), order="F")
+        for k, column in enumerate(users):
+            np.concatenate(
+                [x.to_numpy(zero_copy_only=False) for x in column.chunks], out=values[:, k]
+            )
         if all(column.null_count for column in users) and np.isnan(values).all(1).any():
             return None  # A row of delimiters alone is blank, and no empty cell.
         if selection.label is None:
