@@ -35,8 +35,7 @@ def growth(scale: Array) -> Array:
 
 def fading_to_reach(level: Array, scales: Scales, antennas: int) -> Array:
     """The z at which c·z equals `level`, capped where the distribution has nothing left."""
-    cap = (85.0 if is_single(level) else 700.0) + _headroom(antennas) * math.log(2)
-    return _capped_quotient(cap, level, *scales)
+    return _capped_quotient(_cap(level, antennas), level, *scales)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -59,8 +58,9 @@ def survival(z: Array, antennas: int) -> Array:
     decay = _decay(z, antennas)
     if antennas == 2:
         return decay + z * decay  # One fused multiply-add.
-    terms = [_poisson_coefficient(j, antennas) for j in range(antennas)]
-    return polynomial(terms, z * (1 / _unit(antennas))) * decay
+    lift = 2.0**30  # Without fused multiply-add, the low terms would underflow.
+    terms = [lift * _poisson_coefficient(j, antennas) for j in range(antennas)]
+    return polynomial(terms, z * (1 / _unit(antennas))) * decay * (1 / lift)
 
 
 @survival.defjvp
@@ -93,13 +93,17 @@ def _distribution_jvp(
 
 def density(z: Array, antennas: int) -> Array:
     """z^(M−1)·exp(−z) / (M−1)!."""
-    return _poisson(z, antennas - 1, antennas)
+    value = _poisson(z, antennas - 1, antennas)
+    # A large array still has 1e-19 at the cap, which a user 140 dB above the others would show.
+    return value if antennas <= 16 else value * (z < _cap(z, antennas)).astype(z.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _poisson(z: Array, count: int, antennas: int) -> Array:
-    power = _poisson_coefficient(count, antennas) * (z * (1 / _unit(antennas))) ** count
-    return power * _decay(z, antennas)
+    # In halves, as the whole power would underflow in a fade whose chance still counts.
+    scaled, half = z * (1 / _unit(antennas)), count // 2
+    early = _poisson_coefficient(count, antennas) * scaled ** (count - half)
+    return early * (scaled**half * _decay(z, antennas))
 
 
 @_poisson.defjvp
@@ -112,9 +116,13 @@ def _poisson_jvp(
 
 
 # With 64 antennas, exp(−z), z^j and 1 / j! each leave float32's range, though their product does
-# not. Exact powers of two move all three back into it, and keep the low terms clear of underflow.
+# not. Exact powers of two move all three back into it.
 def _headroom(antennas: int) -> int:
-    return 3 * (antennas - 2) // 2
+    return 2 * (antennas - 2)
+
+
+def _cap(z: Array, antennas: int) -> float:
+    return (85.0 if is_single(z) else 700.0) + _headroom(antennas) * math.log(2)
 
 
 def _unit(antennas: int) -> int:

@@ -91,7 +91,7 @@ class _Ledger:
     def undone(self, chunks: Iterable[Chunk], folder: Folder | None) -> Iterator[Chunk]:
         """The chunks that `folder` does not hold yet."""
         for chunk in chunks:
-            self.absent += chunk.gains.size - int(np.count_nonzero(chunk.gains))
+            self.absent += chunk.gains.size - chunk.padding - int(np.count_nonzero(chunk.gains))
             self._warn_once(chunk.gains)
             if folder is None or (rows := folder.read(chunk.start)) is None:
                 yield chunk

@@ -34,6 +34,8 @@ class Chunk(NamedTuple):
     gains: np.ndarray
     """`[scenarios, users]`."""
     labels: pa.Array | None = None
+    padding: int = 0
+    """Zeros that fill up a short last group, and stand for no row of the input."""
 
 
 class Survey(NamedTuple):
@@ -129,9 +131,10 @@ class TableRows(Source):
     def chunks(self, size: int) -> Iterator[Chunk]:
         batches = _in_batches(self.blocks(), size * (self._group or 1))
         for index, (gains, labels) in enumerate(batches):
+            padding = -gains.size % self.users
             if self._group is not None:
-                gains = np.pad(gains[:, 0], (0, -len(gains) % self.users)).reshape(-1, self.users)
-            yield Chunk(index * size, gains, labels)
+                gains = np.pad(gains[:, 0], (0, padding)).reshape(-1, self.users)
+            yield Chunk(index * size, gains, labels, padding)
 
     def fingerprint(self) -> dict[str, Any]:
         if isinstance(self._content, Path):

@@ -53,6 +53,25 @@ def test_second_derivatives(scheme):
 
 
 @pytest.mark.usefixtures("x64")
+def test_a_cell_too_large_to_unroll():
+    def rate(function, x):
+        return function(np.linspace(0.5, 1.5, 23) ** -x[0], x[1], x[2])
+
+    def with_slopes(x):
+        return jax.grad(lambda x: rate(jaxsum.sum_rate, x))(x)
+
+    def slopes(x):
+        return differences(lambda x: rate(oracle.sum_rate, x), x, 2e-4)
+
+    point, along = np.array([4.0, 0.3, 8.0]), np.array([1.0, 0.0, 0.0])
+    first, second = jax.jit(lambda x: jax.jvp(with_slopes, (x,), (along,)))(point)
+    assert_allclose(first, slopes(point), 1e-5)
+    assert_allclose(
+        second, (slopes(point + 1e-3 * along) - slopes(point - 1e-3 * along)) / 2e-3, 1e-4
+    )
+
+
+@pytest.mark.usefixtures("x64")
 def test_each_users_rate_and_share():
     def ours(x):
         return jnp.stack(call(jaxsum.user_rates, x, "weighted"))

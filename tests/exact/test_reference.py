@@ -87,6 +87,20 @@ def test_the_whole_range(scheme, beamformer, antennas, users, dtype):
     assert_allclose(found, truth, PROMISE[dtype])
 
 
+@pytest.mark.parametrize("antennas", [2, 16, 40, 64])
+def test_a_strong_user_who_hardly_ever_wins(antennas):
+    gains, ratios = (
+        np.array([1, 1e-14], "float32"),
+        np.geomspace(1, 1e9 ** (2 / antennas) * 10, 40, dtype="float32"),
+    )
+    weights = np.stack([np.ones_like(ratios), ratios], 1)
+    found = jaxsum.sum_rate(
+        gains, 0.0, -30.0, scheme="weighted", weights=weights, antennas=antennas
+    )
+    truth = [oracle.sum_rate(gains, 0, -30, "weighted", "zf", antennas, own) for own in weights]
+    assert_allclose(found, truth, 1e-5)
+
+
 @pytest.mark.parametrize("scheme", ["mus", "cus"])
 def test_4096_users(scheme, dtype):
     gains = np.repeat([1e-15, 4e-16], 2048)

@@ -101,6 +101,12 @@ def test_simulation_beside_and_beyond_the_exact_rates():
     assert jaxsum.sweep(GAINS, keep_rows=True, chunk_size=2, **settings).rows.equals(result.rows)
 
 
+def test_a_short_last_group_counts_no_absent_users():
+    result = jaxsum.sweep(np.array([4, np.nan, 2, 5]), users=3, **ONE)
+    assert (result.scenarios, result.absent_users) == (2, 1)
+    assert_allclose(result.rows["sum_rate"][1].as_py(), oracle.sum_rate([5], 0.5, 10), 1e-5)
+
+
 def test_random_groups_are_distinct_rows_drawn_evenly():
     with open_source(np.arange(1.0, 7), ReadOptions(), 4, 3000, 0) as source:
         (whole,), parts = source.chunks(3000), list(source.chunks(700))
