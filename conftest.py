@@ -1,9 +1,12 @@
 """Shared by the tests, and by the examples in docstrings and documents."""
 
+import gc
+
 import hypothesis
 import jax
 import pytest
 
+gc.set_threshold(100_000)  # Tracing makes millions of objects that stay.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
@@ -19,7 +22,8 @@ def pytest_addoption(parser):
 def _compiler_effort(request, monkeypatch):
     """Compiling takes most of the time, so only marked tests get XLA's full effort."""
     full = request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")
-    jax.config.update("jax_disable_most_optimizations", not full)
+    runs_long = request.node.get_closest_marker("heavy")
+    jax.config.update("jax_disable_most_optimizations", not (full or runs_long))
     if not full and jax.__version_info__ < (0, 11):
         # This line still has XLA's older code generator, which compiles in half the time.
         from jax._src import compiler

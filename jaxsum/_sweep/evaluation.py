@@ -48,7 +48,10 @@ def _evaluate(plan: Plan, chunk: Chunk, model: Model) -> Results:
         return Scenarios(*arrays)
 
     def exact(program: Callable[..., Any], *static: str) -> Any:
-        return run_in_tiles(program, (model, *static), scenarios_at, len(alpha), tile_rows(users))
+        # A small sweep pays for a whole tile, so costly models get smaller ones.
+        costly = (model.scheme == "weighted") + (model.antennas > 2)
+        tile = max(1, tile_rows(users) // 4**costly)
+        return run_in_tiles(program, (model, *static), scenarios_at, len(alpha), tile)
 
     def simulated(program: Callable[..., Any], draws: int) -> Any:
         def rows_at(row: np.ndarray) -> tuple[np.ndarray, Scenarios]:

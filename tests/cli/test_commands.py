@@ -36,7 +36,7 @@ def test_help_shows_examples_and_loads_no_jax():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.optimised
+@pytest.mark.heavy
 def test_the_main_job(jaxsum, tmp_path):
     flags = "--values path-loss-db --tx-dbm 40 --noise-dbm -95 --out rates.csv --plot rates.png"
     done = jaxsum("sweep", UMA_FILE, *flags.split())

@@ -34,6 +34,7 @@ def differences(function, x, step=1e-5):
         ("weighted", "mrt", 3, jax.grad),
     ],
 )
+@pytest.mark.exhaustive
 def test_first_derivatives(scheme, beamformer, antennas, mode, dtype):
     model = {"scheme": scheme, "beamformer": beamformer, "antennas": antennas}
     found = jax.jit(mode(lambda x: call(jaxsum.sum_rate, x, **model)))(POINT.astype(dtype))

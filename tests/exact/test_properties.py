@@ -30,6 +30,7 @@ def test_order_of_users_changes_nothing(gains, alpha, snr_db, scheme, order):
 
 
 @given(cells, alphas, snrs, schemes)
+@pytest.mark.exhaustive
 def test_absent_users_change_nothing(gains, alpha, snr_db, scheme):
     wide = jaxsum.sum_rate(np.pad(gains, (20 - len(gains), 0)), alpha, snr_db, scheme=scheme)
     assert_allclose(wide, rate(gains, alpha, snr_db, scheme=scheme), 1e-5)

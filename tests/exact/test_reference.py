@@ -75,6 +75,7 @@ def test_the_oracle_matches_the_tables(table):
         ("mus", "mrt", 64, 2),
     ],
 )
+@pytest.mark.exhaustive
 def test_the_whole_range(scheme, beamformer, antennas, users, dtype):
     cells = hard_cells(24, users)
     weights = (10 ** np.random.default_rng(1).uniform(-3, 3, cells[0].shape)).astype("float32")
@@ -88,6 +89,7 @@ def test_the_whole_range(scheme, beamformer, antennas, users, dtype):
 
 
 @pytest.mark.parametrize("antennas", [2, 16, 40, 64])
+@pytest.mark.exhaustive
 def test_a_strong_user_who_hardly_ever_wins(antennas):
     gains, ratios = (
         np.array([1, 1e-14], "float32"),
@@ -102,6 +104,7 @@ def test_a_strong_user_who_hardly_ever_wins(antennas):
 
 
 @pytest.mark.parametrize("scheme", ["mus", "cus"])
+@pytest.mark.exhaustive
 def test_4096_users(scheme, dtype):
     gains = np.repeat([1e-15, 4e-16], 2048)
     found = jaxsum.sum_rate(gains.astype(dtype), 0.03125, 160.0, scheme=scheme)
@@ -111,7 +114,12 @@ def test_4096_users(scheme, dtype):
 
 @pytest.mark.parametrize(
     ("scheme", "beamformer", "antennas"),
-    [("mus", "zf", 2), ("cus", "mrt", 2), ("rus", "zf", 8), ("weighted", "mrt", 2)],
+    [
+        ("mus", "zf", 2),
+        pytest.param("cus", "mrt", 2, marks=pytest.mark.exhaustive),
+        pytest.param("rus", "zf", 8, marks=pytest.mark.exhaustive),
+        pytest.param("weighted", "mrt", 2, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_grid(scheme, beamformer, antennas, dtype):
     gains = hard_cells(3, 4)[0] * np.array([[1, 1, 1, 1], [1e4] * 4, [1, 1, 0, 1]], "float32")

@@ -25,7 +25,7 @@ def test_the_sweep_plot_shows_the_means(snr_db, alpha, panels, across):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.optimised
+@pytest.mark.heavy
 def test_the_papers_figures(tmp_path, monkeypatch):
     monkeypatch.setattr(startup, "use_compilation_cache", lambda: None)
     assert CliRunner().invoke(app, ["figures", "--out", str(tmp_path)]).exit_code == 0

@@ -48,6 +48,7 @@ def test_the_layout_gives_the_reference_rates(scheme, beamformer):
     assert_allclose(jaxsum.sum_rate(*arguments, **model)[::2], column(lines, "sum_rate"), 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_the_layout_gives_the_reference_optima_and_user_rates():
     lines = reference("optima", scheme="mus", beamformer="zf")
     gains, snr_db = column(lines, "gains"), column(lines, "snr_db")
@@ -56,6 +57,7 @@ def test_the_layout_gives_the_reference_optima_and_user_rates():
     assert_allclose(jaxsum.user_rates(gains, best.alpha, snr_db).rate.sum(1), best.rate, 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_the_layout_simulates_the_exact_rate():
     found = jaxsum.simulate(KEY, PAPER_CELL, 0.5, 10.0, draws=20_000)
     assert abs(found.rate - jaxsum.sum_rate(PAPER_CELL, 0.5, 10.0)) < 4 * found.stderr

@@ -10,19 +10,11 @@ import jaxsum
 import oracle
 from cases import PAPER_CELL, UMA
 
-pytestmark = [pytest.mark.optimised, pytest.mark.exhaustive, pytest.mark.usefixtures("x64")]
+pytestmark = [pytest.mark.heavy, pytest.mark.exhaustive, pytest.mark.usefixtures("x64")]
 FAIRNESS = np.array([0, 0.5, 1, 2, 8])
 # In drops 0 and 14, serving one user beats a nearby peak where the strong ones come second.
 GAINS = np.vstack([UMA[[0, 14, 900]], PAPER_CELL * (np.arange(10) % 3 > 0)])
 SNR_DB = np.array([135.0, 135.0, 135.0, 15.0])
-
-
-@pytest.fixture(scope="module")
-def policies():
-    jax.config.update("jax_disable_most_optimizations", False)
-    with jax.enable_x64():
-        found = jax.jit(jaxsum.fair_weights)(GAINS, SNR_DB, fairness=FAIRNESS[:, None])
-    return jax.tree.map(np.asarray, found)
 
 
 def mean(gains, alpha, snr_db, weights, fairness):
@@ -30,7 +22,9 @@ def mean(gains, alpha, snr_db, weights, fairness):
     return pmean(np.maximum(np.asarray(rates)[gains > 0], 1e-30), 1 - fairness)
 
 
-def test_fair_policies(policies):
+def test_fair_policies():
+    found = jax.jit(jaxsum.fair_weights)(GAINS, SNR_DB, fairness=FAIRNESS[:, None])
+    policies = jax.tree.map(np.asarray, found)
     for (i, j), alpha in np.ndenumerate(policies.alpha):
         gains, snr_db, fairness, weights = GAINS[j], SNR_DB[j], FAIRNESS[i], policies.weights[i, j]
         truth = oracle.evaluate(gains, alpha, snr_db, "weighted", weights=weights)

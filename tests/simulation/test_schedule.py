@@ -103,6 +103,7 @@ def test_against_a_plain_loop(scheme, beamformer, users, antennas, most):
             assert_allclose((h[wanted] @ used) * (1 - np.eye(len(wanted))), 0, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_exhaustive_is_never_beaten():
     (channels, gains), alphas = random_channels(200, 5, 2), np.linspace(0, 1, 200)
 
@@ -120,6 +121,7 @@ def test_exhaustive_is_never_beaten():
 
 @pytest.mark.parametrize("antennas", [2, 3])
 @pytest.mark.parametrize("beamformer", ["mrt", "zf", "rzf"])
+@pytest.mark.exhaustive
 def test_untidy_channels(beamformer, antennas):
     h, zero = np.array([0.6, 0.8j, 0][:antennas]), np.zeros(antennas)
     channels = (1e-8 * np.array([[zero, h, 0.5j * h], [zero, h, h], [zero] * 3])).astype(

@@ -15,7 +15,7 @@ import lemmas
 import oracle
 from cases import MOSTLY_EXHAUSTIVE, PAPER_CELL, UMA
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.heavy
 KEY, REPEATS, DRAWS = jax.random.key(0), 50, 2000
 
 
@@ -74,6 +74,7 @@ def test_the_standard_error_is_honest():
     assert abs(held - 0.9545) < 4 * np.sqrt(0.9545 * 0.0455 / 1000)
 
 
+@pytest.mark.exhaustive
 def test_one_key_gives_one_result_and_settings_share_channels():
     alone = jaxsum.simulate(KEY, PAPER_CELL, 0.5, 10)
     assert_array_equal(jaxsum.simulate(KEY, PAPER_CELL, 0.5, 10).user_rates, alone.user_rates)

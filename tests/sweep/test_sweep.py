@@ -88,7 +88,7 @@ def test_a_row_depends_on_its_seed_and_index_alone(tmp_path):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.optimised
+@pytest.mark.heavy
 def test_simulation_beside_and_beyond_the_exact_rates():
     settings = {"scheme": "mus,sus,exhaustive", "beamformer": "zf", "simulate": 4000, "seed": 2**40}
     result = jaxsum.sweep(GAINS, keep_rows=True, **settings)
