@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxsum._exact.special import binary_digit
 from jaxsum._exact.threshold import Threshold
 from jaxsum._model.folds import fold
+from jaxsum._model.fusion import stored
 
 
 class Tails(NamedTuple):
@@ -51,11 +52,19 @@ def add_group(tails: Tails, group: Tails, passing: Array) -> Tails:
 
 def _equal_users(above: Array, users: Array, most: int, passing: Array) -> Tails:
     """`add_user`, repeated `users` times with the same probability, by doubling."""
-    top = most.bit_length() - 1
-    tails = Tails(binary_digit(users, top, above) * above, jnp.zeros_like(above))
-    for bit in reversed(range(top)):
-        doubled = add_group(tails, tails, passing)
-        tails = add_user(doubled, binary_digit(users, bit, above) * above, passing)
+    top, *digits = (
+        stored(binary_digit(users, bit, above)) for bit in range(most.bit_length())[::-1]
+    )
+    tails = Tails(top * above, jnp.zeros_like(above))
+    for step, digit in enumerate(digits):
+        # `add_group` with itself, in the fewest steps: JAX 0.12 splits a longer form among kernels.
+        first, second = tails
+        if step == 0:
+            second = first * first
+        else:
+            unpaired, candidate = first - passing * second, first + (1 - passing) * second
+            second = second * (2 - first) + unpaired * candidate
+        tails = add_user(Tails(first * (2 - first), second), digit * above, passing)
     return tails
 
 

@@ -1,5 +1,7 @@
 """Logarithms and powers in the stable forms that the integrands need."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -47,8 +49,8 @@ def _expand(v: Array, one_plus_v: Array) -> tuple[Logarithm, Array, Array]:
     return log, small, 1 / (v + small)
 
 
-def binary_digit(count: Array | int, bit: int, like: Array) -> Array | int:
-    """One bit of `count`, as a factor."""
+def binary_digit(count: Array | int, bit: int, like: Array) -> Any:
+    """One bit of `count`, as a factor: an int for an int, and else an array."""
     digit = (count >> bit) & 1
     return digit if isinstance(digit, int) else digit.astype(like.dtype)
 
