@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsum
-from jaxsum._exact import pooled
-from jaxsum._model.batching import Scenarios
+from jaxsum._exact.kernels import pooled
 from jaxsum._model.choices import Model
 
 import lemmas
@@ -83,8 +82,7 @@ def scipy_peers() -> Iterator[Result]:
 
 def exp_limit() -> Iterator[Result]:
     arrays = jax.device_put(workloads.standard())
-    chunk = Scenarios(arrays[0].T, *arrays[1:])
-    nodes = int(pooled.make_cell(chunk, Model("mus", "zf", 2))[1].counts.max())
+    gains, nodes = arrays[0].T, workloads.nodes_needed(*arrays)
 
     @jax.jit
     def exponentials(gains: jax.Array) -> jax.Array:
@@ -93,7 +91,7 @@ def exp_limit() -> Iterator[Result]:
 
         return jax.lax.fori_loop(0, nodes, add_node, jnp.zeros_like(gains[0]))
 
-    ours, bare = race(lambda: jaxsum.sum_rate(*arrays), lambda: exponentials(chunk.gains))
+    ours, bare = race(lambda: jaxsum.sum_rate(*arrays), lambda: exponentials(gains))
     yield cost("`sum_rate`", f"as many bare `exp` ({nodes} nodes × 10)", ours, bare, None)
 
 

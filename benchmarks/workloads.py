@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxsum._exact.kernels import pooled
+from jaxsum._model.choices import Model
+from jaxsum._model.scenarios import Scenarios
+
 UMA_FILE = Path(__file__).parents[1] / "tests" / "data" / "uma_path_loss_db.csv"
 Workload = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -25,6 +29,11 @@ def uma(count: int = 1 << 18, dtype: Any = np.float32) -> Workload:
     gains = 10 ** (-np.loadtxt(UMA_FILE, delimiter=",", skiprows=1) / 10)
     _, alpha, snr_db = standard(count, dtype=dtype)
     return np.resize(gains, (count, 10)).astype(dtype), alpha, 120 + 0.7 * snr_db
+
+
+def nodes_needed(gains: Any, alpha: Any, snr_db: Any) -> int:
+    """Those of the most demanding scenario, under mus with two antennas."""
+    return int(pooled.make_cell(Scenarios(gains.T, alpha, snr_db), Model("mus", "zf", 2))[1].most)
 
 
 def in_new_process(code: str) -> str:

@@ -3,11 +3,11 @@
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+from jaxsum._version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from jaxsum._exact.api import rate_terms, sum_rate, sum_rate_grid, user_rates
-    from jaxsum._exact.kernels import RateTerms, UserRates
+    from jaxsum._exact.kernels.rates import RateTerms, UserRates
     from jaxsum._figures.paper import paper_figures
     from jaxsum._figures.sweep_plot import plot_sweep
     from jaxsum._model.cells import gains_from_db, gains_from_distances, paper_cell, random_drops
@@ -24,7 +24,7 @@ if _typing.TYPE_CHECKING:
 # Names load on first use, so that `jaxsum --help` answers without JAX.
 _HOMES = {
     "_exact.api": ("rate_terms", "sum_rate", "sum_rate_grid", "user_rates"),
-    "_exact.kernels": ("RateTerms", "UserRates"),
+    "_exact.kernels.rates": ("RateTerms", "UserRates"),
     "_figures.paper": ("paper_figures",),
     "_figures.sweep_plot": ("plot_sweep",),
     "_model.cells": ("gains_from_db", "gains_from_distances", "paper_cell", "random_drops"),

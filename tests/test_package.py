@@ -1,11 +1,18 @@
 import ast
+import re
 from pathlib import Path
+
+import pytest
 
 import jaxsum
 
 from cases import python
 
-LAYERS = ["_model", "_exact", "_search", "_simulation", "_sweep", "_figures", "_cli"]
+PACKAGE = Path(jaxsum.__file__).parent
+_ORDER = "_machine _model _exact _search _simulation _reading _sweep _figures _selfcheck _cli"
+LAYERS = _ORDER.split()
+APART = {"_simulation": {"_exact", "_search"}}
+"""The simulator and the quadrature are each other's check."""
 
 
 def test_importing_changes_no_jax_setting_and_loads_little():
@@ -22,10 +29,43 @@ assert before == jax.config.values
     assert done.returncode == 0, done.stderr
 
 
-def test_imports_point_one_way():
-    for depth, layer in enumerate(LAYERS):
-        allowed = {"_model", layer} if layer == "_simulation" else set(LAYERS[: depth + 1])
-        for path in (Path(jaxsum.__file__).parent / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            modules = [x.module for x in nodes if isinstance(x, ast.ImportFrom)]
-            assert {x.split(".")[1] for x in modules if x.startswith("jaxsum.")} <= allowed, path
+def imported(path):
+    """The parts of jaxsum that a file imports, anywhere in it. "" is the package itself."""
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names |= {x.name for x in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            names |= {node.module} if node.module == "jaxsum" else members(node)
+    return {x.partition(".")[2] for x in names if x.partition(".")[0] == "jaxsum"}
+
+
+def members(node):
+    return {f"{node.module}.{x.name}" for x in node.names}
+
+
+def test_every_folder_is_a_layer():
+    folders = {x.parent.name for x in PACKAGE.glob("*/__init__.py")}
+    assert folders == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    allowed = {"_version", *LAYERS[: LAYERS.index(layer) + 1]} - APART.get(layer, set())
+    for path in (PACKAGE / layer).rglob("*.py"):
+        assert {x.split(".")[0] for x in imported(path)} <= allowed, path
+
+
+def test_formulas_hold_no_tuning():
+    for path in (PACKAGE / "_exact" / "formulas").glob("*.py"):
+        tuned = ("_machine", "_exact.kernels")
+        used = {x.rpartition(".")[0] for x in imported(path) if x.startswith(tuned)}
+        assert used <= {"_machine.elementary"}, path
+        assert "custom_jvp" not in path.read_text(encoding="utf-8"), path
+
+
+def test_the_machine_knows_no_wireless_word():
+    words = r"\b(antenna|beam|channel|fading|gain|scheme|si?nr|user)s?\b"
+    for path in (PACKAGE / "_machine").glob("*.py"):
+        assert not re.findall(words, path.read_text(encoding="utf-8"), re.IGNORECASE), path

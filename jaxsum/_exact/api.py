@@ -3,12 +3,12 @@
 import numpy as np
 from jax import Array
 
-from jaxsum._exact import grid, programs
-from jaxsum._exact.kernels import RateTerms, UserRates
-from jaxsum._model.batching import Scenarios
+from jaxsum._exact import programs
+from jaxsum._exact.kernels.rates import RateTerms, UserRates
 from jaxsum._model.calling import Numbers, as_scenarios, checked_call
 from jaxsum._model.checks import check_values
 from jaxsum._model.choices import exact_model
+from jaxsum._model.scenarios import Scenarios
 
 
 def sum_rate(
@@ -134,11 +134,14 @@ def sum_rate_grid(
                 f"{argument} must have one axis, got shape {np.shape(axis)}: "
                 f"pass [{argument}] for one value, or use sum_rate, which broadcasts"
             )
-    check_values(given.gains, given.alpha, None)
 
     def spread(per_user: Array) -> Array:
         return per_user[..., None, None, :] if np.ndim(per_user) else per_user
 
     spread_weights = None if given.weights is None else spread(given.weights)
     scenarios = Scenarios(spread(given.gains), given.alpha, given.snr_db[:, None], spread_weights)
-    return checked_call(grid.sum_rate_grid, scenarios, model)
+    try:
+        return checked_call(programs.sum_rate_grid, scenarios, model)
+    except ValueError:
+        check_values(given.gains, given.alpha, None)  # Names the entry by the caller's own axes.
+        raise

@@ -1,20 +1,26 @@
 """The way from a public function to its compiled program."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from jaxsum._model.batching import Scenarios
-from jaxsum._model.checks import as_numbers, check_values, looks_wrong, standardise
+from jaxsum._model.checks import as_numbers, check_values, standardise
+from jaxsum._model.scenarios import Scenarios
+from jaxsum._model.suspicion import check_scenarios, looks_wrong
 
 T = TypeVar("T")
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 """An array, a number, or nested lists of numbers."""
+
+_BRIEF_CALL = 1 << 16
 
 
 def as_scenarios(gains: Any, alpha: Any, snr_db: Any, weights: Any) -> Scenarios:
@@ -27,26 +33,44 @@ def as_scenarios(gains: Any, alpha: Any, snr_db: Any, weights: Any) -> Scenarios
     )
 
 
-def checked_call(
-    program: Callable[..., T], scenarios: Scenarios, *static: Hashable, extra: tuple[Any, ...] = ()
-) -> T:
-    """Run `program(scenarios, *extra, *static)` compiled, and raise for bad concrete values.
+def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hashable) -> T:
+    """Run `program(scenarios, *static)` compiled, and raise for bad concrete values.
 
-    The program itself spots suspect values, so good input never travels back to the host.
+    The device spots suspect values, so only one flag travels to the host. It is worked out ahead of
+    the program, for which the host then need not wait, unless that is over in a moment anyway.
     """
-    result, suspect = _compiled(program, static)(*scenarios, *extra)
+    if any(isinstance(x, Tracer) for x in scenarios):
+        result: T = compiled(program, static)(*scenarios)
+        check_scenarios(scenarios)
+        return result
+    if math.prod(getattr(x, "size", 1) for x in scenarios) <= _BRIEF_CALL:
+        result, suspect = _compiled_with_check(program, static)(*scenarios)
+    else:
+        sent = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in scenarios]
+        suspect = looks_wrong(*sent)
+        result = compiled(program, static)(*sent)
     if isinstance(suspect, Tracer) or suspect:
         check_values(*scenarios)
     return result
 
 
 @functools.cache
-def _compiled(
+def compiled(program: Callable[..., T], static: tuple[Hashable, ...]) -> Callable[..., T]:
+    """`program` under `jit`. It takes the fields of `Scenarios`, and then any other arrays."""
+
+    def run(*arrays: Any) -> T:
+        return program(standardise(Scenarios(*arrays[:4])), *arrays[4:], *static)
+
+    run.__name__ = program.__name__
+    return jax.jit(run)
+
+
+@functools.cache
+def _compiled_with_check(
     program: Callable[..., T], static: tuple[Hashable, ...]
 ) -> Callable[..., tuple[T, Array]]:
     def run(*arrays: Any) -> tuple[T, Array]:
-        scenarios = standardise(Scenarios(*arrays[:4]))
-        return program(scenarios, *arrays[4:], *static), looks_wrong(scenarios)
+        return compiled(program, static)(*arrays), looks_wrong(*arrays)
 
     run.__name__ = program.__name__
     return jax.jit(run)

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import as_numbers, check_key, concrete, reject, working_dtype
+from jaxsum._model.checks import as_numbers, check_key, working_dtype
 from jaxsum._model.choices import CELL_KM, PATH_LOSS_EXPONENT, check_count
+from jaxsum._model.suspicion import refuse
 from jaxsum._model.units import amplitude
 
 
@@ -26,10 +27,13 @@ def gains_from_db(gain_db: Numbers) -> Array:
         [1.0, 0.001, 0.0]
     """
     gain_db = as_numbers("gain_db", gain_db)
-    if (known := concrete(gain_db)) is not None:
-        reject("gain_db", known, ~(known < np.inf), "Use -inf for an absent user")
+    refuse("gain_db", gain_db, _is_below_infinity, "Use -inf for an absent user")
     gains: Array = _from_db(gain_db)
     return gains
+
+
+def _is_below_infinity(x: Any) -> Any:
+    return x < np.inf
 
 
 @jax.jit
@@ -57,10 +61,13 @@ def gains_from_distances(
     given = {"distances": distances, "exponent": exponent, "reference": reference}
     arrays = [as_numbers(argument, value) for argument, value in given.items()]
     for argument, array in zip(given, arrays, strict=True):
-        if (known := concrete(array)) is not None:
-            reject(argument, known, ~(known > 0), f"{argument} must be positive")
+        refuse(argument, array, _is_positive, f"{argument} must be positive")
     gains: Array = _from_distances(*arrays)
     return gains
+
+
+def _is_positive(x: Any) -> Any:
+    return x > 0
 
 
 @jax.jit

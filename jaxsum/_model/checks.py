@@ -1,5 +1,6 @@
 """Argument checks: errors for concrete values, NaN for traced ones."""
 
+import inspect
 import math
 import warnings
 from typing import Any
@@ -7,12 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.core import Tracer
 
-from jaxsum._model.batching import Scenarios
 from jaxsum._model.choices import MEAN_SNR_RANGE_DB
-from jaxsum._model.fusion import over_users
+from jaxsum._model.scenarios import Scenarios
 
 _SLACK_DB = 0.01  # So that rounding does not warn at the range's very ends.
 
@@ -75,18 +74,6 @@ def standardise(scenarios: Scenarios) -> Scenarios:
             "rest broadcasts with alpha and snr_db: add axes, as in gains[:, None, :]"
         ) from None
     return scenarios
-
-
-def looks_wrong(scenarios: Scenarios) -> Array:
-    """Whether `check_values` may have something to say. On the device, where it costs little."""
-    gains, alpha, snr_db, weights = scenarios
-    strongest = over_users(jnp.maximum, gains, -1, lambda g: jnp.where(g >= 0, g, jnp.inf))
-    mean_db = jnp.add(*jnp.broadcast_arrays(10 * jnp.log10(strongest), snr_db))
-    low, high = MEAN_SNR_RANGE_DB
-    in_range = (mean_db >= low - _SLACK_DB) & (mean_db <= high + _SLACK_DB)
-    fine = jnp.all(in_range | (mean_db == -jnp.inf)) & jnp.all(jnp.isfinite(snr_db))
-    fine &= jnp.all((alpha >= 0) & (alpha <= 1))
-    return ~fine | (weights is not None)
 
 
 def check_values(gains: Any, alpha: Any, snr_db: Any, weights: Any = None) -> None:
@@ -153,17 +140,31 @@ def check_weights(weights: np.ndarray, present: np.ndarray) -> None:
     reject("weights", weights, present & (weights < largest / span), mend)
 
 
+def is_out_of_range(mean_db: Any) -> Any:
+    """Where a strongest user's mean SNR is outside the promised range. An empty cell's is not."""
+    low, high = MEAN_SNR_RANGE_DB
+    return ((mean_db < low - _SLACK_DB) & (mean_db > -math.inf)) | (mean_db > high + _SLACK_DB)
+
+
 def warn_of_mean_snr(gains: np.ndarray, snr_db: np.ndarray) -> bool:
     """Warn if a strongest user's mean SNR is out of range, and say whether one is."""
     with np.errstate(divide="ignore"):
         mean_db = 10 * np.log10(gains.max(axis=-1, initial=0).astype(float)) + snr_db
     low, high = MEAN_SNR_RANGE_DB
-    outside = np.isfinite(mean_db) & ((mean_db < low - _SLACK_DB) | (mean_db > high + _SLACK_DB))
+    outside = is_out_of_range(mean_db)
     if outside.any():
         warnings.warn(
             f"the strongest user's mean SNR is {mean_db[outside].flat[0]:.1f} dB, outside the "
             f"range of {low:g} to {high:g} dB. Check the units: gains are linear power gains, and "
             "snr_db is transmit power over noise power, before path loss",
-            stacklevel=5,
+            stacklevel=_first_outside_frame(),
         )
     return bool(outside.any())
+
+
+def _first_outside_frame() -> int:
+    """The `stacklevel` of the caller's own line, for a warning from the function that asks."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxsum."):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,12 +1,15 @@
 """Measures of how evenly rate is shared."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import as_numbers, concrete, reject, working_dtype
+from jaxsum._model.checks import as_numbers, working_dtype
+from jaxsum._model.suspicion import refuse
 
 
 def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
@@ -37,11 +40,13 @@ def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
         raise ValueError(
             f"present {np.shape(mask)} does not broadcast with rates {np.shape(rates)}"
         ) from None
-    if (known := concrete(rates)) is not None:
-        wrong = ~((known >= 0) & (known < np.inf))
-        reject("rates", known, wrong, "rates must be finite and at least 0")
+    refuse("rates", rates, _is_a_rate, "rates must be finite and at least 0")
     index: Array = _jain_index(rates, mask)
     return index
+
+
+def _is_a_rate(x: Any) -> Any:
+    return (x >= 0) & (x < np.inf)
 
 
 @jax.jit

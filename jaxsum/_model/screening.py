@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._model.batching import Scenarios
+from jaxsum._machine.folds import reduce_over
 from jaxsum._model.checks import weight_span
-from jaxsum._model.fusion import stored
+from jaxsum._model.scenarios import Scenarios
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def screen(scenarios: Scenarios) -> tuple[Scenarios, Array]:
 def screen_gains(gains: Array) -> tuple[Array, Array]:
     """`[K, B]` with bad gains made absent, and `[B]`."""
     finite = gains < jnp.inf
-    return stored(jnp.where(finite & (gains > 0), gains, 0)), jnp.all(finite & (gains >= 0), axis=0)
+    return jnp.where(finite & (gains > 0), gains, 0), _all(finite & (gains >= 0))
 
 
 def screen_alpha(alpha: Array) -> tuple[Array, Array]:
@@ -59,7 +59,11 @@ def screen_snr(snr_db: Array) -> tuple[Array, Array]:
 def screen_weights(weights: Array, present: Array) -> tuple[Array, Array]:
     """`[K, B]` with bad and absent users' weights made the largest, and `[B]`."""
     good = present & (weights > 0) & (weights < jnp.inf)
-    largest = jnp.max(jnp.where(good, jax.lax.stop_gradient(weights), 0), axis=0, keepdims=True)
+    largest = reduce_over(jnp.maximum, jnp.where(good, jax.lax.stop_gradient(weights), 0))[None]
     good &= weights >= largest / weight_span(weights.dtype)
     stand_in = jnp.where(largest > 0, largest, 1)
-    return jnp.where(good, weights, stand_in), jnp.all(good | ~present, axis=0)
+    return jnp.where(good, weights, stand_in), _all(good | ~present)
+
+
+def _all(per_user: Array) -> Array:
+    return reduce_over(jnp.minimum, per_user)

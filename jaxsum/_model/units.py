@@ -2,11 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._model.elementary import exponential, is_single
+from jaxsum._machine.elementary import exponential, is_single
 
 BITS_PER_NAT = 1 / math.log(2)
 MOST_MEAN_SNR = 1e15
@@ -15,17 +14,10 @@ MOST_MEAN_SNR = 1e15
 _NEPERS_PER_DB = math.log(10) / 20
 
 
-@jax.custom_jvp
 def amplitude(db: Array) -> Array:
     """10**(db / 20), to the last digit even at the 150 dB of real links."""
     limit = 750 if is_single(db) else 6000
     return exponential(jnp.clip(db, -limit, limit), _NEPERS_PER_DB)
-
-
-@amplitude.defjvp
-def _amplitude_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = amplitude(*primals)
-    return value, value * (_NEPERS_PER_DB * tangents[0])
 
 
 def mean_snr(gain: Array, snr_db: Array) -> Array:

@@ -1,9 +1,10 @@
 """The public searches."""
 
-from jaxsum._model.calling import Numbers, as_scenarios, checked_call
-from jaxsum._model.checks import as_numbers, check_values, concrete, reject
+from jaxsum._model.calling import Numbers, as_scenarios, checked_call, compiled
+from jaxsum._model.checks import as_numbers
 from jaxsum._model.choices import METHODS, MOST_FAIRNESS, check_name, exact_model
-from jaxsum._search.fair import FairPolicy, fair_policy
+from jaxsum._model.suspicion import check_scenarios, refuse
+from jaxsum._search.fair import FairPolicy, fair_policy, is_a_fairness
 from jaxsum._search.optimum import Optimum, optimum
 
 
@@ -69,8 +70,6 @@ def fair_weights(
     model = exact_model("weighted", beamformer, antennas, weights=1.0)
     scenarios = as_scenarios(gains, 0.0, snr_db, None)
     fairness = as_numbers("fairness", fairness)
-    if (known := concrete(fairness)) is not None:
-        wrong = ~((known >= 0) & (known <= MOST_FAIRNESS))
-        reject("fairness", known, wrong, f"fairness must lie in [0, {MOST_FAIRNESS}]")
-    check_values(scenarios.gains, None, None)  # Now, not after a long search.
-    return checked_call(fair_policy, scenarios, model, extra=(fairness,))
+    refuse("fairness", fairness, is_a_fairness, f"fairness must lie in [0, {MOST_FAIRNESS}]")
+    check_scenarios(scenarios)  # Now, not after a long search.
+    return compiled(fair_policy, (model,))(*scenarios, fairness)

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact import kernels
-from jaxsum._model.batching import Scenarios, map_chunks
+from jaxsum._exact.kernels import footprints
+from jaxsum._exact.kernels.rates import user_rates
+from jaxsum._machine.batching import map_rows
+from jaxsum._machine.layout import Footprint, current_layout
 from jaxsum._model.checks import weight_span
 from jaxsum._model.choices import MOST_FAIRNESS, Model
+from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.screening import poison, screen
 from jaxsum._model.units import mean_snr
 from jaxsum._search.lbfgs import Survey, maximise
@@ -33,6 +36,11 @@ class FairPolicy(NamedTuple):
     """`[...]`, the threshold."""
     rates: Array
     """`[..., K]`, each user's ergodic rate under this policy, in bit/s/Hz."""
+
+
+def is_a_fairness(fairness: Any) -> Any:
+    """Where it lies in the range that the search is made for."""
+    return (fairness >= 0) & (fairness <= MOST_FAIRNESS)
 
 
 def log_mean(rates: Array, present: Array, order: Array) -> Array:
@@ -71,7 +79,7 @@ class _Problem(NamedTuple):
 
     def rates(self, log_weights: Array, alpha: Array, rough: bool = True) -> Array:
         policy = self.scenarios._replace(alpha=alpha, weights=self.weights(log_weights))
-        return kernels.user_rates(policy, self.model, rough).rate
+        return user_rates(policy, self.model, rough).rate
 
     def value(self, rates: Array) -> Array:
         return log_mean(rates, self.scenarios.gains > 0, self.order)
@@ -143,13 +151,15 @@ def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
         [jnp.full_like(start.log_weights, 2 / antennas**0.5), angle_scale / 4]
     )
     origin = jnp.concatenate([start.log_weights, angle[None]])
-    point, value = maximise(survey, origin, longest, active, _lanes(users))
+    lanes = current_layout().queue_lanes(len(angle), _footprint(users, problem.model))
+    point, value = maximise(survey, origin, longest, active, lanes)
     return _Trial(point[:-1], abs(jnp.sin(point[-1])), value)
 
 
-def _lanes(users: int) -> int:
-    """Cells to climb at once: few, as a chunk's last cells climb with the other lanes idle."""
-    return max(1, kernels.chunk_size(users, by_user=True) // 400)
+def _footprint(users: int, model: Model) -> Footprint:
+    """A CPU climbs few cells at once, and keeps L-BFGS's memory for the others."""
+    rates = footprints.by_user(users, model).differentiated()
+    return Footprint(25 * rates.on_cpu // 2, 2 * rates.on_gpu + 100 * users)
 
 
 def _close_gaps(log_weights: Array, present: Array, antennas: int) -> tuple[Array, Array]:
@@ -209,7 +219,7 @@ def _confirm(problem: _Problem, peak: _Trial) -> FairPolicy:
 def _fair_chunk(chunk: tuple[Array, Array, Array], model: Model) -> FairPolicy:
     gains, snr_db, fairness = chunk
     scenarios, valid = screen(Scenarios(gains, jnp.zeros_like(snr_db), snr_db))
-    good_fairness = (fairness >= 0) & (fairness <= MOST_FAIRNESS)
+    good_fairness = is_a_fairness(fairness)
     problem = _Problem(scenarios, 1 - jnp.where(good_fairness, fairness, 1), model)
     policy = _confirm(problem, _best_peak(problem))
     return FairPolicy(*(poison(x, valid & good_fairness) for x in policy))
@@ -219,10 +229,13 @@ def fair_policy(scenarios: Scenarios, fairness: Array, model: Model) -> FairPoli
     """The best policies of a batch, whatever its `alpha`."""
     arrays = scenarios.gains, scenarios.snr_db, fairness.astype(scenarios.gains.dtype)
     try:
-        shape = np.broadcast_shapes(scenarios.shape, fairness.shape)
+        np.broadcast_shapes(scenarios.shape, fairness.shape)
     except ValueError:
         raise ValueError(
             f"fairness {fairness.shape} does not broadcast with the scenarios {scenarios.shape}"
         ) from None
-    chunk = 32 * _lanes(scenarios.users)
-    return map_chunks(functools.partial(_fair_chunk, model=model), arrays, (1, 0, 0), shape, chunk)
+    per_user = scenarios.each(scenarios.users)
+    result = per_user, scenarios.each(), per_user
+    kernel = functools.partial(_fair_chunk, model=model)
+    footprint = _footprint(scenarios.users, model)
+    return map_rows(kernel, arrays, (1, 0, 0), FairPolicy._make(result), footprint)

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._exact.curve import Curve
-from jaxsum._model.elementary import is_single
+from jaxsum._exact.kernels.curve import Curve
+from jaxsum._machine.elementary import is_single
 from jaxsum._search.peaks import Bracket, Point, alpha_at, choose
 
 _SECTION = (3 - math.sqrt(5)) / 2

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._model.elementary import is_single
+from jaxsum._machine.elementary import is_single
 
 _MOST_TRIALS = 500
 

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._exact import kernels, programs
-from jaxsum._exact.curve import Curve
-from jaxsum._model.batching import Scenarios, map_scenarios
+from jaxsum._exact import programs
+from jaxsum._exact.kernels import footprints
+from jaxsum._exact.kernels.curve import Curve
+from jaxsum._machine.elementary import is_single
+from jaxsum._machine.layout import Footprint
 from jaxsum._model.choices import Model
-from jaxsum._model.screening import screened
+from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.ascent import gradient_ascent
 from jaxsum._search.golden import golden_section
-from jaxsum._search.peaks import alpha_at, highest_peak
+from jaxsum._search.peaks import alpha_at, highest_peak, scan_odds
 
 
 class Optimum(NamedTuple):
@@ -34,31 +36,35 @@ def best_in_chunk(scenarios: Scenarios, model: Model, method: str = "golden") ->
     return Optimum(alpha_at(odds, model.antennas), rate)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
     """The optimum of a batch, whatever its `alpha`."""
-    kernel = functools.partial(best_in_chunk, model=model, method=method)
-    chunk = kernels.chunk_size(scenarios.users, by_user=model.scheme == "weighted")
-    return map_scenarios(functools.partial(screened, kernel), scenarios, chunk)
+    return programs.map_screened(
+        functools.partial(best_in_chunk, model=model, method=method),
+        scenarios,
+        Optimum._make([scenarios.each()] * 2),
+        _footprint(scenarios, model),
+        functools.partial(_with_tangent, model=model, method=method),
+    )
 
 
-@optimum.defjvp
-def _optimum_jvp(
-    model: Model, method: str, primals: tuple[Scenarios], tangents: tuple[Scenarios]
+def _footprint(scenarios: Scenarios, model: Model) -> Footprint:
+    points = len(scan_odds(scenarios.users, model, is_single(scenarios.gains)))
+    return footprints.curve(scenarios.users, points, model)
+
+
+def _with_tangent(
+    scenarios: Scenarios, change: Scenarios, model: Model, method: str
 ) -> tuple[Optimum, Optimum]:
     """At a peak the slope in α stays 0, which fixes how α moves. At an end α does not move."""
-    best = optimum(*primals, model, method)
-    at_best = primals[0]._replace(alpha=best.alpha)
-    still, unit = jnp.zeros_like(best.alpha), jnp.ones_like(best.alpha)
+    best = optimum(scenarios, model, method)
+    wanted = ("alpha", *programs.moving(change))
+
+    def slopes_at(alpha: Array) -> dict[str, Array]:
+        return programs.sum_rate_and_slopes(scenarios._replace(alpha=alpha), model, wanted)[1]
 
     # Mixed derivatives are symmetric, so one derivative in α of the gradient gives them all.
-    (_, slopes), (_, bends) = jax.jvp(
-        lambda alpha: programs.sum_rate_and_slopes(at_best._replace(alpha=alpha), model),
-        (best.alpha,),
-        (unit,),
-    )
-    change = tangents[0]._replace(alpha=still)
-    at_peak = (best.alpha > 0) & (best.alpha < 1) & (bends.alpha < 0)
-    compliance = jnp.where(at_peak, -1 / jnp.where(at_peak, bends.alpha, -1), 0)
+    slopes, bends = jax.jvp(slopes_at, (best.alpha,), (jnp.ones_like(best.alpha),))
+    at_peak = (best.alpha > 0) & (best.alpha < 1) & (bends["alpha"] < 0)
+    compliance = jnp.where(at_peak, -1 / jnp.where(at_peak, bends["alpha"], -1), 0)
     d_alpha = compliance * programs.directional(bends, change)
     return best, Optimum(d_alpha, programs.directional(slopes, change))

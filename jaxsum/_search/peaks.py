@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact.curve import Curve
+from jaxsum._exact.kernels.curve import Curve
+from jaxsum._machine.elementary import is_single
 from jaxsum._model.choices import Model
-from jaxsum._model.elementary import is_single
 
 
 class Point(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsum._machine.folds import scaled
 from jaxsum._model.calling import Numbers, as_scenarios
 from jaxsum._model.checks import (
     as_numbers,
@@ -16,12 +17,19 @@ from jaxsum._model.checks import (
     check_values,
     check_weights,
     concrete,
+    is_out_of_range,
     reject,
     standardise,
     working_dtype,
 )
 from jaxsum._model.choices import MAX_ANTENNAS, channel_model, check_count
-from jaxsum._simulation.channels import scaled
+from jaxsum._model.suspicion import (
+    any_of,
+    check_scenarios,
+    has_bad_weights,
+    is_cleared,
+    looks_wrong,
+)
 from jaxsum._simulation.fading import rayleigh_fading
 from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
 from jaxsum._simulation.scheduling import Schedule, schedule_batch
@@ -67,7 +75,7 @@ def simulate(
     draws = check_count("draws", draws, 2, 10**12)
     scenarios = as_scenarios(gains, alpha, snr_db, weights)
     check_set_count(jax.eval_shape(standardise, scenarios).users, model)
-    check_values(*scenarios)
+    check_scenarios(scenarios)
     result: Simulation = simulate_batch(key, scenarios, draws, model)
     return result
 
@@ -149,6 +157,8 @@ def _check_channels(channels: Any, alpha: Any, snr_db: Any, gains: Any, weights:
             f"shapes do not broadcast: channels {channels.shape}, {listed}. Channels are "
             "[..., K, M], gains and weights [..., K], alpha and snr_db [...]"
         )
+    if is_cleared(_channels_look_wrong, channels, alpha, snr_db, gains, weights):
+        return None
     known, gains, weights = (concrete(x) for x in (channels, gains, weights))
     if gains is not None:
         check_gains(gains)
@@ -159,6 +169,26 @@ def _check_channels(channels: Any, alpha: Any, snr_db: Any, gains: Any, weights:
         check_weights(weights, (gains > 0) & known.any(-1))
     # Without mean gains, the channels' own power shows a mistake in units.
     return check_values(np.square(abs(known), dtype=float).mean(-1), alpha, snr_db)
+
+
+@jax.jit
+def _channels_look_wrong(channels: Any, alpha: Any, snr_db: Any, gains: Any, weights: Any) -> Array:
+    """Whether `_check_channels` may have something to say of the values."""
+    faults = [looks_wrong(None, alpha, snr_db, None)]
+    if gains is not None:
+        faults.append(looks_wrong(jnp.atleast_1d(gains), None, None, None))
+    if channels is not None:
+        size = abs(channels.astype(jnp.result_type(channels, jnp.float32)))
+        peak = size.max((-2, -1), keepdims=True)
+        mean = jnp.square(size / jnp.where(peak > 0, peak, 1)).mean(-1).max(-1)
+        faults.append(~jnp.isfinite(size))
+        if snr_db is not None:
+            strongest_db = 20 * jnp.log10(peak[..., 0, 0]) + 10 * jnp.log10(mean)
+            faults.append(is_out_of_range(jnp.add(*jnp.broadcast_arrays(strongest_db, snr_db))))
+        if gains is not None and weights is not None:
+            present = jnp.logical_and(*jnp.broadcast_arrays(gains > 0, size.max(-1) > 0))
+            faults.append(has_bad_weights(weights, present))
+    return any_of(faults)
 
 
 def rayleigh_channels(
@@ -185,7 +215,8 @@ def rayleigh_channels(
     gains = as_numbers("gains", gains)
     if np.ndim(gains) == 0:
         raise ValueError("gains must be [..., K], got a scalar: for one user, pass [gain]")
-    check_values(gains, None, None)
+    if not is_cleared(looks_wrong, gains, None, None, None):
+        check_values(gains, None, None)
     leading = () if draws is None else (check_count("draws", draws, 0),)
     shape = (*leading, *np.shape(gains), check_count("antennas", antennas, 1))
     channels: Array = _rayleigh_channels(key, gains, shape)

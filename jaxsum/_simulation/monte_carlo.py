@@ -9,16 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._model.batching import Scenarios, map_chunks
+from jaxsum._machine.batching import map_rows
+from jaxsum._machine.folds import sum_over
+from jaxsum._machine.fusion import kept_apart
+from jaxsum._machine.layout import Footprint, current_layout
 from jaxsum._model.checks import standardise
 from jaxsum._model.choices import Model
-from jaxsum._model.fusion import kept_apart, short_sum
-from jaxsum._model.layout import current_layout
+from jaxsum._model.scenarios import CORE_RANKS, Scenarios
 from jaxsum._model.screening import screened
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import Links, normalise
 from jaxsum._simulation.fading import rayleigh_fading
-from jaxsum._simulation.scheduling import by_user, held_per_channel, serve
+from jaxsum._simulation.scheduling import by_user, held_per_channel, serve, spare_room
+
+_LEAST_HELD = 256  # So that a CPU's chunk has no more draws than it has lanes.
 
 
 class Simulation(NamedTuple):
@@ -54,22 +58,32 @@ def simulate_batch(key: Array, scenarios: Scenarios, draws: int, model: Model) -
     rows = scenarios.gains.shape[:-1]
     streams = jnp.arange(math.prod(rows), dtype=jnp.uint32).reshape(rows)
     block = _block_size(draws, scenarios.users, model.antennas)
-    layout = current_layout()
-    blocks_at_once = max(1, layout.chunk(held_per_channel(scenarios.users, model)) // block)
+    # As plain bits, a key is one more argument that rows may share or not.
+    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    generator = jax.random.key_impl(key)
+    held = held_per_channel(scenarios.users, model)
+    footprint = Footprint(block * max(held, _LEAST_HELD), block * held)
 
     def simulate_chunk(chunk: tuple[Array, ...]) -> Simulation:
-        *arrays, stream = chunk
+        *arrays, stream, bits = chunk
+        dtype = arrays[0].dtype
+        blocks_at_once = current_layout().chunk(footprint, dtype.itemsize)
         side_by_side = max(1, min(blocks_at_once // len(stream), -(-draws // block)))
-        room = layout.workspace // (len(stream) * side_by_side * block)
+        room = spare_room(dtype) // (len(stream) * side_by_side * block)
 
-        def one(scenario: Scenarios, stream: Array) -> Simulation:
-            own_key = jax.random.fold_in(key, stream)
+        def one(scenario: Scenarios, stream: Array, bits: Array) -> Simulation:
+            own_key = jax.random.fold_in(jax.random.wrap_key_data(bits, impl=generator), stream)
             return _average(own_key, scenario, draws, block, side_by_side, model, room)
 
-        return screened(lambda clean: jax.vmap(one, -1, -1)(clean, stream), Scenarios(*arrays))
+        each = jax.vmap(one, -1, -1)
+        return screened(lambda clean: each(clean, stream, bits), Scenarios(*arrays))
 
-    arrays = *scenarios, streams
-    return map_chunks(simulate_chunk, arrays, (1, 0, 0, 1, 0), scenarios.shape, blocks_at_once)
+    arrays = *scenarios, streams, jax.random.key_data(key)
+    result = [scenarios.each()] * 2 + [scenarios.each(scenarios.users)] * 2
+    return map_rows(
+        simulate_chunk, arrays, (*CORE_RANKS, 0, 1), Simulation._make(result), footprint
+    )
 
 
 def _average(
@@ -84,6 +98,7 @@ def _average(
     dtype = scenario.gains.dtype
     full_blocks, rest = divmod(draws, block)
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # A gradient must not keep the draws.
     def add_blocks(trip: Array, carry: tuple[Array, _Sums, _Sums]) -> tuple[Array, _Sums, _Sums]:
         centre, sums, lost = carry
         index = trip * side_by_side + jnp.arange(side_by_side, dtype=trip.dtype)
@@ -94,7 +109,7 @@ def _average(
             )
 
         users, rates = kept_apart(lambda: jax.vmap(draw)(index), trip >= 0)
-        rate = short_sum(lambda x: x, 1, rates)
+        rate = sum_over(lambda x: x, 1, rates)
         wanted = jnp.where(index < full_blocks, block, jnp.where(index == full_blocks, rest, 0))
         counted = (jnp.arange(block)[None] < wanted[:, None]).astype(dtype)
         # Deviations from the first block's mean keep the variance from cancelling.

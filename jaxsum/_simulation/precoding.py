@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._model.fusion import short_sum
+from jaxsum._machine.folds import scaled, sum_over
 from jaxsum._model.units import BITS_PER_NAT
-from jaxsum._simulation.channels import Links, inner, normalise, power, scaled
+from jaxsum._simulation.channels import Links, inner, normalise, power
 
 
 def transmit(links: Links, served: Array, beamformer: str) -> tuple[Array, Array]:
     """The beams `[n, M, D]` and rates `[n, D]` for n slots, of which some are `served`."""
-    sharing = short_sum(lambda x: x.astype(links.snr.dtype), 0, served)
+    sharing = sum_over(lambda x: x.astype(links.snr.dtype), 0, served)
     snr = links.snr / jnp.maximum(sharing, 1)[None]
     if beamformer == "mrt":
         aim = links.direction
@@ -21,7 +21,7 @@ def transmit(links: Links, served: Array, beamformer: str) -> tuple[Array, Array
     own = inner(links.direction, aim)
     signal = snr * power(own)
     leaks = power(inner(links.direction[:, None], _others(aim)))
-    interference = snr * short_sum(lambda x: x, 1, leaks)
+    interference = snr * sum_over(lambda x: x, 1, leaks)
     # Turn each beam so that its user receives a positive amplitude.
     turn = jnp.where(abs(own) > 1e-15, jnp.sign(own), 1)
     return (aim * turn[:, None]).conj(), BITS_PER_NAT * jnp.log1p(signal / (1 + interference))
@@ -37,7 +37,7 @@ def _zero_forcing(direction: Array) -> Array:
     basis = _bases_of_the_others(direction)
     aim, left = normalise(_outside(direction, basis))
     # A user inside the others' span can be given nothing. Any beam that spares them is as good.
-    emptiest = short_sum(power, 1, basis).argmin(1, keepdims=True)
+    emptiest = sum_over(power, 1, basis).argmin(1, keepdims=True)
     axis = (jnp.arange(direction.shape[1])[None, :, None] == emptiest).astype(direction.dtype)
     return jnp.where(_is_more_than_rounding(left), aim, normalise(_outside(axis, basis))[0])
 
@@ -82,7 +82,7 @@ def _outside(vectors: Array, basis: Array) -> Array:
 
     def project(_: Array, vectors: Array) -> Array:
         along = inner(vectors[:, None], basis)
-        return vectors - short_sum(jnp.multiply, 1, along[:, :, None], basis)
+        return vectors - sum_over(jnp.multiply, 1, along[:, :, None], basis)
 
     outside: Array = lax.fori_loop(0, 2, project, vectors)
     return outside

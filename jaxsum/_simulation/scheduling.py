@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
-from jaxsum._model.batching import map_chunks
+from jaxsum._machine.batching import map_rows
+from jaxsum._machine.folds import scaled, sum_over
+from jaxsum._machine.layout import Footprint, current_layout
 from jaxsum._model.checks import working_dtype
 from jaxsum._model.choices import Model
-from jaxsum._model.fusion import short_sum
-from jaxsum._model.layout import current_layout
 from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr, screen_weights
 from jaxsum._model.units import MOST_MEAN_SNR, amplitude
-from jaxsum._simulation.channels import Links, normalise, scaled
+from jaxsum._simulation.channels import Links, normalise
 from jaxsum._simulation.precoding import transmit
 from jaxsum._simulation.selection import select
 
@@ -42,7 +42,7 @@ def serve(
 def by_user(users: Array, values: Array, count: int) -> Array:
     """Spread the served users' `values` over all `count` users."""
     everyone = jnp.arange(count, dtype=users.dtype)[:, None]
-    return short_sum(
+    return sum_over(
         lambda user, value: scaled(value[None], everyone == user[None]), 0, users, values
     )
 
@@ -51,6 +51,12 @@ def held_per_channel(users: int, model: Model) -> int:
     """About how many intermediate values one channel matrix needs."""
     slots = model.max_users
     return 8 * (users * model.antennas + slots**2 * (model.antennas + slots))
+
+
+def spare_room(dtype: Any) -> int:
+    """Values that a chunk may hold besides its channels."""
+    layout = current_layout()
+    return layout.room(dtype.itemsize) // (1 if layout.is_cpu else 8)
 
 
 @functools.partial(jax.jit, static_argnames="model")
@@ -74,13 +80,15 @@ def schedule_batch(
         None if x is None else jnp.broadcast_to(x.astype(dtype), (*x.shape[:-1], users))
         for x in (gains, weights)
     )
-    per_user = [x.shape[:-1] for x in (gains, weights) if x is not None]
-    shape = np.broadcast_shapes(channels.shape[:-2], alpha.shape, snr_db.shape, *per_user)
     arrays = channels, alpha.astype(dtype), snr_db.astype(dtype), gains, weights
-    chunk = current_layout().chunk(held_per_channel(users, model))
-    return map_chunks(
-        functools.partial(_schedule_chunk, model=model), arrays, (2, 0, 0, 1, 1), shape, chunk
+    result = (
+        ShapeDtypeStruct((model.max_users,), jnp.int32),
+        ShapeDtypeStruct((model.antennas, model.max_users), channels.dtype),
+        ShapeDtypeStruct((users,), dtype),
     )
+    held = held_per_channel(users, model)
+    kernel = functools.partial(_schedule_chunk, model=model)
+    return map_rows(kernel, arrays, (2, 0, 0, 1, 1), Schedule._make(result), Footprint(held, held))
 
 
 def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
@@ -105,7 +113,7 @@ def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
         weights, good_weights = screen_weights(weights, present)
         rank = weights if model.scheme == "rus" else rank * jnp.sqrt(weights)
         valid &= good_weights
-    room = current_layout().workspace // len(alpha)
+    room = spare_room(alpha.dtype) // len(alpha)
     users, beams, rates = serve(
         links, jnp.where(present & valid[None], rank, -1), alpha, model, room
     )

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsum._machine.folds import first_highest, pick, scaled
+from jaxsum._machine.fusion import kept_apart
 from jaxsum._model.choices import Model
-from jaxsum._model.fusion import is_few, kept_apart
-from jaxsum._simulation.channels import Links, inner, normalise, pick, power, scaled, squared_norm
+from jaxsum._simulation.admission import outside_of, passes
+from jaxsum._simulation.channels import Links, normalise, squared_norm
 from jaxsum._simulation.precoding import transmit
 
 MOST_SETS = 1_000_000
@@ -37,7 +39,7 @@ def _by_rank(links: Links, rank: Array, alpha: Array, max_users: int) -> Array:
     def after(user: Array, rank: Array) -> tuple[Array, Array]:
         axis = pick(links.direction, user[None, None])
         axis = kept_apart(lambda: axis, user[0] > -2)  # Or each rival would pick it anew.
-        rank = jnp.where(_passes(links, user, axis, alpha), rank, -1)
+        rank = jnp.where(passes(links, user, axis, alpha), rank, -1)
         return rank, rank
 
     return _greedily(after, rank, rank, max_users)
@@ -49,8 +51,8 @@ def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int)
     def after(user: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         candidate, outside = state
         axis = normalise(pick(outside, user[None, None]))[0]
-        outside -= inner(outside, axis)[:, None] * axis
-        candidate &= _passes(links, user, axis, alpha)
+        outside = outside_of(outside, axis)
+        candidate &= passes(links, user, axis, alpha)
         return jnp.where(candidate, links.snr * squared_norm(outside), -1), (candidate, outside)
 
     return _greedily(
@@ -63,28 +65,11 @@ def _greedily(after: Callable[..., Any], score: Array, state: Any, max_users: in
 
     def serve_next(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:
         score, state = after(*carry)
-        user = _best(score)
+        user = first_highest(score)
         return (user, state), user
 
-    first = _best(score)
+    first = first_highest(score)
     return jnp.vstack([first[None], lax.scan(serve_next, (first, state), length=max_users - 1)[1]])
-
-
-def _passes(links: Links, served: Array, axis: Array, alpha: Array) -> Array:
-    """Who else has a normalised inner product of at most α with the unit vector `axis`."""
-    alignment = power(inner(links.direction, axis))
-    others = jnp.arange(len(alignment), dtype=served.dtype)[:, None] != served[None]
-    return others & (jnp.minimum(alignment, 1) <= (alpha * alpha)[None])
-
-
-def _best(score: Array) -> Array:
-    """The first user with the highest score, or −1 if all scores are negative."""
-    if not is_few(len(score)):
-        return jnp.where(score.max(0) >= 0, score.argmax(0).astype(jnp.int32), -1)
-    best, top = jnp.full(score.shape[1:], -1, jnp.int32), jnp.zeros_like(score[0])
-    for user in reversed(range(len(score))):
-        best, top = jnp.where(score[user] >= top, user, best), jnp.maximum(score[user], top)
-    return best
 
 
 def check_set_count(users: int, model: Model) -> None:

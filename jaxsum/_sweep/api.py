@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsum._model.choices import EXACT_BEAMFORMERS, check_count
+from jaxsum._reading.options import ReadKeywords, read_options
 from jaxsum._sweep.files import FILE_SUFFIXES, check_writable
 from jaxsum._sweep.plan import Axis, make_plan
-from jaxsum._sweep.reading.options import ReadKeywords, read_options
 from jaxsum._sweep.sources import open_source
 from jaxsum._sweep.summary import SweepResult
 

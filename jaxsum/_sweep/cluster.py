@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import time
 import uuid
 import warnings
@@ -10,12 +11,13 @@ from typing import Any
 
 import pyarrow as pa
 
-import jaxsum
+from jaxsum._machine.devices import Devices
+from jaxsum._machine.extras import require
+from jaxsum._machine.pipeline import in_order
 from jaxsum._sweep.evaluation import evaluate
-from jaxsum._sweep.extras import require
-from jaxsum._sweep.pipeline import in_order
 from jaxsum._sweep.plan import Plan
 from jaxsum._sweep.sources import Chunk
+from jaxsum._version import __version__
 
 CONNECT_SECONDS = 5
 _LOCAL_WORKERS = 2  # Each one's XLA already uses every core.
@@ -38,6 +40,7 @@ def connected(cluster: Any) -> Iterator[Any]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                 silence_logs=logging.CRITICAL,
+                env=_sharing_a_gpu(),
             ) as local,
             distributed.Client(local, set_as_default=False) as client,
         ):
@@ -54,10 +57,16 @@ def connected(cluster: Any) -> Iterator[Any]:
             yield client
 
 
+def _sharing_a_gpu() -> dict[str, str]:
+    """The local workers' environment. By default, each would reserve 75% of every GPU at once."""
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    return {name: os.environ.get(name, "false")}
+
+
 def _mismatch(worker: str, version: str | None) -> str:
     found = "no jaxsum" if version is None else f"jaxsum {version}"
     return (
-        f"the Dask worker {worker} has {found}, but this is jaxsum {jaxsum.__version__}. "
+        f"the Dask worker {worker} has {found}, but this is jaxsum {__version__}. "
         "Install the same version on every worker"
     )
 
@@ -77,7 +86,7 @@ def check_workers(client: Any) -> str:
 
     versions = client.run(version, on_error="ignore")
     for worker, found in versions.items():
-        if found != jaxsum.__version__:
+        if found != __version__:
             raise ValueError(_mismatch(worker, found))
     if not versions:
         warnings.warn("the Dask cluster has no workers yet: waiting for one", stacklevel=2)
@@ -86,23 +95,23 @@ def check_workers(client: Any) -> str:
     return f"{len(versions)} Dask worker{'s' * (len(versions) > 1)} ({kinds})"
 
 
-def _on_worker(version: str, plan: Plan, chunk: Chunk) -> pa.Table:
+def _on_worker(version: str, plan: Plan, size: int, chunk: Chunk) -> pa.Table:
     """A worker may join after `check_workers`."""
-    if version != jaxsum.__version__:
+    if version != __version__:
         raise ValueError(
-            f"a Dask worker has jaxsum {jaxsum.__version__}, but the sweep runs jaxsum {version}. "
+            f"a Dask worker has jaxsum {__version__}, but the sweep runs jaxsum {version}. "
             "Install the same version on every worker"
         )
-    return evaluate(plan, chunk)
+    return evaluate(plan, Devices.in_use(), size, chunk)
 
 
-def on_cluster(client: Any, plan: Plan, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
+def on_cluster(client: Any, plan: Plan, size: int, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
     """Each chunk's rows, in order. Dask repeats the chunks of a worker that dies."""
     import distributed
 
     def submit(chunk: Chunk) -> Any:
         key = f"jaxsum-{uuid.uuid4().hex}"  # Spares Dask from hashing the gains.
-        return client.submit(_on_worker, jaxsum.__version__, plan, chunk, key=key)
+        return client.submit(_on_worker, __version__, plan, size, chunk, key=key)
 
     try:
         yield from in_order(submit, chunks, _room_on(client))

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
-from jax import Array, lax
+from jax import Array
 
 from jaxsum._exact import programs
-from jaxsum._model.batching import Scenarios
+from jaxsum._machine.devices import Devices
 from jaxsum._model.choices import Model
 from jaxsum._model.fairness import jain_index
+from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.optimum import optimum
 from jaxsum._search.peaks import alpha_at
 from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
-from jaxsum._sweep.devices import run_in_tiles, tile_rows
 from jaxsum._sweep.plan import Plan
 from jaxsum._sweep.rows import Results, as_table
 from jaxsum._sweep.sources import Chunk
@@ -25,13 +25,20 @@ _PILOT_DRAWS = 4096
 _PILOT_ODDS = np.array([-np.inf, *np.linspace(-7, 5, 19), np.inf])
 
 
-def evaluate(plan: Plan, chunk: Chunk) -> pa.Table:
-    """The chunk's rows."""
+def tile_rows(devices: Devices, users: int, draws: int | None, expected: int | None = None) -> int:
+    """A simulated row is as much work as `draws` exact ones."""
+    tile = devices.tile(max(users, 16) * (draws or 1), expected)
+    return min(tile, 64) if draws and devices.layout.is_cpu else tile
+
+
+def evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
+    """The rows of a chunk, in a sweep whose chunks have up to `size` scenarios."""
     with jax.enable_x64(plan.precision == "float64"):
-        return as_table(plan, chunk, [_evaluate(plan, chunk, model) for model in plan.models])
+        found = [_evaluate(plan, devices, size, chunk, model) for model in plan.models]
+        return as_table(plan, chunk, found)
 
 
-def _evaluate(plan: Plan, chunk: Chunk, model: Model) -> Results:
+def _evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Model) -> Results:
     """One model's rows, by scenario, then SNR, then α."""
     (count, users), dtype = chunk.gains.shape, np.dtype(plan.precision)
     gains = chunk.gains if plan.tx_dbm is None else chunk.gains * 10 ** (-plan.tx_dbm / 10)
@@ -40,6 +47,8 @@ def _evaluate(plan: Plan, chunk: Chunk, model: Model) -> Results:
     weights = _weights(chunk.gains, plan).astype(dtype) if model.scheme == "weighted" else None
     snr_db = np.repeat(np.array(plan.snr_db, dtype), len(plan.alpha or [0]))
     alpha = np.tile(np.array(plan.alpha or [0], dtype), count * len(plan.snr_db))
+
+    expected = size * plan.points
 
     def scenarios_at(row: np.ndarray) -> Scenarios:
         scenario, point = np.divmod(row, plan.points)
@@ -50,14 +59,15 @@ def _evaluate(plan: Plan, chunk: Chunk, model: Model) -> Results:
     def exact(program: Callable[..., Any], *static: str) -> Any:
         # A small sweep pays for a whole tile, so costly models get smaller ones.
         costly = (model.scheme == "weighted") + (model.antennas > 2)
-        tile = max(1, tile_rows(users) // 4**costly)
-        return run_in_tiles(program, (model, *static), scenarios_at, len(alpha), tile)
+        tile = devices.tile(max(users, 16) * 4**costly, expected)
+        return devices.run(program, (model, *static), scenarios_at, len(alpha), tile)
 
     def simulated(program: Callable[..., Any], draws: int) -> Any:
         def rows_at(row: np.ndarray) -> tuple[np.ndarray, Scenarios]:
             return _key_words(plan, chunk.start + row // plan.points), scenarios_at(row)
 
-        return run_in_tiles(program, (draws, model), rows_at, len(alpha), tile_rows(users, draws))
+        tile = tile_rows(devices, users, draws, expected)
+        return devices.run(program, (draws, model), rows_at, len(alpha), tile)
 
     results = Results()
     if plan.alpha is not None:
@@ -73,8 +83,12 @@ def _evaluate(plan: Plan, chunk: Chunk, model: Model) -> Results:
         rates = exact(programs.user_rates).rate if model.is_exact else found.user_rates
         present = np.repeat(gains > 0, plan.points, 0)
         results.user_rates = rates
-        results.jain_index = run_in_tiles(
-            _jain, (), lambda row: (rates[row], present[row]), len(rates), tile_rows(users)
+        results.jain_index = devices.run(
+            _jain,
+            (),
+            lambda row: (rates[row], present[row]),
+            len(rates),
+            tile_rows(devices, users, None, expected),
         )
     return results
 
@@ -102,7 +116,7 @@ def _key(words: Array, purpose: int) -> Array:
 
 
 def _simulate(rows: tuple[Array, Scenarios], draws: int, model: Model) -> Simulation:
-    found: Simulation = lax.map(lambda x: simulate_batch(_key(x[0], 0), x[1], draws, model), rows)
+    found: Simulation = jax.vmap(lambda x, y: simulate_batch(_key(x, 0), y, draws, model))(*rows)
     return found
 
 
@@ -114,7 +128,7 @@ def _pilot(rows: tuple[Array, Scenarios], draws: int, model: Model) -> Array:
         scan = simulate_batch(_key(row[0], 1), row[1]._replace(alpha=alphas), draws, model)
         return alphas[scan.rate.argmax()]
 
-    chosen: Array = lax.map(best, rows)
+    chosen: Array = jax.vmap(best)(rows)
     return chosen
 
 

@@ -11,8 +11,8 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxsum import __version__
 from jaxsum._sweep.files import DRAFT_SUFFIX, parquet_writer, whole_file
+from jaxsum._version import __version__
 
 FORMAT, FORMAT_VERSION = "jaxsum-sweep", 1
 # pandas and PyArrow pass over names that start with _ or a dot.

@@ -1,11 +1,6 @@
-"""What a sweep refuses, before the memory is spent. Each lies well above what people bring."""
+"""What a sweep refuses, before the memory is spent."""
 
-LINE_CHARACTERS = 1 << 20
-WORKBOOK_BYTES = 256 << 20
-"""Unpacked."""
-WORKBOOK_CELLS = 10_000_000
-LOADED_VALUES = 1 << 26
-"""In an array that cannot be streamed, or a column that random groups are drawn from."""
 SETTINGS = 100_000
 VALUES_A_SCENARIO = 1 << 24
 """Settings times users, when each user's rate is wanted."""
+VALUES_A_CHUNK = 1 << 26

@@ -8,18 +8,17 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
+from jaxsum._machine.devices import Devices
+from jaxsum._machine.pipeline import on_threads
 from jaxsum._model.checks import warn_of_mean_snr, weight_span
 from jaxsum._simulation.selection import check_set_count
 from jaxsum._sweep import cluster, limits
-from jaxsum._sweep.devices import describe_devices, tile_rows
-from jaxsum._sweep.evaluation import evaluate
+from jaxsum._sweep.evaluation import evaluate, tile_rows
 from jaxsum._sweep.files import FILE_SUFFIXES, table_file
 from jaxsum._sweep.folder import Folder, open_folder
-from jaxsum._sweep.pipeline import on_threads
 from jaxsum._sweep.plan import Plan
 from jaxsum._sweep.sources import Chunk, Source, Survey
 from jaxsum._sweep.summary import SweepResult, Tally
@@ -43,9 +42,10 @@ def run(
     _check_size(plan, source.users, chunk_size)
     survey = source.survey()
     _check_weights(plan, survey)
-    size = chunk_size or _chunk_size(plan, source.users)
+    devices = Devices.in_use()  # Now, as the setting holds for this thread alone.
+    size = chunk_size or _chunk_size(plan, source.users, devices)
     with contextlib.ExitStack() as stack:
-        device, evaluate_all = stack.enter_context(_engine(plan, workers))
+        device, evaluate_all = stack.enter_context(_engine(plan, devices, workers))
         folder, write = None, None
         if out is not None and out.suffix.lower() in FILE_SUFFIXES:
             write = stack.enter_context(table_file(out))
@@ -55,7 +55,8 @@ def run(
             write, size = folder.write, folder.part_size
         ledger = _Ledger(plan, survey.scenarios, keep_rows, progress)
         undone = ledger.undone(source.chunks(size), folder)
-        for rows in stack.enter_context(contextlib.closing(evaluate_all(undone))):
+        evaluated = evaluate_all(min(size, survey.scenarios), undone)
+        for rows in stack.enter_context(contextlib.closing(evaluated)):
             if write is not None:
                 write(rows)
             ledger.add(rows)
@@ -119,20 +120,23 @@ class _Ledger:
 
 
 @contextlib.contextmanager
-def _engine(plan: Plan, workers: Any) -> Iterator[tuple[str, Callable[..., Any]]]:
-    """What evaluates the chunks: its name, and a generator from chunks to rows."""
+def _engine(plan: Plan, devices: Devices, workers: Any) -> Iterator[tuple[str, Callable[..., Any]]]:
+    """What evaluates the chunks: its name, and a generator from their size and them to rows."""
+
+    def here(size: int, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
+        return on_threads(functools.partial(evaluate, plan, devices, size), chunks, threads=1)
+
     if workers is None:
-        work = functools.partial(evaluate, plan)
-        yield describe_devices(), functools.partial(on_threads, work, threads=1)
+        yield str(devices), here
     else:
         with cluster.connected(workers) as client:
             yield cluster.check_workers(client), functools.partial(cluster.on_cluster, client, plan)
 
 
-def _chunk_size(plan: Plan, users: int) -> int:
+def _chunk_size(plan: Plan, users: int, devices: Devices) -> int:
     """Scenarios that fill a few tiles: seconds of work, and a few megabytes of rows a model."""
-    tiles = max(_TILES_A_CHUNK * (8 if plan.simulate else 1), jax.local_device_count())
-    return max(1, tiles * tile_rows(users, plan.simulate) // plan.points)
+    tiles = max(_TILES_A_CHUNK * (8 if plan.simulate else 1), len(devices.each))
+    return max(1, tiles * tile_rows(devices, users, plan.simulate) // plan.points)
 
 
 def _check_size(plan: Plan, users: int, chunk_size: int | None) -> None:
@@ -144,7 +148,9 @@ def _check_size(plan: Plan, users: int, chunk_size: int | None) -> None:
             f"--per-user would give {values:,} rates a scenario, past the limit of "
             f"{limits.VALUES_A_SCENARIO:,}: sweep fewer settings"
         )
-    if chunk_size is not None and chunk_size > (most := limits.LOADED_VALUES // max(values, users)):
+    if chunk_size is not None and chunk_size > (
+        most := limits.VALUES_A_CHUNK // max(values, users)
+    ):
         raise ValueError(f"--chunk-size {chunk_size:,} is past this sweep's limit of {most:,}")
 
 

@@ -16,13 +16,13 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsum._model.choices import CELL_KM, MAX_USERS, PATH_LOSS_EXPONENT, check_count
-from jaxsum._sweep import limits
-from jaxsum._sweep.reading.arrays import in_memory
-from jaxsum._sweep.reading.columns import check_no_totals, select_columns
-from jaxsum._sweep.reading.formats import TEXT_OPTIONS, as_damage, open_table
-from jaxsum._sweep.reading.options import ReadOptions
-from jaxsum._sweep.reading.quantities import Quantity
-from jaxsum._sweep.reading.table import Table
+from jaxsum._reading import limits
+from jaxsum._reading.arrays import in_memory
+from jaxsum._reading.columns import check_no_totals, select_columns
+from jaxsum._reading.formats import TEXT_OPTIONS, as_damage, open_table
+from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.quantities import Quantity
+from jaxsum._reading.table import Table
 
 DEFAULT_USERS, DEFAULT_DROPS = 10, 1000
 

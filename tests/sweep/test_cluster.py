@@ -9,7 +9,7 @@ import distributed
 import pytest
 
 import jaxsum
-from jaxsum._sweep.pipeline import on_threads
+from jaxsum._machine.pipeline import on_threads
 
 pytestmark = [pytest.mark.optimised, pytest.mark.exhaustive]
 SWEEP = {"drops": 600, "users": 3, "chunk_size": 20, "scheme": "mus", "beamformer": "zf"}
@@ -52,7 +52,7 @@ def test_rows_equal_a_local_runs_though_a_worker_dies(cluster, tmp_path, monkeyp
     assert jaxsum.sweep(cluster=address, out=out, progress=kill_one, **SWEEP).rows.equals(local)
     assert workers[0].wait(10) < 0
 
-    monkeypatch.setattr(jaxsum, "__version__", "99.0")
+    monkeypatch.setattr("jaxsum._sweep.cluster.__version__", "99.0")
     with pytest.raises(ValueError, match=r"worker .* has jaxsum .* this is jaxsum 99.0"):
         jaxsum.sweep(cluster=client, **SWEEP)
 

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsum
+from jaxsum._reading.options import ReadOptions
 from jaxsum._sweep.plan import parse_axis
-from jaxsum._sweep.reading.options import ReadOptions
 from jaxsum._sweep.sources import open_source
 
 import oracle

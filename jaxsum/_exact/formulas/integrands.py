@@ -1,0 +1,36 @@
+"""What one node adds to the rates, in nats."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsum._exact.formulas.alignment import Alignment
+from jaxsum._exact.formulas.pairing import PAIRINGS
+from jaxsum._exact.formulas.quadrature import Node
+from jaxsum._exact.formulas.ranking import Rivals, Tails
+from jaxsum._exact.formulas.threshold import Parts
+from jaxsum._machine.elementary import log1p
+from jaxsum._model.choices import Model
+from jaxsum._model.units import MOST_MEAN_SNR
+
+
+def steps(node: Node, anchor: Array, alignment: Alignment, model: Model) -> tuple[Array, Array]:
+    """What a node adds to the rate of a user above it: served alone, and in a pair."""
+    snr = jnp.minimum(node.level * anchor, 100 * MOST_MEAN_SNR)
+    width = node.log_weight * snr
+    slope = PAIRINGS[model.beamformer].slope(snr, alignment, model.antennas)
+    return width / (0.5 + snr), width * slope
+
+
+def over_snr(tails: Tails, single: Array, paired: Array) -> Parts:
+    """A mean rate is the integral of the rate's `steps` times the chance to be above them."""
+    return Parts(single * tails.first, paired * tails.first, paired * tails.second)
+
+
+def over_fading(
+    mass: Array, snr: Array, others: Rivals, alignment: Alignment, model: Model
+) -> tuple[Parts, Parts]:
+    """A user's rates and shares, from a fading of this probability that gives it this SNR."""
+    first, second = mass * others.none_above, mass * others.unpaired_above
+    paired = PAIRINGS[model.beamformer].rate(snr, alignment, model.antennas)
+    rates = Parts(first * log1p(2 * snr), first * paired, second * paired)
+    return rates, Parts(first, first, second)

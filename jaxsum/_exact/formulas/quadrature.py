@@ -1,0 +1,114 @@
+"""The trapezoid rule in log x, squeezed double-exponentially towards x = 0.
+
+Node i lies at anchor·exp(h·(i − c·exp(−i/c))). The step h is static, and follows the sharpest
+integrand that the numbers of users and antennas allow. Each scenario has its own anchor, and
+stops at its own last node.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Node(NamedTuple):
+    """One node of a rule."""
+
+    level: Array
+    """In anchors."""
+    log_weight: Array
+    """For an integral over log x. Zero for a scenario that has passed its last node."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rule:
+    """A static table of nodes, in units of a scenario's anchor."""
+
+    levels: np.ndarray
+    log_weights: np.ndarray
+    """Weights for an integral over log x."""
+    step: float
+    below_anchor: int
+    """How many nodes come before the anchor."""
+    lowest_fading: float
+    """A user of scale c is resolved if the anchor is at most c times this."""
+    highest_fading: float
+    """A user of scale c has no mass above c times this."""
+
+    def count(self, largest_scale: Array) -> Array:
+        """Nodes needed by a scenario whose largest scale, in anchors, is this."""
+        steps = (jnp.log(largest_scale) + math.log(self.highest_fading)) / self.step
+        needed = self.below_anchor + 1 + jnp.floor(steps).astype(jnp.int32)
+        return jnp.clip(needed, 1, len(self.levels))
+
+
+@functools.cache
+def make_rule(
+    rivals: int, antennas: int, dtype: Any, span: float, of_density: bool = False, refine: float = 1
+) -> Rule:
+    """The rule for the best of `rivals` users, with scales up to `span` anchors.
+
+    It integrates their tail probability, or else their density, with a step that is `refine` times
+    shorter than those need.
+    """
+    single = dtype == jnp.float32
+    tolerance = 1.5e-6 if single else 2e-11
+    step, highest = _step_and_reach(rivals, antennas, tolerance, of_density)
+    lowest = antennas * math.exp(-(6 if single else 10) * step)
+    step /= refine
+    squeeze = 2.0 if single else 3.3
+    # The integrand over log x falls like x below the anchor, and a density like x².
+    depth = math.log(30 / tolerance) / (2 if of_density else 1)
+    below = math.floor(squeeze * math.log(depth / (step * squeeze)))
+    index = np.arange(-below, math.ceil(math.log(span * highest) / step) + 1)
+    stretch = np.exp(-index / squeeze)
+    levels = np.exp(step * (index - squeeze * stretch))
+    log_weights = step * (1 + stretch)
+    if not of_density:
+        merged = _merge_lowest(levels, log_weights, tolerance)
+        levels, log_weights, below = levels[merged:], log_weights[merged:], below - merged
+    return Rule(levels, log_weights, step, below, lowest, highest)
+
+
+def _merge_lowest(levels: np.ndarray, log_weights: np.ndarray, tolerance: float) -> int:
+    """Fold the lowest nodes into one, in place, and return its index.
+
+    The integrand over x is nearly straight there, so one node at their mean does as well.
+    """
+    widths = levels * log_weights
+    for last in reversed(range(np.searchsorted(levels, 1))):
+        x, width = levels[: last + 1], widths[: last + 1]
+        mean = np.average(x, weights=width)
+        if width @ (x - mean) ** 2 < tolerance / 300:
+            break
+    levels[last], log_weights[last] = mean, width.sum() / mean
+    return last
+
+
+def _step_and_reach(
+    rivals: int, antennas: int, tolerance: float, of_density: bool
+) -> tuple[float, float]:
+    """The longest step, and the last z, that keep the worst integrand within `tolerance`.
+
+    Equal users at low SNR are the worst. The trapezoid rule's error is then the Fourier transform
+    of the integrand at 2π / h, so read h off its spectrum.
+    """
+    log_z, spacing = np.linspace(-42, 6, 1 << 14, retstep=True)
+    z = np.exp(log_z)
+    poisson = [np.exp(j * log_z - z - math.lgamma(j + 1)) for j in range(antennas)]
+    above = np.minimum(sum(poisson), 1 - 1e-16)
+    first = -np.expm1(rivals * np.log1p(-above))
+    second = first - rivals * above * (1 - above) ** (rivals - 1)
+    integrands = z * np.stack([first, first + second])  # At α = 0, and at α = 1.
+    integrands /= integrands.sum(1, keepdims=True)
+    spectrum = np.abs(np.fft.rfft(integrands)).max(0)
+    frequency = 2 * np.pi * np.fft.rfftfreq(len(z), spacing)
+    error = 2 * spectrum * (np.hypot(1, frequency) if of_density else 1)
+    resolved = frequency[np.argmax(np.convolve(error > tolerance, np.ones(16))[15:] == 0)]
+    step = 2 * np.pi / resolved
+    term = step * integrands[1] / spacing * (z if of_density else 1)
+    return float(step), float(z[term > tolerance / 3][-1])

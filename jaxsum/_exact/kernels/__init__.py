@@ -1,0 +1,1 @@
+"""The formulas, assembled for one chunk of scenarios, with hints and derivative rules."""

@@ -1,0 +1,134 @@
+"""The recurrences over a cell's users, and their derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsum._exact.formulas import ranking
+from jaxsum._exact.formulas.ranking import Headcount, Rivals, Tails
+from jaxsum._exact.formulas.threshold import Threshold
+from jaxsum._exact.kernels.fading import Scales, above
+from jaxsum._machine.folds import fold, running, stays_in_registers
+from jaxsum._machine.fusion import stored
+from jaxsum._model.choices import Model
+from jaxsum._model.scenarios import for_each_user
+
+
+def cell_tails(
+    model: Model, level: Array, scales: Scales, present: Headcount, threshold: Threshold
+) -> Tails:
+    """The tails at a level."""
+    tails = _tails if stays_in_registers(len(scales.inverse)) else _tails_with_rule
+    return tails(model, level, scales, present, threshold)
+
+
+def shared_tails(
+    model: Model, level: Array, scales: Scales, present: Headcount, threshold: Threshold
+) -> Tails:
+    """The tails at many thresholds. U does not depend on α, so it is kept."""
+    everyone = stored(above(level, scales, model.antennas))
+    return _served(model.scheme, lambda above: above, everyone, present, threshold)
+
+
+def _tails(
+    model: Model, level: Array, scales: Scales, present: Headcount, threshold: Threshold
+) -> Tails:
+    above_of = functools.partial(above, level, antennas=model.antennas)
+    return _served(model.scheme, above_of, scales, present, threshold)
+
+
+def _own_part(scheme: str, above: Array, present: Headcount, threshold: Threshold) -> Tails:
+    return Tails(*(present.share * x for x in ranking.OWN_TAILS[scheme](above, present, threshold)))
+
+
+def _served(
+    scheme: str,
+    above_of: Callable[[Any], Array],
+    users: Any,
+    present: Headcount,
+    threshold: Threshold,
+) -> Tails:
+    """`above_of` gives U from one user's slice of `users`, which lets U stay in a register."""
+    one = jax.eval_shape(above_of, jax.tree.map(lambda x: x[0], users))
+    nobody = jnp.zeros(jnp.broadcast_shapes(one.shape, threshold.tested.shape), one.dtype)
+
+    def add(tails: Tails, user: Any) -> Tails:
+        above = jnp.broadcast_to(above_of(user), nobody.shape)
+        if scheme in ranking.OWN_TAILS:
+            return merge(tails, _own_part(scheme, above, present, threshold))
+        return ranking.add_user(tails, above, threshold.passing)
+
+    def merge(tails: Tails, group: Tails) -> Tails:
+        if scheme in ranking.OWN_TAILS:
+            return Tails(tails.first + group.first, tails.second + group.second)
+        return ranking.add_group(tails, group, threshold.passing)
+
+    # Past a few users, one cus step is a kernel's worth.
+    return fold(add, merge, Tails(nobody, nobody), users, one_by_one=scheme == "cus")
+
+
+_tails_with_rule = jax.custom_jvp(_tails, nondiff_argnums=(0,))
+
+
+@functools.partial(_tails_with_rule.defjvp, symbolic_zeros=True)
+def _tails_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Tails, Tails]:
+    """Takes all users at once, not one after another."""
+    level, scales, present, threshold = primals
+    _, d_scales, _, d_threshold = tangents
+    everyone, d_everyone = jax.jvp(
+        lambda scales: above(level, scales, model.antennas), (scales,), (_filled(d_scales),)
+    )
+    everyone = stored(everyone)
+    tails, change = jax.jvp(
+        functools.partial(_served, model.scheme, lambda above: above, everyone, present),
+        (threshold,),
+        (_filled(d_threshold),),
+    )
+    if isinstance(d_scales.log, SymbolicZero):
+        return tails, change
+    tails = jax.tree.map(stored, tails)
+    if model.scheme in ranking.OWN_TAILS:
+        shared = for_each_user((present, threshold))
+        own_part = lambda x: _own_part(model.scheme, x, *shared)  # noqa: E731
+        by_user = jax.jvp(own_part, (everyone,), (d_everyone,))[1]
+    else:
+        # Both tails are linear in each user's U, and the coefficients are that user's rivals.
+        by_user = [x * d_everyone for x in _rivals_by_removal(everyone, threshold, tails)]
+    change = Tails(*(x + y.sum(0) for x, y in zip(change, by_user, strict=True)))
+    # In reverse mode, this keeps each user from working out the rates' slopes for itself.
+    return tails, jax.jvp(functools.partial(jax.tree.map, stored), (tails,), (change,))[1]
+
+
+def _filled(tangents: Any) -> Any:
+    return jax.tree.map(
+        lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents
+    )
+
+
+def rivals(above: Array, below: Array, threshold: Threshold) -> Rivals:
+    """Every user's rivals in O(K), from the users before it and those after it."""
+
+    def advance(seen: Rivals, user: tuple[Array, Array]) -> Rivals:
+        return ranking.add_rival(seen, *user, threshold)
+
+    nobody = Rivals(jnp.ones_like(above[0]), jnp.zeros_like(above[0]))
+    before, after = (running(advance, nobody, (above, below), back) for back in (False, True))
+    return ranking.join_rivals(before, after, threshold.failing[None])
+
+
+@jax.custom_jvp
+def _rivals_by_removal(above: Array, threshold: Threshold, tails: Tails) -> Rivals:
+    """`rivals` in one fused kernel. Derivatives would magnify its rounding, so they avoid it."""
+    return ranking.remove_user(for_each_user(tails), above, threshold.passing[None])
+
+
+@_rivals_by_removal.defjvp
+def _rivals_by_removal_jvp(primals: Any, tangents: Any) -> tuple[Rivals, Rivals]:
+    return jax.jvp(
+        lambda above, threshold: rivals(above, 1 - above, threshold), primals[:2], tangents[:2]
+    )

@@ -1,0 +1,63 @@
+"""Run a kernel over a broadcast batch, a chunk at a time, with the batch axis last."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+
+from jaxsum._machine.fusion import kept_apart
+from jaxsum._machine.layout import on_cpu
+from jaxsum._machine.lines import lanes_last
+
+
+def map_chunks(
+    kernel: Callable[..., Sequence[Array]],
+    arrays: Sequence[Array],
+    batch_rank: int,
+    results: Sequence[ShapeDtypeStruct],
+    chunk: int,
+    shared: Collection[int],
+) -> list[Array]:
+    """The kernel takes `[*core, B]` and gives `[*core, B]`, which become `[*batch, *core]`.
+
+    The arrays at `shared` are the same for all rows, and arrive as `[*core, 1]`.
+    """
+    shape = np.broadcast_shapes(*(x.shape[:batch_rank] for x in arrays))
+    total = math.prod(shape)
+    flat = [jnp.zeros((total, *x.shape), x.dtype) for x in results]
+    trips = -(-total // chunk)
+    size = -(-total // max(trips, 1))
+
+    def run(start: Array | int) -> list[Array]:
+        taken = (_take(x, shape, start, 1 if i in shared else size) for i, x in enumerate(arrays))
+        return [jnp.moveaxis(x, -1, 0) for x in kernel(*taken)]
+
+    def fill(trip: Array, flat: list[Array]) -> list[Array]:
+        # The last chunk overlaps its neighbour, which spares a padded copy of the arguments.
+        start = jnp.minimum(trip * size, total - size)
+        # Fused into the copy, the kernel's last steps would not be vectorised.
+        parts = kept_apart(lambda: run(start), start >= 0)
+        return [
+            lax.dynamic_update_slice_in_dim(*x, start, 0) for x in zip(flat, parts, strict=True)
+        ]
+
+    if trips:
+        flat = run(0) if trips == 1 else lax.fori_loop(0, trips, fill, flat)
+    return [x.reshape(shape + x.shape[1:]) for x in flat]
+
+
+def _take(array: Array, shape: tuple[int, ...], start: Array | int, size: int) -> Array:
+    """Rows `start` to `start + size` of `array` broadcast to `shape`, which is never built."""
+    own, core = array.shape[: len(shape)], array.shape[len(shape) :]
+    flat = array.reshape(math.prod(own), *core)
+    if len(flat) == 1:
+        rows = jnp.broadcast_to(flat, (size, *core))
+    elif own == shape:
+        rows = lax.dynamic_slice_in_dim(flat, start, size)
+    else:
+        position = jnp.unravel_index(start + jnp.arange(size), shape)
+        # Clipping maps every index along a broadcast axis to 0.
+        rows = flat[jnp.ravel_multi_index(position, own, mode="clip")]
+    return jnp.moveaxis(rows, 0, -1) if on_cpu() else lanes_last(rows)

@@ -1,0 +1,171 @@
+"""Elementary functions that fuse well and keep their last digits.
+
+Each is differentiable as it stands, like every function here that has a rule of its own: JAX drops
+such rules from the body of a `scan` before it takes a second derivative.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsum._machine.layout import layout_in_force, on_cpu
+
+
+def is_single(x: Array) -> bool:
+    """Whether `x` is float32 rather than float64."""
+    return x.dtype == jnp.float32
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, lowest power first, unrolled so that it fuses with its neighbours."""
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def at_most(x: Array, cap: float) -> Array:
+    """`minimum`, for an `x` that is never NaN. A CPU would spend time on that case."""
+    return jnp.where(x < cap, x, cap) if on_cpu() else jnp.minimum(x, cap)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
+    """2**octaves * exp(rate * x), for results that are normal numbers.
+
+    `jnp.exp` would round rate * x first. On a CPU it also spends half its time on overflow,
+    underflow and NaN, which callers have ruled out. A GPU has an instruction for float32.
+    """
+    layout = layout_in_force()
+    in_hardware = layout is not None and not layout.is_cpu
+    if in_hardware and abs(rate) == 1:
+        if octaves == 0:
+            return jnp.exp(x if rate > 0 else -x)
+        root = jnp.exp(x * (rate / 2))  # The whole would underflow before it is scaled.
+        return (root * 2.0**octaves) * root
+    octave = math.log(2) / rate
+    whole = lax.round(x * (1 / octave), lax.RoundingMethod.TO_NEAREST_EVEN)
+    if abs(rate) == 1:  # Then x is the exponent itself, and no more precise than this product.
+        rest = x - whole * octave
+    else:
+        head = round(octave * 512) / 512  # Few bits, so that whole * head is exact.
+        rest = (x - whole * head) - whole * (octave - head)
+    series = _exponential_series(rate, 5 if is_single(x) else 11)
+    near_one = jnp.exp(rest * rate) if in_hardware else polynomial(series, rest)
+    return near_one * _power_of_two(whole, octaves)
+
+
+@exponential.defjvp
+def _exponential_jvp(
+    rate: float, octaves: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    value = exponential(*primals, rate, octaves)
+    return value, value * (rate * tangents[0])
+
+
+def _power_of_two(whole: Array, more: int) -> Array:
+    # Adding 1.5 * 2**mantissa leaves the integer in the low bits; shift it into the exponent.
+    info = jnp.finfo(whole.dtype)
+    shifted = whole + (1.5 * 2.0**info.nmant + more + info.maxexp - 1)
+    biased = lax.bitcast_convert_type(shifted, jnp.dtype(f"int{info.bits}"))
+    return lax.bitcast_convert_type(biased << info.nmant, whole.dtype)
+
+
+@functools.cache
+def _exponential_series(rate: float, degree: int) -> tuple[float, ...]:
+    """A near-minimax polynomial for exp(rate * x) on one octave, exact at 0."""
+    reach = math.log(2) / 2
+    secant = np.polynomial.Chebyshev.interpolate(
+        lambda r: np.divide(np.expm1(r), r, out=np.ones_like(r), where=r != 0),
+        degree - 1,
+        (-reach, reach),
+    ).convert(kind=np.polynomial.Polynomial)
+    return (1.0, *(float(c) * rate ** (j + 1) for j, c in enumerate(secant.coef)))
+
+
+class Logarithm(NamedTuple):
+    """log x = octaves·log 2 + 2·atanh w, where x = 2^octaves·m and w = (m − 1) / (m + 1)."""
+
+    octaves: Array
+    """Whole, and such that m lies between √½ and √2."""
+    inverse: Array
+    """1 / (m + 1)."""
+    w: Array
+    excess: Array
+    """2·(atanh w − w) / w³."""
+
+    @property
+    def value(self) -> Array:
+        return (self.octaves * math.log(2) + 2 * self.w) + (self.w * self.w * self.w) * self.excess
+
+
+def expand_logarithm(x: Array) -> Logarithm:
+    """For positive normal numbers. `jnp.log` is no faster, and hides the series."""
+    info = jnp.finfo(x.dtype)
+    bits = jnp.dtype(f"uint{info.bits}")
+    one, root_half, shifter = np.array([1, math.sqrt(0.5), 2.0**info.nmant], x.dtype).view(bits)
+    biased = (lax.bitcast_convert_type(x, bits) + (one - root_half)) >> info.nmant
+    m = x * lax.bitcast_convert_type((one + one) - (biased << info.nmant), x.dtype)
+    offset = 2.0**info.nmant + info.maxexp - 1
+    octaves = lax.bitcast_convert_type(biased | shifter, x.dtype) - offset
+    inverse = 1 / (m + 1)
+    w = (m - 1) * inverse
+    series = [2 / (2 * j + 3) for j in range(4 if is_single(x) else 10)]
+    return Logarithm(octaves, inverse, w, polynomial(series, w * w))
+
+
+@jax.custom_jvp
+def logarithm(x: Array) -> Array:
+    """log(x) for positive normal numbers."""
+    return expand_logarithm(x).value
+
+
+@logarithm.defjvp
+def _logarithm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return logarithm(*primals), tangents[0] / primals[0]
+
+
+def log_ratio(v: Array) -> Array:
+    """log(1 + v) / v for v ≥ 0, the integral of 1 / (1 + vt) over t in [0, 1]."""
+    log, small, over_v = _expand(v, 1 + v)
+    near = log.inverse * (2 + log.w * log.w * log.excess)
+    return small * near + (1 - small) * (log.value * over_v)
+
+
+@jax.custom_jvp
+def log1p(v: Array) -> Array:
+    """log(1 + v) for v ≥ 0, vectorised in both precisions."""
+    log, small, _ = _expand(v, 1 + v)
+    return log._replace(w=small * v * log.inverse + (1 - small) * log.w).value
+
+
+@log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1p(*primals), tangents[0] / (1 + primals[0])
+
+
+def log_remainder(v: Array, one_plus_v: Array) -> Array:
+    """q(v) = (v − log(1 + v)) / v², the integral of t / (1 + vt) over t in [0, 1].
+
+    The caller supplies 1 + v, which it can form without cancellation near v = −1.
+    """
+    log, small, over_v = _expand(v, one_plus_v)
+    near = log.inverse * (1 - log.w * log.inverse * log.excess)
+    return small * near + (1 - small) * over_v * (1 - log.value * over_v)
+
+
+def _expand(v: Array, one_plus_v: Array) -> tuple[Logarithm, Array, Array]:
+    """log(1 + v); 1 where v is small, else 0; and 1 / v where it is not.
+
+    For small v, w is v / (2 + v), so v divides out of the series. Blending by arithmetic keeps the
+    kernel vectorised, where a `where` may become a branch.
+    """
+    log = expand_logarithm(one_plus_v)
+    small = (log.octaves == 0).astype(v.dtype)
+    return log, small, 1 / (v + small)

@@ -1,0 +1,130 @@
+"""Reductions and recurrences along a short axis, laid out for wide kernels.
+
+A few items are unrolled. That fuses with what is around it and vectorises, and a short reduction,
+a gather or a loop does not.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsum._machine.fusion import is_few, kept_apart
+from jaxsum._machine.layout import on_cpu
+from jaxsum._machine.sharding import is_split
+
+T = TypeVar("T")
+
+_GROUP = 10  # Items that one kernel takes, where there are more than a few.
+_REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
+
+
+def reduce_over(
+    combine: Callable[[Array, Array], Array],
+    items: Array,
+    axis: int = 0,
+    of: Callable[[Array], Array] = lambda x: x,
+) -> Array:
+    """Reduce `of(items)` along an axis with `jnp.add`, `jnp.maximum` or `jnp.minimum`."""
+    count = items.shape[axis]
+    if not is_few(count) or is_split(items, axis):
+        return jnp.asarray(_REDUCTIONS[combine](of(items), axis))
+    slices = (lax.index_in_dim(items, k, axis % items.ndim, False) for k in range(count))
+    return functools.reduce(combine, map(of, slices))
+
+
+def sum_over(term: Callable[..., Array], axis: int, *arrays: Array) -> Array:
+    """The sum of `term` over slices of `arrays` along `axis`."""
+    count = arrays[0].shape[axis]
+    if not is_few(count):
+        return jax.vmap(term, axis)(*arrays).sum(0)
+    terms = (
+        term(*(lax.index_in_dim(x, i, axis % x.ndim, keepdims=False) for x in arrays))
+        for i in range(count)
+    )
+    return functools.reduce(jnp.add, terms)
+
+
+def scaled(x: Array, factor: Array) -> Array:
+    """`x` times a real or boolean factor, without a complex product."""
+    factor = factor.astype(x.real.dtype)
+    return lax.complex(x.real * factor, x.imag * factor) if jnp.iscomplexobj(x) else x * factor
+
+
+def pick(items: Array, index: Array) -> Array:
+    """Entries of `[K, ...]` at `index`, `[n, ...]`, and zero at −1."""
+    if is_few(len(items)):
+        places = jnp.arange(len(items), dtype=index.dtype)
+        return sum_over(lambda k, row: scaled(row[None], index == k), 0, places, items)
+    return scaled(jnp.take_along_axis(items, index, 0), index >= 0)
+
+
+def first_highest(score: Array) -> Array:
+    """Along the first axis, where the highest score first stands, or −1 if all are negative."""
+    if not is_few(len(score)):
+        return jnp.where(score.max(0) >= 0, score.argmax(0).astype(jnp.int32), -1)
+    best, top = jnp.full(score.shape[1:], -1, jnp.int32), jnp.zeros_like(score[0])
+    for place in reversed(range(len(score))):
+        best, top = jnp.where(score[place] >= top, place, best), jnp.maximum(score[place], top)
+    return best
+
+
+def stays_in_registers(count: int) -> bool:
+    """Whether one kernel can take a `fold` of so many items, and its derivative in all of them.
+
+    On a CPU a kernel has one result, so each item's derivative would repeat the whole fold.
+    """
+    return is_few(count) and not on_cpu()
+
+
+def groups_of(count: int) -> int:
+    """How many groups a `fold` of so many items takes side by side."""
+    return max(1, count // _GROUP)
+
+
+def fold(
+    add: Callable[[T, Any], T], merge: Callable[[T, T], T], start: T, items: Any, one_by_one: bool
+) -> T:
+    """`add` each of `items`, along their first axis, to `start`, a pair of real arrays.
+
+    Their order must not matter. Past a few, they go in groups side by side, which `merge` then
+    joins the same way, so the compile time grows only with the logarithm of their number.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    if is_few(count):
+        return _unrolled(add, start, items)
+    groups, rest = divmod(count, 1 if one_by_one else _GROUP)
+    grouped = jax.tree.map(lambda x: x[rest:].reshape(-1, groups, *x.shape[1:]), items)
+    each_group = functools.partial(jax.vmap(functools.partial(_unrolled, add, start), 1), grouped)
+    if on_cpu():
+        # A CPU's kernel has one result, so two would each repeat the work that they share.
+        always = jax.tree.leaves(items)[0].ravel()[0] != -jnp.inf
+        both = kept_apart(lambda: lax.complex(*jax.tree.leaves(each_group())), always)
+        totals = jax.tree.unflatten(jax.tree.structure(start), [both.real, both.imag])
+    else:
+        totals = each_group()
+    total = fold(merge, merge, start, totals, one_by_one=False)
+    return _unrolled(add, total, jax.tree.map(lambda x: x[:rest], items)) if rest else total
+
+
+def _unrolled(add: Callable[[T, Any], T], total: T, items: Any) -> T:
+    if on_cpu():
+        return lax.scan(lambda total, item: (add(total, item), None), total, items, unroll=True)[0]
+    return functools.reduce(jax.jit(add), _unstacked(items), total)
+
+
+def _unstacked(items: Any) -> list[Any]:
+    leaves, structure = jax.tree.flatten(items)
+    return [jax.tree.unflatten(structure, x) for x in zip(*map(jnp.unstack, leaves), strict=True)]
+
+
+def running(advance: Callable[[T, Any], T], start: T, items: Any, reverse: bool = False) -> T:
+    """The state of a recurrence before each of `items`, stacked along their first axis."""
+    unroll = stays_in_registers(len(jax.tree.leaves(items)[0]))
+    states: T = lax.scan(
+        lambda state, item: (advance(state, item), state), start, items, None, reverse, unroll
+    )[1]
+    return states

@@ -1,0 +1,27 @@
+"""An array of a few lines, as that many arrays.
+
+A GPU's thread takes one lane of all of them. XLA fuses arrays of one shape into one kernel, but
+would give the whole array a kernel of its own, and copy the lines out of it and back.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsum._machine.fusion import is_few
+
+
+def lines_of(array: Array) -> Array | list[Array]:
+    """Its slices along the first axis if they are few, and else the array itself."""
+    return list(jnp.unstack(array)) if array.ndim > 1 and is_few(len(array)) else array
+
+
+def joined(lines: Array | list[Array]) -> Array:
+    """The inverse of `lines_of`."""
+    return jnp.stack(lines) if isinstance(lines, list) else lines
+
+
+def lanes_last(rows: Array) -> Array:
+    """`[*core, B]` from `[B, *core]`, without the kernel that a transposition would get."""
+    if rows.ndim == 2 and is_few(rows.shape[1]):
+        return jnp.stack(jnp.unstack(rows, axis=1))
+    return jnp.moveaxis(rows, 0, -1)

@@ -1,0 +1,146 @@
+"""Let each device of a mesh work on the rows that it holds.
+
+Operands here are `[*batch, *core]`, with batch axes that broadcast. A mesh's axes are of three
+kinds: explicit ones show in an array's type, manual ones are those of a caller's `shard_map`, and
+along automatic ones only the compiler knows where an array lies.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
+from jax.interpreters import mlir
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def _batch_shape(types: Sequence[Any], rank: int) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(x.shape[:rank] for x in types))
+
+
+def _common_spec(shardings: Sequence[Any], rank: int) -> list[Any]:
+    """For each batch axis, the first way that an operand splits it, using a mesh axis once."""
+    spec: list[Any] = [None] * rank
+    used: set[Any] = set()
+    for sharding in shardings:
+        for axis, names in enumerate(tuple(getattr(sharding, "spec", ()))[:rank]):
+            own = set(names if isinstance(names, tuple) else [names]) - {None}
+            if own and spec[axis] is None and not own & used:
+                spec[axis], used = names, used | own
+    return spec
+
+
+def _spec_of(array: Any, batch_spec: Sequence[Any]) -> PartitionSpec:
+    """Broadcast axes and core axes are whole on every device."""
+    own = [None if size == 1 else x for size, x in zip(array.shape, batch_spec, strict=False)]
+    return PartitionSpec(*own, *[None] * (array.ndim - len(own)))
+
+
+def _mesh_of(types: Sequence[Any]) -> Any:
+    meshes = (x.sharding.mesh for x in types)
+    return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
+
+
+def _varying(array_type: Any) -> frozenset[Any]:
+    return frozenset(array_type.manual_axis_type.varying)
+
+
+def side_by_side(operands: Sequence[Array], rank: int) -> Sequence[Array]:
+    """The operands, typed so that each row's lie on one device."""
+    types = [jax.typeof(x) for x in operands]
+    mesh = _mesh_of(types)
+    if mesh.explicit_axes:
+        spec = _common_spec([x.sharding for x in types], rank)
+        operands = [_resharded(x, NamedSharding(mesh, _spec_of(x, spec))) for x in operands]
+    varying = frozenset().union(*map(_varying, types))
+    missing = [tuple(sorted(varying - _varying(x), key=str)) for x in types]
+    pairs = zip(operands, missing, strict=True)
+    return [lax.pcast(x, axes, to="varying") if axes else x for x, axes in pairs]
+
+
+def _resharded(array: Array, sharding: NamedSharding) -> Array:
+    if jax.typeof(array).sharding == sharding:
+        return array
+    with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
+        moved: Array = jax.sharding.reshard(array, sharding)
+    return moved
+
+
+def placed_like(array: Array, array_type: Any) -> Array:
+    """`array`, split along the explicit axes as this type is."""
+    wanted = array_type.sharding
+    return _resharded(array, wanted) if wanted.mesh.explicit_axes else array
+
+
+def is_split(array: Array, axis: int) -> bool:
+    """Whether the type of `array` shows this axis to be split among devices."""
+    return jax.typeof(array).sharding.spec[axis] is not None
+
+
+def result_types(types: Sequence[Any], rank: int, cores: Sequence[ShapeDtypeStruct]) -> list[Any]:
+    """The types of results that lie where their rows do."""
+    shape, mesh = _batch_shape(types, rank), _mesh_of(types)
+    spec = _common_spec([x.sharding for x in types], rank)
+    return [
+        types[0].update(
+            shape=shape + core.shape,
+            dtype=core.dtype,
+            weak_type=False,
+            sharding=NamedSharding(mesh, PartitionSpec(*spec, *[None] * core.ndim)),
+        )
+        for core in cores
+    ]
+
+
+def emit_on_each_device(context: Any, run: Callable[..., Any], rank: int, values: Any) -> Any:
+    """Lower `run` so that it sees one device's rows, in types that know of no other device."""
+    types, mesh = context.avals_in, _mesh_of(context.avals_in)
+    if mesh.explicit_axes:
+        run = jax.shard_map(
+            run,
+            mesh=mesh,
+            axis_names=frozenset(mesh.explicit_axes),
+            in_specs=tuple(x.sharding.spec for x in types),
+            out_specs=[x.sharding.spec for x in context.avals_out],
+            check_vma=False,
+        )
+    elif _compiler_partitions(context) and not mesh.manual_axes and rank:
+        run = _partitioned(run, types, context.avals_out, rank)
+
+    # A loop's carry would have to say along which manual axes it varies, which changes no value.
+    def plain(types: Sequence[Any]) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in types]
+
+    context = context.replace(avals_in=plain(types), avals_out=plain(context.avals_out))
+    return mlir.lower_fun(run)(context, *values)
+
+
+def _compiler_partitions(context: Any) -> bool:
+    """An export is left out: it cannot hold the call that the compiler makes back to Python."""
+    module = context.module_context
+    several = getattr(module.axis_context, "num_devices", 1) > 1
+    return several and not module.lowering_parameters.for_export
+
+
+def _partitioned(run: Callable[..., Any], types: Any, results: Any, rank: int) -> Any:
+    """`run`, on the rows that the compiler has put on each device."""
+    shape = _batch_shape(types, rank)
+
+    def factors(name: str, array: Any) -> ArrayMapping:
+        in_batch = [axis < rank and size == shape[axis] for axis, size in enumerate(array.shape)]
+        return ArrayMapping(*(f"rows{i}" if x else f"{name}_{i}" for i, x in enumerate(in_batch)))
+
+    def partition(mesh: Any, operands: Any, results: Any) -> Any:
+        spec = _common_spec([x.sharding for x in (*operands, *results)], rank)
+        wanted = [[NamedSharding(mesh, _spec_of(x, spec)) for x in y] for y in (results, operands)]
+        return mesh, run, wanted[0], tuple(wanted[1])
+
+    operand_factors = tuple(factors(f"operand{i}", x) for i, x in enumerate(types))
+    result_factors = tuple(factors(f"result{i}", x) for i, x in enumerate(results))
+    whole = [x for own in operand_factors + result_factors for x in own if not x.startswith("rows")]
+    rule = SdyShardingRule(operand_factors, result_factors, need_replication_factors=tuple(whole))
+    partitioned = custom_partitioning(lambda *operands: run(*operands))
+    partitioned.def_partition(partition, sharding_rule=rule)
+    return partitioned

@@ -1,0 +1,109 @@
+"""Tables whose cells are text: the slow, forgiving way to read, which knows every line."""
+
+import math
+import shlex
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsum._reading.header import Row, find_header
+from jaxsum._reading.numerals import Missing, decimal_mark, is_number, number
+from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.table import Block, Selection, Table, folded, shown
+
+
+def cell_value(table: Table, cell: str, missing: Missing, line: int, column: int) -> float:
+    """The number in a user's cell."""
+    value = math.nan if cell in missing else number(cell, table.decimal)
+    if value is not None:
+        return value
+    if is_number(cell):
+        raise table.fault(
+            f"{shown(cell)} does not use the decimal mark {table.decimal!r} like the rest. "
+            "Correct it, or name the mark with --decimal",
+            line,
+            column,
+        )
+    mark = shlex.quote(cell.strip()) if cell.isprintable() and len(cell) < 30 else "TEXT"
+    raise table.fault(
+        f"{shown(cell.strip())} is not a number. If it marks an absent user, pass --missing {mark}",
+        line,
+        column,
+    )
+
+
+class CellTable(Table):
+    """A table that finds its header in its first `rows`."""
+
+    def __init__(self, source: str, rows: list[Row], options: ReadOptions) -> None:
+        super().__init__(source, [], [])
+        self.options, self.missing = options, Missing(options.missing)
+        try:
+            names, data, titles = find_header(rows, options)
+        except ValueError as error:
+            raise self.fault(str(error)) from None
+        if not data:
+            raise self.fault("found no rows of numbers")
+        self.first_line, self.full_width = data[0].line, len(data[0].cells)
+        if not names:
+            names = [""] * max(len(row.cells) for row in (data if options.ragged else data[:1]))
+        self.sample = [row.cells + [""] * (len(names) - len(row.cells)) for row in data]
+        # A delimiter at the end of each line makes no column.
+        while not names[-1] and not any(row[len(names) - 1].strip() for row in self.sample):
+            names.pop()
+        self.names = names
+        if titles:
+            self.notes.append(f"skipped {self.row_word} {', '.join(map(str, titles))} as a title")
+
+    def find_decimal(self, usual: str) -> None:
+        """Settle the decimal mark."""
+        wanted = [
+            i for i, x in enumerate(self.names) if folded(x) == folded(self.options.column or "")
+        ]
+        columns = wanted if self.options.column and wanted else range(len(self.names))
+        cells = (row[i] for row in self.sample for i in columns)
+        in_db = "db" in (self.options.values or " ".join(self.names[i] for i in columns)).lower()
+        try:
+            self.decimal = self.options.decimal or decimal_mark(cells, not in_db, usual)
+        except ValueError as error:
+            raise self.fault(str(error)) from None
+
+    def parse(self, rows: Iterable[Row], selection: Selection) -> Block:
+        """The numbers in `rows`."""
+        values, labels, lines = [], [], []
+        for row in rows:
+            if row.is_comment and not self._starts_with_label(row, selection):
+                continue
+            cells = self._padded(row, selection)
+            values.append(
+                [cell_value(self, cells[k], self.missing, row.line, k) for k in selection.users]
+            )
+            labels.append("" if selection.label is None else cells[selection.label].strip())
+            lines.append(row.line)
+        return Block(
+            np.array(values, float).reshape(len(lines), len(selection.users)),
+            None if selection.label is None else pa.array(labels, pa.string()),
+            lines,
+        )
+
+    def _starts_with_label(self, row: Row, selection: Selection) -> bool:
+        first = row.cells[0].strip()
+        return 0 not in selection.users and len(row.cells) >= len(self.names) and first[1:2] != " "
+
+    def _padded(self, row: Row, selection: Selection) -> list[str]:
+        line, cells = row
+        width = len(self.names)
+        if len(cells) > width and any(cell.strip() for cell in cells[width:]):
+            raise self.fault(
+                f"{len(cells)} cells stand where {width} are expected. Look for a stray delimiter "
+                "or a decimal comma, and see --delimiter, --decimal and --ragged",
+                line,
+            )
+        if len(cells) <= max(selection.users) and not self.options.ragged:
+            raise self.fault(
+                f"only {len(cells)} of {width} cells are there, so the row may be cut off. "
+                "If short rows have fewer users, pass --ragged",
+                line,
+            )
+        return cells + [""] * (width - len(cells))

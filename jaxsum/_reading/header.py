@@ -1,0 +1,151 @@
+"""Tell titles, comments and the header from the data, in rows of text cells."""
+
+import re
+from typing import NamedTuple
+
+from jaxsum._reading.numerals import Missing, is_count, is_number
+from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.table import folded, shown
+
+# A number such as #12 is a label, and #N/A or #DIV/0! is a spreadsheet's error.
+_COMMENT = re.compile(r"\s*(#(?!\d|N/A|[A-Z/0]+[!?]\s*$)|%|//)")
+_UNIT = re.compile(r"[(\[]?(db|dbm|m|km|linear|-)?[)\]]?")
+
+
+class Row(NamedTuple):
+    """A row that is not blank."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        return _COMMENT.match(self.cells[0]) is not None
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell.strip() for cell in self.cells if cell.strip()]
+
+
+class Header(NamedTuple):
+    """What stands above the data."""
+
+    names: list[str]
+    """Empty where there is no header."""
+    data: list[Row]
+    titles: list[int]
+    """The lines that were passed over, comments aside."""
+
+
+def find_header(rows: list[Row], options: ReadOptions) -> Header:
+    """Split the first `rows` of a table."""
+    missing = Missing(options.missing)
+    plain = [row for row in rows if not row.is_comment]
+    start = _first_data_row(plain, missing, options)
+    above, data = plain[:start], plain[start:]
+    if options.header is False:
+        return Header([], data, [row.line for row in above])
+    width = max((len(row.cells) for row in data), default=0)
+    units = above.pop() if len(above) > 1 and _is_row_of_units(above[-1]) else None
+    header = next((row for row in reversed(above) if _names_columns(row, data)), None)
+    if header is not None:
+        data = [row for row in above if row.line > header.line] + data
+        above = [row for row in above if row.line < header.line]
+    elif data and (options.header or _is_numbered_header(data, options)):
+        header, *data = data
+    else:
+        header = _commented_header(rows, data, width, options)
+    names = [] if header is None else [cell.strip() for cell in header.cells]
+    if units is not None:
+        names = [f"{x} {unit}".strip() for x, unit in zip(names, units.cells, strict=False)] + (
+            names[len(units.cells) :]
+        )
+    if names and _lacks_name_of_labels(names, data):
+        names.insert(0, "")
+    return Header(names, data, [row.line for row in above])
+
+
+def _first_data_row(rows: list[Row], missing: Missing, options: ReadOptions) -> int:
+    if options.column is not None and options.header is not False:
+        for index, row in enumerate(rows):
+            if not options.column.isdigit() and folded(options.column) in map(folded, row.cells):
+                return index + 1 + any(map(_is_row_of_units, rows[index + 1 : index + 2]))
+
+    def is_data(row: Row) -> bool:
+        cells = row.filled[1:] if len(row.filled) > 1 else row.filled
+        numbers = sum(is_number(cell) or cell in missing for cell in cells)
+        # The same word in every column is a mark for "no signal", not a header.
+        words = [cell.lower() for cell in cells if not is_number(cell)]
+        repeated = len(words) > 1 and len(set(words)) == 1 and not options.header
+        marked = repeated and not re.search("db|dist|gain", words[0])
+        return is_number(row.filled[0]) or 2 * numbers >= len(cells) or marked
+
+    kinds = [is_data(row) for row in rows]
+    start = kinds.index(True) if True in kinds else len(rows)
+    # Pairs such as "Frequency, 3.5" may stand above a header that is wider.
+    for index in range(start, len(rows)):
+        if not kinds[index] and len(rows[index].filled) > 2:
+            return index + 1
+        if len(rows[index].filled) > 2 or is_number(rows[index].filled[0]):
+            break
+    return start
+
+
+def _is_row_of_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(folded(cell)) for cell in row.cells)
+
+
+def _names_columns(row: Row, data: list[Row]) -> bool:
+    """Whether a row of text is a header, rather than a title."""
+    used = max((_used_width(row.cells) for row in data), default=0)
+    if len(row.filled) == 1 and row.cells[0].strip():
+        return used <= 1
+    return len(row.cells) >= used or _lacks_name_of_labels(row.cells, data)
+
+
+def _used_width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
+
+
+def _lacks_name_of_labels(names: list[str], data: list[Row]) -> bool:
+    """R writes no name above its column of row names."""
+    first = [row.cells[0] for row in data]
+    one_short = bool(data) and all(_used_width(row.cells) == len(names) + 1 for row in data)
+    return one_short and (is_count(first, (0, 1)) or not any(map(is_number, first)))
+
+
+def _is_numbered_header(data: list[Row], options: ReadOptions) -> bool:
+    """Whether the first row is pandas' 0, 1, 2 or the like. Raises where that is in doubt."""
+    line, cells = data[0].line, data[0].cells[: _used_width(data[0].cells)]
+    rest = [row.cells for row in data[1:]]
+    corner = not is_number(cells[0])
+    numbers = cells[corner:]
+    if not rest or not is_count(numbers, (0, 1) if len(numbers) > 1 else (0,)):
+        return False
+    first_column = [row[0] for row in rest]
+    has_labels = not cells[0].strip() and not any(map(is_number, first_column))
+    has_index = corner and is_count(first_column, (0, 1))
+    if has_index or has_labels or options.values in ("path-loss-db", "power-dbm"):
+        return True
+    whole = all(cell.strip().isdigit() for row in rest for cell in row[corner:] if cell.strip())
+    if whole and is_count(numbers, (1,)):
+        return False
+    raise ValueError(
+        f"line {line} counts up from {shown(numbers[0].strip())}, so it may name the columns or "
+        "hold data. Say which with --header or --no-header"
+    )
+
+
+def _commented_header(
+    rows: list[Row], data: list[Row], width: int, options: ReadOptions
+) -> Row | None:
+    """NumPy's `savetxt` puts its header in a comment."""
+    comments = [row for row in rows if row.is_comment and data and row.line < data[0].line]
+    if not comments:
+        return None
+    line, (first, *rest) = comments[-1]
+    cells = [first.strip().lstrip("#%/"), *rest]
+    cells = cells[1:] if len(cells) == width + 1 and not cells[0].strip() else cells
+    is_header = len(cells) == width and not any(map(is_number, cells))
+    named = options.column is not None or len(Row(line, cells).filled) > 1
+    return Row(line, cells) if is_header and named else None

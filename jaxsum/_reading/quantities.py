@@ -1,0 +1,112 @@
+"""From a file's unit to linear gains, with checks for a mistaken sign or unit."""
+
+import math
+import re
+
+import numpy as np
+
+from jaxsum._model.choices import PATH_LOSS_EXPONENT
+from jaxsum._reading.numerals import Missing, number
+from jaxsum._reading.options import UNITS, ReadOptions
+from jaxsum._reading.table import Block, Selection, Table
+
+_NAMES = {
+    "path-loss-db": r"(?=.*\b(pl|(path ?)?loss|attenuation)\b).*\bdb\b",
+    "gain-db": r"(?!.*\bantenna\b)(?=.*\b(path ?)?gain\b).*\bdb\b",
+    "power-dbm": r"(?!.*\b(p?tx|transmit\w*|noise)\b)"
+    r"(?=.*\b(p?rx|pr|received|rsrp|rssi?)\b).*\bdbm\b",
+    "distance-m": r"(?=.*\b(d|dist|distance)\b).*\b(m|meters|metres)\b",
+    "distance-km": r"(?=.*\b(d|dist|distance)\b).*\bkm\b",
+    "gain": r"(?=.*\bgain\b).*\b(lin|linear)\b",
+}
+_MOST_DB = 500.0  # Past any physical value, and short of marks such as 999.
+_CLEARLY_ABSOLUTE_DB = 40.0
+"""Where typical values lie this far from 0 dB, one at 0 dB or beyond is a mark or a slip."""
+
+
+def _unit_named(name: str) -> str | None:
+    words = re.sub(r"[\W_\d]+", " ", name.casefold())
+    units = [unit for unit, pattern in _NAMES.items() if re.match(pattern, words)]
+    return units[0] if len(units) == 1 else None
+
+
+class Quantity:
+    """What the users' columns of a table hold."""
+
+    def __init__(self, table: Table, selection: Selection, options: ReadOptions) -> None:
+        self._table, self._columns = table, selection.users
+        self._marks = Missing(options.missing).numbers
+        self._exponent = options.path_loss_exponent or PATH_LOSS_EXPONENT
+        self.unit = self._find_unit(options.values)
+        if not self.unit.startswith("distance"):
+            options.refuse(["path_loss_exponent"], f"to values that are {self.unit}")
+        cells = (number(row[k], table.decimal) for row in table.sample[:50] for k in self._columns)
+        known = [x for x in cells if x is not None and math.isfinite(x) and x not in self._marks]
+        self._typical = float(np.median(known)) if known else 0.0
+
+    def _find_unit(self, given: str | None) -> str:
+        named = {_unit_named(self._table.names[k]) for k in self._columns}
+        if given is None and (len(named) > 1 or None in named):
+            raise self._table.fault(
+                f"it does not say what its numbers are. Pass --values, one of {', '.join(UNITS)}"
+            )
+        for k in self._columns:
+            unit = _unit_named(self._table.names[k])
+            # Many tools print a loss with a minus sign. The values' signs settle that.
+            if given and unit not in (None, given) and {unit, given} != {"path-loss-db", "gain-db"}:
+                raise self._table.fault(
+                    f"its name says {unit}, but --values says {given}. Change one", column=k
+                )
+        return given or str(named.pop())
+
+    def gains(self, block: Block) -> np.ndarray:
+        """Linear gains, 0 for an absent user. A power in dBm becomes mW."""
+        values = block.values
+        if self._marks:
+            # The second form is the mark as a float32 file holds it.
+            marks = [*self._marks, *np.clip(self._marks, -3e38, 3e38).astype(np.float32)]
+            values = np.where(np.isin(values, marks), np.nan, values)
+        low, high, absent = self._valid_range()
+        clean = values.size == 0 or (values.min() >= low and values.max() <= high)
+        if not clean:
+            wrong = ((values < low) | (values > high)) & (values != absent)
+            if wrong.any():
+                row, k = np.argwhere(wrong)[0]
+                problem = self._explain(values[row, k])
+                raise self._table.fault(problem, block.lines[row], self._columns[k])
+            values = np.where(np.isnan(values), absent, values)
+        if self.unit == "gain":
+            return values
+        if self.unit.startswith("distance"):
+            return (values / (1000 if self.unit == "distance-m" else 1)) ** -float(self._exponent)
+        scaled = values * (math.log(10) / (-10 if self.unit == "path-loss-db" else 10))
+        return np.asarray(np.exp(scaled, out=scaled))
+
+    def _valid_range(self) -> tuple[float, float, float]:
+        """The least and the greatest sound value, and the one that means no signal."""
+        absolute = abs(self._typical) > _CLEARLY_ABSOLUTE_DB
+        if self.unit == "path-loss-db":
+            return 1e-9 if absolute else 0.0, _MOST_DB, math.inf
+        if self.unit == "gain-db":
+            return -_MOST_DB, -1e-9 if absolute and self._typical < 0 else 100.0, -math.inf
+        if self.unit == "power-dbm":
+            return -_MOST_DB, -1e-9 if absolute else _CLEARLY_ABSOLUTE_DB, -math.inf
+        if self.unit == "gain":
+            return 0.0, 1e30, 0.0
+        nearest = 1e30 ** (-1 / self._exponent) * (1000 if self.unit == "distance-m" else 1)
+        return nearest, 1e12, math.inf
+
+    def _explain(self, value: float) -> str:
+        mark = f"If it marks an absent user, pass --missing {value:.15g}"
+        typical = self._typical
+        if self.unit == "path-loss-db" and value <= 0:
+            if typical > 0:
+                return f"a loss of {value:g} dB stands among positive ones. {mark}"
+            return f"a loss of {value:g} dB is negative. If these are gains, pass --values gain-db"
+        if self.unit in ("gain-db", "power-dbm") and 0 <= value <= _MOST_DB:
+            if typical < 0:
+                return f"a {self.unit} of {value:g} stands among negative ones. {mark}"
+            return f"{value:g} is too high for {self.unit}. For losses, pass --values path-loss-db"
+        if self.unit == "gain" and typical < 0:
+            return f"a gain of {value:g} is negative. Are these dB? Pass --values gain-db"
+        return f"{value:g} is not a possible {self.unit}. {mark}"

@@ -1,0 +1,147 @@
+"""Delimited text, a block at a time: by PyArrow where a block is clean, by cells where not."""
+
+import codecs
+import functools
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from jaxsum._machine.pipeline import on_threads
+from jaxsum._reading import dialect, limits
+from jaxsum._reading.cells import CellTable
+from jaxsum._reading.header import Row
+from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection
+
+_BLOCK_CHARACTERS = limits.LINE_CHARACTERS  # So that only a block's last line can be too long.
+_MOST_LINES_IN_QUOTES = 100
+
+
+class TextTable(CellTable):
+    """CSV, TSV or space-separated text."""
+
+    row_word = "line"
+
+    def __init__(self, path: Path, source: str, options: ReadOptions) -> None:
+        options.refuse(["dataset"], "to a text file, which holds one table")
+        self.path, self.source = path, source
+        try:
+            known = options.encoding or dialect.marked_encoding(path)
+            self.encoding = codecs.lookup(known or dialect.likely_code_page(path)).name
+            lines = self._first_lines()
+            self.delimiter = options.delimiter or dialect.find_delimiter(lines, options)
+            rows = list(itertools.islice(dialect.split_rows(lines, self.delimiter), SAMPLE_ROWS))
+        except LookupError:
+            raise ValueError(f"unknown --encoding {options.encoding!r}: try cp1252") from None
+        except ValueError as error:
+            raise self.fault(str(error)) from None
+        super().__init__(source, [x for x in rows if not x.cells[0].startswith("sep=")], options)
+        self.find_decimal(usual="," if self.delimiter == ";" else ".")
+        if known is None:
+            self.notes.append(f"read as {self.encoding} (if names look wrong, pass --encoding)")
+
+    def _first_lines(self) -> list[str]:
+        lines: list[str] = []
+        for _, text, _ in self._pieces(1):
+            lines += text.split("\n")[:-1]
+            if len(lines) > 10 * SAMPLE_ROWS or sum(map(len, lines)) > _BLOCK_CHARACTERS // 2:
+                break
+        if not lines:
+            raise ValueError("the file is empty")
+        return lines[: 10 * SAMPLE_ROWS]
+
+    def _pieces(self, first_line: int) -> Iterator[tuple[int, str, int]]:
+        """The text from `first_line` on, in whole rows: each piece's first line, text and lines."""
+        encoding = "utf-8-sig" if self.encoding == "utf-8" else self.encoding
+        try:
+            with self.path.open(encoding=encoding) as file:
+                next_line = functools.partial(file.readline, limits.LINE_CHARACTERS + 1)
+                for _ in range(first_line - 1):
+                    next_line()
+                line = first_line
+                while text := file.read(_BLOCK_CHARACTERS):
+                    last_start = text.rfind("\n") + 1
+                    text += next_line()
+                    if len(text.rstrip("\n")) - last_start > limits.LINE_CHARACTERS:
+                        raise ValueError(
+                            f"line {line + text.count(chr(10), 0, last_start)} is longer than the "
+                            f"limit of {limits.LINE_CHARACTERS:,} characters"
+                        )
+                    for _ in range(_MOST_LINES_IN_QUOTES if '"' in text else 0):
+                        if text.count('"') % 2 == 0:
+                            break
+                        text += next_line()
+                    text = text if text.endswith("\n") else text.rstrip("\x1a") + "\n"
+                    count = int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == 10))
+                    yield line, text, count
+                    line += count
+        except UnicodeError:
+            raise ValueError(f"this is not {self.encoding} text. Pass its --encoding") from None
+
+    def blocks(self, selection: Selection) -> Iterator[Block]:
+        def read(piece: tuple[int, str, int]) -> Block:
+            line, text, count = piece
+            clean = self._parse_clean(text, range(line, line + count), selection)
+            return clean or self.parse(self._rows(text, line), selection)
+
+        return on_threads(read, self._placed(self._pieces(self.first_line)), min(pa.cpu_count(), 8))
+
+    def _rows(self, text: str, line: int) -> Iterator[Row]:
+        return self._placed(dialect.split_rows(text.split("\n")[:-1], self.delimiter, line))
+
+    def _placed(self, items: Iterator) -> Iterator:
+        """Name the file in any error."""
+        try:
+            yield from items
+        except ValueError as error:
+            raise self.fault(str(error)) from None
+
+    def _parse_clean(self, text: str, lines: range, selection: Selection) -> Block | None:
+        """None unless every line is a full row of plain numbers."""
+        if any(mark in text for mark in "#%/") and any(
+            mark in "\n" + text for mark in ("\n#", "\n%", "\n//")
+        ):
+            return None
+        types = {str(k): pa.float64() for k in selection.users}
+        types |= {} if selection.label is None else {str(selection.label): pa.string()}
+        spare = [str(k) for k in range(len(self.names), self.full_width)]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(text.encode()),
+                pyarrow.csv.ReadOptions(
+                    column_names=[str(k) for k in range(max(self.full_width, len(self.names)))],
+                    use_threads=False,
+                    block_size=1 << 18,  # Stays in cache.
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter),
+                pyarrow.csv.ConvertOptions(
+                    column_types=types | dict.fromkeys(spare, pa.null()),
+                    include_columns=[*types, *spare],
+                    null_values=[
+                        *([] if self.delimiter == " " else [""]),
+                        *(self.options.missing or ()),
+                    ],
+                    decimal_point=self.decimal,
+                ),
+            )
+        except pa.ArrowException:
+            return None
+        users = table.columns[: len(selection.users)]
+        if len(table) != len(lines):
+            return None
+        values = np.empty((len(table), len(users)), order="F")
+        for k, column in enumerate(users):
+            np.concatenate(
+                [x.to_numpy(zero_copy_only=False) for x in column.chunks], out=values[:, k]
+            )
+        if all(column.null_count for column in users) and np.isnan(values).all(1).any():
+            return None  # A row of delimiters alone is blank, and no empty cell.
+        if selection.label is None:
+            return Block(values, None, lines)
+        labels = table[str(selection.label)].combine_chunks()
+        return Block(values, pc.utf8_trim_whitespace(labels), lines)
