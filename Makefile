@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: demo test lint notebooks bench accuracy
+.PHONY: demo test lint notebooks bench accuracy gpu-report
 
 demo: $(VENV)/.has-jaxsum
 	mkdir -p build
@@ -27,6 +27,13 @@ bench: $(VENV)/.has-bench
 
 accuracy: $(VENV)/.has-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy.py
+
+# The CUDA compiler is large, so it has an environment of its own. No GPU is needed.
+GPU_VENV ?= $(VENV)-gpu
+gpu-report:
+	$(MAKE) --silent VENV=$(GPU_VENV) $(GPU_VENV)/.has-gpu-report
+	JAX_PLATFORMS=cpu JAX_ENABLE_COMPILATION_CACHE=0 PYTHONPATH=benchmarks \
+		$(GPU_VENV)/bin/python benchmarks/gpu/report.py $(REPORT_ARGS)
 
 $(BIN)/uv:
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

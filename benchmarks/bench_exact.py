@@ -102,6 +102,19 @@ def gradient() -> Iterator[Result]:
     yield cost("value and gradient in the gains", "`sum_rate`", times[0], times[1], 4)
 
 
+def under_vmap() -> Iterator[Result]:
+    arrays = jax.device_put(workloads.standard(1 << 16))
+    each_gradient = jax.grad(lambda *arrays: jaxsum.sum_rate(*arrays).sum())
+    for name, function in (
+        ("grad(sum_rate)", each_gradient),
+        ("optimal_alpha", lambda gains, _, snr_db: jaxsum.optimal_alpha(gains, snr_db)),
+        ("user_rates", jaxsum.user_rates),
+    ):
+        both = (functools.partial(jax.jit(x), *arrays) for x in (jax.vmap(function), function))
+        mapped, batched = race(*both, rounds=3)
+        yield cost(f"`vmap({name})`", "the batched call", mapped, batched, 1.5)
+
+
 def one_scenario() -> Iterator[Result]:
     arrays, empty = jax.device_put([x[0] for x in workloads.standard(1)]), jax.jit(lambda x, *_: x)
 

@@ -25,6 +25,7 @@ BENCHMARKS = {
         bench_search.fair_weights,
         bench_search.best_alpha,
         bench_exact.gradient,
+        bench_exact.under_vmap,
         bench_exact.one_scenario,
         bench_exact.exp_limit,
         bench_exact.scaling,

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-import jaxsum
 from jaxsum._cli import console
+from jaxsum._version import __version__
 
 app = typer.Typer(
     help="Exact ergodic sum rates for semi-orthogonal user selection.",
@@ -42,7 +42,7 @@ _setting, _output = _flags("Settings"), _flags("Output and running")
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"jaxsum {jaxsum.__version__}")
+        typer.echo(f"jaxsum {__version__}")
         raise typer.Exit
 
 
@@ -122,17 +122,20 @@ def sweep(
     with console.reporting():
         from jaxsum._cli import report, startup
         from jaxsum._figures.saving import check_plot_path
+        from jaxsum._sweep.api import sweep as run_sweep
 
         if plot is not None:
             check_plot_path(plot, file, out)
         startup.use_compilation_cache()
         with console.progress_bar() as progress:
-            result = jaxsum.sweep(file, progress=progress, **keywords)
+            result = run_sweep(file, progress=progress, **keywords)
         report.print_sweep(result)
         if out is not None:
             console.say(f"Rows are in {out}")
         if plot is not None:
-            jaxsum.plot_sweep(result, plot)
+            from jaxsum._figures.sweep_plot import plot_sweep
+
+            plot_sweep(result, plot)
             console.say(f"The plot is in {plot}")
 
 
@@ -143,10 +146,23 @@ def figures(
     """Draw the paper's seven figures as PNG, each with its numbers as CSV."""
     with console.reporting():
         from jaxsum._cli import startup
+        from jaxsum._figures.paper import paper_figures
 
         startup.use_compilation_cache()
-        for path in jaxsum.paper_figures(out):
+        for path in paper_figures(out):
             console.say(str(path))
+
+
+@app.command()
+def check() -> None:
+    """Try this device's accuracy and speed. Exits 1 if a promise fails."""
+    with console.reporting():
+        from jaxsum._cli import startup
+        from jaxsum._cli.check import print_check
+
+        startup.use_compilation_cache()
+        holds = print_check()
+    raise typer.Exit(0 if holds else 1)
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ XLA rounds differently in programs of different shapes, and compiles each anew.
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -63,6 +63,13 @@ class Devices(NamedTuple):
             results.append(compiled(jax.device_put(rows_at(index), sharding)))
             jax.block_until_ready(results[-3:-2])  # Two tiles in the queue keep the devices busy.
         return jax.tree.map(lambda *tiles: np.concatenate(tiles)[:count], *results)
+
+
+def platform_of(arguments: Iterable[Any]) -> str:
+    """Where a plain call on these would run."""
+    placed = (x for x in arguments if isinstance(x, jax.Array) and x.committed)
+    devices = next((x.devices() for x in placed), None) or Devices.in_use().each
+    return str(next(iter(devices)).platform)
 
 
 @functools.cache

@@ -46,8 +46,8 @@ def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
     in_hardware = layout is not None and not layout.is_cpu
     if in_hardware and abs(rate) == 1:
         if octaves == 0:
-            return jnp.exp(x if rate > 0 else -x)
-        root = jnp.exp(x * (rate / 2))  # The whole would underflow before it is scaled.
+            return _hardware_exponential(x, rate)
+        root = _hardware_exponential(x, rate / 2)  # The whole would underflow before it is scaled.
         return (root * 2.0**octaves) * root
     octave = math.log(2) / rate
     whole = lax.round(x * (1 / octave), lax.RoundingMethod.TO_NEAREST_EVEN)
@@ -59,6 +59,13 @@ def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
     series = _exponential_series(rate, 5 if is_single(x) else 11)
     near_one = jnp.exp(rest * rate) if in_hardware else polynomial(series, rest)
     return near_one * _power_of_two(whole, octaves)
+
+
+def _hardware_exponential(x: Array, rate: float) -> Array:
+    # Before JAX 0.12, `exp2` is worked out by `exp`, which has seven instructions around its own.
+    if jax.__version_info__ >= (0, 12) and is_single(x):
+        return lax.exp2(x * (rate / math.log(2)))
+    return jnp.exp(x * rate)
 
 
 @exponential.defjvp

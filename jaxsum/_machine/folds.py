@@ -72,14 +72,6 @@ def first_highest(score: Array) -> Array:
     return best
 
 
-def stays_in_registers(count: int) -> bool:
-    """Whether one kernel can take a `fold` of so many items, and its derivative in all of them.
-
-    On a CPU a kernel has one result, so each item's derivative would repeat the whole fold.
-    """
-    return is_few(count) and not on_cpu()
-
-
 def groups_of(count: int) -> int:
     """How many groups a `fold` of so many items takes side by side."""
     return max(1, count // _GROUP)
@@ -121,10 +113,23 @@ def _unstacked(items: Any) -> list[Any]:
     return [jax.tree.unflatten(structure, x) for x in zip(*map(jnp.unstack, leaves), strict=True)]
 
 
-def running(advance: Callable[[T, Any], T], start: T, items: Any, reverse: bool = False) -> T:
-    """The state of a recurrence before each of `items`, stacked along their first axis."""
-    unroll = stays_in_registers(len(jax.tree.leaves(items)[0]))
-    states: T = lax.scan(
-        lambda state, item: (advance(state, item), state), start, items, None, reverse, unroll
-    )[1]
-    return states
+def all_but_each(
+    add: Callable[[T, Any], T], join: Callable[[T, T], T], start: T, items: Any, blank: Any
+) -> T:
+    """For each of `items`, the fold of all the others, stacked. Adding `blank` changes nothing."""
+    count = len(jax.tree.leaves(items)[0])
+    if on_cpu() or not is_few(count):
+
+        def running(reverse: bool) -> T:
+            return lax.scan(lambda x, item: (add(x, item), x), start, items, reverse=reverse)[1]
+
+        return join(running(False), running(True))
+
+    # A GPU's threads would sooner each fold for themselves than wait for one another.
+    def without(place: Array) -> T:
+        total = start
+        for k, item in enumerate(_unstacked(items)):
+            total = add(total, jax.tree.map(functools.partial(jnp.where, place == k), blank, item))
+        return total
+
+    return jax.vmap(without)(jnp.arange(count, dtype=jnp.int32))

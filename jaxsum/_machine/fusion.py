@@ -1,4 +1,4 @@
-"""Hints that steer how XLA fuses a CPU's kernels. None changes a value, and a GPU gets none."""
+"""Hints that steer how XLA fuses kernels. None changes a value, and each is for one platform."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -52,6 +52,11 @@ def on_all_cores(row: Array, lanes: int) -> Array:
     if lanes < 4096 or not on_cpu():
         return row
     return lax.sort(jnp.stack([row, row]), dimension=0)[0]
+
+
+def recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, whose derivative on a GPU works its values out again instead of keeping them."""
+    return function if on_cpu() else jax.checkpoint(function)
 
 
 def kept_apart(compute: Callable[[], T], always: Array) -> T:

@@ -12,6 +12,8 @@ _ASSUMED_GPU_BYTES = 12 << 30
 _MOST_TERMS_A_TRIP = 48  # An ordinary sum needs no more, and a started trip runs in full.
 GPU_TERMS_A_TRIP = 12
 """One thread adds these up in registers. From 32 on, XLA would share them out among threads."""
+GPU_KEPT_TERMS_A_TRIP = 3
+"""Where a term has several results, its kernels hand their values on through memory."""
 
 
 class Footprint(NamedTuple):
@@ -37,6 +39,8 @@ class Layout(NamedTuple):
     """The scratch bytes that a call should stay within."""
     tile: int
     """Values that a stream hands a device at once. Not by cores, which must not change results."""
+    is_exported: bool = False
+    """Then a program may hold only operations that older compilers know too."""
 
     def room(self, itemsize: int) -> int:
         """Intermediate values that one chunk may hold."""

@@ -4,10 +4,14 @@ A GPU's thread takes one lane of all of them. XLA fuses arrays of one shape into
 would give the whole array a kernel of its own, and copy the lines out of it and back.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._machine.fusion import is_few
+from jaxsum._machine.layout import on_cpu
 
 
 def lines_of(array: Array) -> Array | list[Array]:
@@ -18,6 +22,11 @@ def lines_of(array: Array) -> Array | list[Array]:
 def joined(lines: Array | list[Array]) -> Array:
     """The inverse of `lines_of`."""
     return jnp.stack(lines) if isinstance(lines, list) else lines
+
+
+def by_lines(function: Callable[[Array], Array], array: Array) -> Array:
+    """An elementwise `function`, which a GPU applies to each line apart."""
+    return function(array) if on_cpu() else joined(jax.tree.map(function, lines_of(array)))
 
 
 def lanes_last(rows: Array) -> Array:

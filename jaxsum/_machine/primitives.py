@@ -134,7 +134,8 @@ class Loop:
         settings: tuple[Layout | None, bool],
     ) -> Any:
         layout, x64 = settings
-        layout = layout or layout_for(platform)
+        is_exported = context.module_context.lowering_parameters.for_export
+        layout = (layout or layout_for(platform))._replace(is_exported=is_exported)
 
         def run(*operands: Array) -> Sequence[Array]:
             with laid_out_for(layout), jax.enable_x64(x64), jax.disable_jit(False):

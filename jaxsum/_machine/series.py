@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
+from jaxsum._machine.contraction import contracted
 from jaxsum._machine.fusion import on_all_cores
-from jaxsum._machine.layout import on_cpu
+from jaxsum._machine.layout import GPU_KEPT_TERMS_A_TRIP, GPU_TERMS_A_TRIP, current_layout, on_cpu
 from jaxsum._machine.lines import joined, lines_of
 from jaxsum._machine.primitives import Body, Loop
 
@@ -59,68 +60,62 @@ class _Sum(Loop):
         return [jax.core.ShapedArray(x.shape, x.dtype) for x in body.results]
 
     def run(self, body: Body, plan: _Plan, *operands: Array) -> Sequence[Array]:
-        most_trips = -(-len(plan.table) // plan.per_trip)
-        index = np.arange(most_trips * plan.per_trip).reshape(most_trips, plan.per_trip)
-        table = plan.table.take(index, axis=0, mode="clip")
-
-        def terms(trip: Array, operands: Sequence[Array]) -> Sequence[Array]:
-            rows = on_all_cores(_look_up(table, trip), plan.per_trip * plan.width)
-            if plan.per_trip == 1:
-                return [x[None] for x in body.function(rows[0], *operands)]
-            return jax.vmap(lambda row: body.function(row, *operands))(rows)
-
-        def add_trips(of: Callable[[Array], Any], blank: Any) -> Any:
-            def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-                trip, sums = carry
-                return trip + 1, jax.tree.map(jnp.add, sums, of(trip))
-
-            start = jnp.int32(0), blank
-            with jax.named_scope("terms"):
-                _, sums = lax.while_loop(
-                    lambda x: x[0] * plan.per_trip < operands[0], advance, start
-                )
-            return sums
-
-        if on_cpu() or plan.per_trip == 1:
-            # Each term of a trip has a running sum of its own, so that a trip holds no reduction.
-            blank = [jnp.zeros((plan.per_trip, *x.shape), x.dtype) for x in body.results]
-            return [x.sum(0) for x in add_trips(lambda trip: list(terms(trip, operands)), blank)]
-
-        # A GPU's thread takes one lane. It reads and writes a few lines of an array as arrays of
-        # their own, or each trip would copy them out and back.
-        given = [lines_of(x) for x in operands]
-
-        def sums(trip: Array) -> Any:
-            found = terms(trip, [joined(x) for x in given])
-            return _sum_together([jax.vmap(lines_of)(x) for x in found])
-
-        blank = [lines_of(jnp.zeros(x.shape, x.dtype)) for x in body.results]
-        return [joined(x) for x in add_trips(sums, blank)]
+        return (_sum_on_cpu if on_cpu() else _sum_on_gpu)(body, plan, operands)
 
 
-def _look_up(table: np.ndarray, trip: Array) -> Array:
-    def at_trip(part: np.ndarray) -> Array:
-        return lax.dynamic_index_in_dim(part, trip, 0, False, allow_negative_indices=False)
+def _sum_on_cpu(body: Body, plan: _Plan, operands: Sequence[Array]) -> Sequence[Array]:
+    """Each term of a trip has a running sum of its own, so that a trip holds no reduction."""
+    most_trips = -(-len(plan.table) // plan.per_trip)
+    index = np.arange(most_trips * plan.per_trip).reshape(most_trips, plan.per_trip)
+    table = plan.table.take(index, axis=0, mode="clip")
 
-    if on_cpu():
-        return at_trip(table)
-    # A look-up that has one reader joins that reader's kernel.
-    return jnp.stack([at_trip(column) for column in np.moveaxis(table, -1, 0)], axis=-1)
+    def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        trip, sums = carry
+        rows = lax.dynamic_index_in_dim(table, trip, 0, False, allow_negative_indices=False)
+        rows = on_all_cores(rows, plan.per_trip * plan.width)
+        terms = _terms(body.function, rows, operands)
+        return trip + 1, [x + y for x, y in zip(sums, terms, strict=True)]
+
+    start = jnp.int32(0), [jnp.zeros((plan.per_trip, *x.shape), x.dtype) for x in body.results]
+    _, sums = lax.while_loop(lambda x: x[0] * plan.per_trip < operands[0], advance, start)
+    return [x.sum(0) for x in sums]
 
 
-def _sum_together(terms: T) -> T:
-    """Sums along the first axis, in one reduction for each shape.
+def _sum_on_gpu(body: Body, plan: _Plan, operands: Sequence[Array]) -> Sequence[Array]:
+    """A thread adds up a trip's terms in registers. The first trip always runs.
 
-    A GPU makes one kernel of such a reduction, and keeps in registers what its operands share.
+    The next trip's places, rows and condition have one shape, so that one small kernel makes all.
     """
-    flat, structure = jax.tree.flatten(terms)
-    sums: dict[int, Array] = {}
-    for shape in dict.fromkeys(x.shape for x in flat):
-        alike = {i: x for i, x in enumerate(flat) if x.shape == shape}
-        zeros = {i: np.zeros((), x.dtype) for i, x in alike.items()}
-        sums |= lax.reduce(alike, zeros, lambda x, y: jax.tree.map(jnp.add, x, y), (0,))
-    total: T = jax.tree.unflatten(structure, [sums[i] for i in range(len(flat))])
-    return total
+    in_one_kernel = [x.ndim for x in body.results] == [1]
+    per_trip = min(plan.per_trip, GPU_TERMS_A_TRIP if in_one_kernel else GPU_KEPT_TERMS_A_TRIP)
+    # That kernel reads a few lines as arrays of their own, or each trip would copy them out.
+    given = [lines_of(x) if in_one_kernel else x for x in operands]
+    term = body.function if current_layout().is_exported else contracted(body.function)
+    columns = list(np.moveaxis(plan.table, -1, 0))
+
+    def advance(carry: Any) -> Any:
+        places, _, row, sums = carry
+        terms = _terms(term, jnp.stack(row, -1), [joined(x) for x in given])
+        places += per_trip
+        row = [jnp.take(x, places, axis=0, mode="clip") for x in columns]
+        sums = [x + y.sum(0) for x, y in zip(sums, terms, strict=True)]
+        return places, places < operands[0], row, sums
+
+    # XLA would spend a kernel on each constant that counts up, or is the same throughout.
+    first = np.arange(per_trip, dtype=np.int32)[::-1]
+    blank = [jnp.zeros(x.shape, x.dtype) for x in body.results]
+    start = first, first == 0, [x.take(first, 0, mode="clip") for x in columns], blank
+    with jax.named_scope("terms"):
+        sums: Sequence[Array] = lax.while_loop(lambda x: x[1][-1], advance, start)[-1]
+    return sums
+
+
+def _terms(
+    term: Callable[..., Sequence[Array]], rows: Array, operands: Sequence[Array]
+) -> Sequence[Array]:
+    if len(rows) == 1:
+        return [x[None] for x in term(rows[0], *operands)]
+    return jax.vmap(lambda row: term(row, *operands))(rows)
 
 
 _SUM = _Sum("sum_over_table")

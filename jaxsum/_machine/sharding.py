@@ -11,9 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
-from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
 from jax.interpreters import mlir
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 
 def _batch_shape(types: Sequence[Any], rank: int) -> tuple[int, ...]:
@@ -97,6 +96,7 @@ def result_types(types: Sequence[Any], rank: int, cores: Sequence[ShapeDtypeStru
 def emit_on_each_device(context: Any, run: Callable[..., Any], rank: int, values: Any) -> Any:
     """Lower `run` so that it sees one device's rows, in types that know of no other device."""
     types, mesh = context.avals_in, _mesh_of(context.avals_in)
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if mesh.explicit_axes:
         run = jax.shard_map(
             run,
@@ -106,8 +106,11 @@ def emit_on_each_device(context: Any, run: Callable[..., Any], rank: int, values
             out_specs=[x.sharding.spec for x in context.avals_out],
             check_vma=False,
         )
-    elif _compiler_partitions(context) and not mesh.manual_axes and rank:
-        run = _partitioned(run, types, context.avals_out, rank)
+    elif devices > 1 and rank and not mesh.manual_axes:
+        # A mesh that only the `in_shardings` of a `jit` name does not show in any type.
+        flat = AbstractMesh((devices,), ("devices",), (AxisType.Auto,))
+        mesh = mesh if mesh.size == devices else flat
+        run = _spread(run, mesh, types, context.avals_out, rank)
 
     # A loop's carry would have to say along which manual axes it varies, which changes no value.
     def plain(types: Sequence[Any]) -> list[Any]:
@@ -117,30 +120,22 @@ def emit_on_each_device(context: Any, run: Callable[..., Any], rank: int, values
     return mlir.lower_fun(run)(context, *values)
 
 
-def _compiler_partitions(context: Any) -> bool:
-    """An export is left out: it cannot hold the call that the compiler makes back to Python."""
-    module = context.module_context
-    several = getattr(module.axis_context, "num_devices", 1) > 1
-    return several and not module.lowering_parameters.for_export
+def _spread(run: Callable[..., Any], mesh: Any, types: Any, results: Any, rank: int) -> Any:
+    """`run`, with the longest batch axis split over as many automatic axes as divide it.
 
-
-def _partitioned(run: Callable[..., Any], types: Any, results: Any, rank: int) -> Any:
-    """`run`, on the rows that the compiler has put on each device."""
+    Where the compiler has put the rows is not yet known, and this is the usual way. Left to itself,
+    it would gather them all on every device, since it cannot split a loop over chunks.
+    """
     shape = _batch_shape(types, rank)
-
-    def factors(name: str, array: Any) -> ArrayMapping:
-        in_batch = [axis < rank and size == shape[axis] for axis, size in enumerate(array.shape)]
-        return ArrayMapping(*(f"rows{i}" if x else f"{name}_{i}" for i, x in enumerate(in_batch)))
-
-    def partition(mesh: Any, operands: Any, results: Any) -> Any:
-        spec = _common_spec([x.sharding for x in (*operands, *results)], rank)
-        wanted = [[NamedSharding(mesh, _spec_of(x, spec)) for x in y] for y in (results, operands)]
-        return mesh, run, wanted[0], tuple(wanted[1])
-
-    operand_factors = tuple(factors(f"operand{i}", x) for i, x in enumerate(types))
-    result_factors = tuple(factors(f"result{i}", x) for i, x in enumerate(results))
-    whole = [x for own in operand_factors + result_factors for x in own if not x.startswith("rows")]
-    rule = SdyShardingRule(operand_factors, result_factors, need_replication_factors=tuple(whole))
-    partitioned = custom_partitioning(lambda *operands: run(*operands))
-    partitioned.def_partition(partition, sharding_rule=rule)
-    return partitioned
+    names: list[str] = []
+    parts = 1
+    for name, size in mesh.shape.items():
+        if max(shape) % (parts * size) == 0:
+            names, parts = [*names, name], parts * size
+    if parts == 1:
+        return run
+    spec = [tuple(names) if axis == np.argmax(shape) else None for axis in range(rank)]
+    in_specs, out_specs = ([_spec_of(x, spec) for x in arrays] for arrays in (types, results))
+    return jax.shard_map(
+        run, mesh=mesh, in_specs=tuple(in_specs), out_specs=out_specs, check_vma=False
+    )

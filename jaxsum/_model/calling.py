@@ -12,6 +12,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
+from jaxsum._machine.devices import platform_of
 from jaxsum._model.checks import as_numbers, check_values, standardise
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.suspicion import check_scenarios, looks_wrong
@@ -36,15 +37,17 @@ def as_scenarios(gains: Any, alpha: Any, snr_db: Any, weights: Any) -> Scenarios
 def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hashable) -> T:
     """Run `program(scenarios, *static)` compiled, and raise for bad concrete values.
 
-    The device spots suspect values, so only one flag travels to the host. It is worked out ahead of
-    the program, for which the host then need not wait, unless that is over in a moment anyway.
+    The device spots suspect values, so only one flag travels to the host. A long call on a CPU
+    works it out first, and does not wait for the program. On a GPU the host has to steer the
+    program's loop over the nodes anyway, so the flag comes with the result.
     """
     if any(isinstance(x, Tracer) for x in scenarios):
         result: T = compiled(program, static)(*scenarios)
         check_scenarios(scenarios)
         return result
-    if math.prod(getattr(x, "size", 1) for x in scenarios) <= _BRIEF_CALL:
-        result, suspect = _compiled_with_check(program, static)(*scenarios)
+    is_brief = math.prod(getattr(x, "size", 1) for x in scenarios) <= _BRIEF_CALL
+    if is_brief or platform_of(scenarios) != "cpu":
+        result, suspect = compiled_with_check(program, static)(*scenarios)
     else:
         sent = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in scenarios]
         suspect = looks_wrong(*sent)
@@ -66,9 +69,11 @@ def compiled(program: Callable[..., T], static: tuple[Hashable, ...]) -> Callabl
 
 
 @functools.cache
-def _compiled_with_check(
+def compiled_with_check(
     program: Callable[..., T], static: tuple[Hashable, ...]
 ) -> Callable[..., tuple[T, Array]]:
+    """`compiled`, and whether its arguments look wrong."""
+
     def run(*arrays: Any) -> tuple[T, Array]:
         return compiled(program, static)(*arrays), looks_wrong(*arrays)
 

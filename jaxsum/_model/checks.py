@@ -50,6 +50,7 @@ def working_dtype(*arrays: Any) -> Any:
 
 def standardise(scenarios: Scenarios) -> Scenarios:
     """Check the shapes, and bring every argument to one precision and one number of users."""
+    scenarios = jax.tree.map(jnp.asarray, scenarios)  # With `jit` disabled, numbers get this far.
     dtype = working_dtype(*scenarios)
     gains, alpha, snr_db, weights = jax.tree.map(lambda x: x.astype(dtype), scenarios)
     if gains.ndim == 0:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._machine.folds import reduce_over
+from jaxsum._machine.lines import by_lines
 from jaxsum._model.checks import weight_span
 from jaxsum._model.scenarios import Scenarios
 
@@ -40,8 +41,8 @@ def screen(scenarios: Scenarios) -> tuple[Scenarios, Array]:
 
 def screen_gains(gains: Array) -> tuple[Array, Array]:
     """`[K, B]` with bad gains made absent, and `[B]`."""
-    finite = gains < jnp.inf
-    return jnp.where(finite & (gains > 0), gains, 0), _all(finite & (gains >= 0))
+    good = reduce_over(jnp.minimum, gains, of=lambda gain: (gain >= 0) & (gain < jnp.inf))
+    return by_lines(lambda gain: jnp.where((gain > 0) & (gain < jnp.inf), gain, 0), gains), good
 
 
 def screen_alpha(alpha: Array) -> tuple[Array, Array]:
@@ -62,8 +63,4 @@ def screen_weights(weights: Array, present: Array) -> tuple[Array, Array]:
     largest = reduce_over(jnp.maximum, jnp.where(good, jax.lax.stop_gradient(weights), 0))[None]
     good &= weights >= largest / weight_span(weights.dtype)
     stand_in = jnp.where(largest > 0, largest, 1)
-    return jnp.where(good, weights, stand_in), _all(good | ~present)
-
-
-def _all(per_user: Array) -> Array:
-    return reduce_over(jnp.minimum, per_user)
+    return jnp.where(good, weights, stand_in), reduce_over(jnp.minimum, good | ~present)

@@ -32,8 +32,9 @@ def best_in_chunk(scenarios: Scenarios, model: Model, method: str = "golden") ->
     """The optimum of batch-last scenarios, whatever their `alpha`."""
     refine = golden_section if method == "golden" else gradient_ascent
     curve = Curve(scenarios, model)
-    odds, rate = highest_peak(curve, refine, scenarios.snr_db)
-    return Optimum(alpha_at(odds, model.antennas), rate)
+    odds, nats = highest_peak(curve, refine, scenarios.snr_db)
+    rate = curve.in_bits(nats)
+    return Optimum(jnp.where(rate > 0, alpha_at(odds, model.antennas), 0), rate)
 
 
 def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:

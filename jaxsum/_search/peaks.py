@@ -81,7 +81,7 @@ def highest_peak(curve: Curve, refine: Refine, like: Array) -> Point:
     # A peak rises above its highest scanned point by less than half the drop to a neighbour, or
     # else hides between two points of a shoulder, before a steep fall.
     left, middle, right = rates[:-2], rates[1:-1], rates[2:]
-    beyond = jnp.concatenate([rates[3:], rates[-1:]])
+    beyond = rates[np.minimum(np.arange(len(middle)) + 3, len(rates) - 1)]
     ceiling = middle + jnp.maximum((middle - jnp.minimum(left, right)) / 2, (right - beyond) / 4)
     ceilings = jnp.where((middle >= left) & (middle >= right), ceiling, 0)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsum
 from jaxsum._machine import layout
 
-from cases import MOSTLY_EXHAUSTIVE, PAPER_CELL, column, reference
+from cases import PAPER_CELL
 
 KEY = jax.random.key(0)
 KERNELS = {
@@ -31,44 +31,42 @@ WITHOUT_GRADIENTS = {
 }
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture
 def _accelerator_layout():
     with layout.laid_out_for(layout.gpu_layout()):
         yield
 
 
-@pytest.mark.parametrize(("scheme", "beamformer"), MOSTLY_EXHAUSTIVE)
-def test_the_layout_gives_the_reference_rates(scheme, beamformer):
-    model = {"scheme": scheme, "beamformer": beamformer}
-    lines = reference("rates", **model)
-    arguments = (np.repeat(column(lines, x), 2, 0) for x in ("gains", "alpha", "snr_db"))
-    assert_allclose(jaxsum.sum_rate(*arguments, **model)[::2], column(lines, "sum_rate"), 1e-5)
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("_accelerator_layout")
+@pytest.mark.parametrize("name", ["sum_rate", "user_rates", "sum_rate_grid", "golden"])
+def test_the_layout_gives_the_gradients_of_a_cpu(name):
+    gains = np.random.default_rng(0).uniform(0.1, 1, (4, 3)).astype("float32")
+    both = jax.value_and_grad(lambda gains: (KERNELS[name](gains) ** 2).sum())
+    found = both(gains)
+    with layout.laid_out_for(layout.cpu_layout()):
+        expected = both(gains)
+    for x, y in zip(found, expected, strict=True):
+        assert_allclose(x, y, rtol=3e-2 if name == "golden" else 1e-4, atol=1e-4)
 
 
 @pytest.mark.exhaustive
-def test_the_layout_gives_the_reference_optima_and_user_rates():
-    lines = reference("optima", scheme="mus", beamformer="zf")
-    gains, snr_db = column(lines, "gains"), column(lines, "snr_db")
-    best = jaxsum.optimal_alpha(gains, snr_db)
-    assert_allclose(best.rate, column(lines, "sum_rate"), 1e-5)
-    assert_allclose(jaxsum.user_rates(gains, best.alpha, snr_db).rate.sum(1), best.rate, 1e-5)
-
-
-@pytest.mark.exhaustive
+@pytest.mark.usefixtures("_accelerator_layout")
 def test_the_layout_simulates_the_exact_rate():
     found = jaxsum.simulate(KEY, PAPER_CELL, 0.5, 10.0, draws=20_000)
     assert abs(found.rate - jaxsum.sum_rate(PAPER_CELL, 0.5, 10.0)) < 4 * found.stderr
 
 
-def flaws(function):
+def flaws(function, platform="cuda", sorts=0):
     """What would slow a float32 program on a GPU, or cost it digits."""
     with jax.enable_x64():  # Or JAX would hide a stray float64.
         shape = jax.ShapeDtypeStruct((40, 3), jnp.float32)
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(shape).mlir_module()
+        text = jax.export.export(jax.jit(function), platforms=[platform])(shape).mlir_module()
     text = re.sub(r"loc\(.*", "", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
     return [
-        *re.findall(r"\S*callback\S*", text),
+        *re.findall(r"\S*callback\S*|stablehlo\.(?:case|if)\b", text),
+        *re.findall(r"stablehlo\.sort", text)[sorts:],
         # A Python number enters as a float64 scalar, which is converted at once.
         *re.findall(r"stablehlo\.(?!constant|convert)\w+ .*f64>", text),
         *re.findall(r"tensor<\d\S*f64>", text),
@@ -79,11 +77,13 @@ def flaws(function):
 def test_flaws_are_noticed():
     assert flaws(lambda g: g @ g.T)
     assert flaws(lambda g: g * np.ones((1, 3)))
+    assert flaws(WITHOUT_GRADIENTS["simulate"], "cpu"), "a CPU's program has its hints"
 
 
 @pytest.mark.parametrize("name", [*KERNELS, *WITHOUT_GRADIENTS])
 def test_kernels_export_for_cuda(name):
-    assert flaws((KERNELS | WITHOUT_GRADIENTS)[name]) == []
+    sorts = 3 if name == "fair_weights" else 0  # It ranks its weights.
+    assert flaws((KERNELS | WITHOUT_GRADIENTS)[name], sorts=sorts) == []
 
 
 @pytest.mark.parametrize("name", KERNELS)

@@ -70,3 +70,10 @@ def test_work_in_flight_is_bounded():
     items = iter(range(100))
     assert next(on_threads(str, items, threads=2)) == "0"
     assert next(items) == 3
+
+
+def test_local_workers_do_not_reserve_the_gpu(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    with connected("local") as client:
+        found = client.run(lambda: __import__("os").environ["XLA_PYTHON_CLIENT_PREALLOCATE"])
+    assert list(found.values()) == ["false"] * 2

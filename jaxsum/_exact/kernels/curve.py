@@ -18,7 +18,7 @@ from jaxsum._model.scenarios import Scenarios, for_each_user
 
 
 class Curve:
-    """Lays the nodes once, for any number of thresholds."""
+    """Lays the nodes once, for any number of thresholds. Its rates are in nats."""
 
     def __init__(self, scenarios: Scenarios, model: Model) -> None:
         self.model = model
@@ -28,7 +28,11 @@ class Curve:
     def at(self, alpha: Array) -> Array:
         """`[B]`, at each scenario's own α, `[B]`."""
         inputs = self._cell, self._threshold(alpha, self._cell.present.number)
-        return rates.integrate_sum_rate(inputs, self._quadrature, self.model)
+        return rates.in_nats(inputs, self._quadrature, self.model)
+
+    def in_bits(self, rate: Array) -> Array:
+        """`[B]`, a rate as callers get it."""
+        return rates.in_bits(rate, self._cell.present)
 
     def with_slope_at(self, alpha: Array) -> tuple[Array, Array]:
         """`at`, and its derivative in α, from one pass over the nodes."""
@@ -46,7 +50,7 @@ class Curve:
             lambda alpha: self._threshold(alpha, present.number), (alpha,), (jnp.ones_like(alpha),)
         )
         rate, slope = integrate(terms, (self._cell, threshold, change), self._quadrature)
-        return rates.in_bits(rate, present), rates.in_bits(slope, present)
+        return rate, slope
 
     def across(self, alpha: Array) -> Array:
         """`[A, B]`, at thresholds `[A]` that all scenarios share."""
@@ -59,8 +63,7 @@ class Curve:
             jax.tree.map(lambda x: x[:, None], scales), *for_each_user((anchor, present))
         )
         inputs = cell, self._threshold(alpha[:, None], cell.present.number)
-        terms = integrate(functools.partial(_terms, model=self.model), inputs, self._quadrature)
-        return rates.in_bits(terms, cell.present)
+        return integrate(functools.partial(_terms, model=self.model), inputs, self._quadrature)
 
     def _threshold(self, alpha: Array, present: Array) -> Threshold:
         return make_threshold(alpha, present, self.users, self.model.antennas)

@@ -4,7 +4,7 @@ A CPU's are tuned for speed. A GPU's bound the compiler's own plan, which tests 
 """
 
 from jaxsum._machine.fusion import is_few
-from jaxsum._machine.layout import GPU_TERMS_A_TRIP, Footprint
+from jaxsum._machine.layout import GPU_KEPT_TERMS_A_TRIP, GPU_TERMS_A_TRIP, Footprint
 from jaxsum._model.choices import Model
 
 GRID_NODES_A_TRIP = 20
@@ -24,8 +24,10 @@ def _alignment(model: Model) -> int:
 
 def by_user(users: int, model: Model) -> Footprint:
     """Of the integral by user."""
-    per_node = 8 if model.antennas == 2 else 16
-    return Footprint(held_by_user(users), per_node * GPU_TERMS_A_TRIP * users + _alignment(model))
+    per_node = 40 if model.antennas == 2 else 64
+    return Footprint(
+        held_by_user(users), per_node * GPU_KEPT_TERMS_A_TRIP * users + _alignment(model)
+    )
 
 
 def whole_cell(users: int, model: Model) -> Footprint:
@@ -40,7 +42,7 @@ def curve(users: int, points: int, model: Model) -> Footprint:
     """Of a search that first scans so many thresholds."""
     one = whole_cell(users, model)
     at_once = 1 if model.scheme == "weighted" or is_few(users) else points
-    per_point = 4 if model.antennas == 2 else 4 + 2 * GPU_TERMS_A_TRIP
+    per_point = 8 if model.antennas == 2 and is_few(points) else 16 * GPU_KEPT_TERMS_A_TRIP
     return Footprint(one.on_cpu, at_once * one.on_gpu + per_point * points)
 
 

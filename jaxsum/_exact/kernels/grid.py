@@ -21,6 +21,7 @@ from jaxsum._exact.kernels.footprints import GRID_NODES_A_TRIP
 from jaxsum._exact.kernels.integration import node_at, node_table
 from jaxsum._exact.kernels.tails import shared_tails
 from jaxsum._machine.fusion import stored
+from jaxsum._machine.layout import on_cpu
 from jaxsum._machine.series import sum_over_table
 from jaxsum._model.choices import Model
 from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr
@@ -99,5 +100,7 @@ def _product(tails: Array, slopes: Array) -> Array:
     Written out, it leaves the result in the caller's order. A `dot` would put α first, and the
     transposition after it costs as much as the product.
     """
+    if not on_cpu():
+        return (tails[:, :, None] * slopes).sum(0)
     pairs = zip(stored(tails), stored(slopes), strict=True)
     return functools.reduce(jnp.add, (tail[:, None] * slope for tail, slope in pairs))

@@ -13,6 +13,7 @@ from jaxsum._exact.formulas.threshold import Parts, Threshold, make_threshold
 from jaxsum._exact.kernels import per_user, pooled
 from jaxsum._exact.kernels.integration import Quadrature, integrate
 from jaxsum._machine.folds import reduce_over
+from jaxsum._machine.fusion import recomputed
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios, for_each_user
 from jaxsum._model.screening import poison, screen
@@ -46,13 +47,13 @@ _Inputs = tuple[Any, Threshold]
 
 def sum_rate(scenarios: Scenarios, model: Model) -> Array:
     """`[B]`."""
-    return integrate_sum_rate(*_prepare(scenarios, model), model)
+    inputs, quadrature = _prepare(scenarios, model)
+    return in_bits(in_nats(inputs, quadrature, model), inputs[0].present)
 
 
-def integrate_sum_rate(inputs: _Inputs, quadrature: Quadrature, model: Model) -> Array:
-    """`[B]`, for cells and thresholds that are already laid out."""
-    terms = integrate(functools.partial(sum_rate_terms, model=model), inputs, quadrature)
-    return in_bits(terms, inputs[0].present)
+def in_nats(inputs: _Inputs, quadrature: Quadrature, model: Model) -> Array:
+    """The sum rates `[B]` of cells and thresholds that are already laid out."""
+    return integrate(functools.partial(sum_rate_terms, model=model), inputs, quadrature)
 
 
 def sum_rate_and_slopes(
@@ -67,12 +68,19 @@ def sum_rate_and_slopes(
 
     def terms_and_slopes(node: Node, inputs: _Inputs) -> tuple[Array, _Inputs]:
         terms, pullback = jax.vjp(lambda inputs: sum_rate_terms(node, inputs, model), inputs)
-        return terms, pullback(jnp.full_like(terms, BITS_PER_NAT))[0]
+        # The logarithm of a scale carries its derivative, so the other sum would be of zeros.
+        return terms, _with_inverse(pullback(jnp.full_like(terms, BITS_PER_NAT))[0], None)
 
     point = {name: getattr(scenarios, name) for name in wanted}
-    inputs, pullback, (quadrature, valid) = jax.vjp(prepare, point, has_aux=True)
+    inputs, pullback, (quadrature, valid) = jax.vjp(recomputed(prepare), point, has_aux=True)
     terms, slopes = integrate(terms_and_slopes, inputs, quadrature)
+    slopes = _with_inverse(slopes, jnp.zeros_like(scenarios.gains))
     return poison(in_bits(terms, inputs[0].present), valid), pullback(slopes)[0]
+
+
+def _with_inverse(inputs: _Inputs, inverse: Array | None) -> _Inputs:
+    cell, threshold = inputs
+    return cell._replace(scales=cell.scales._replace(inverse=inverse)), threshold
 
 
 def rate_terms(scenarios: Scenarios, model: Model) -> RateTerms:

@@ -13,8 +13,9 @@ from jaxsum._exact.formulas import ranking
 from jaxsum._exact.formulas.ranking import Headcount, Rivals, Tails
 from jaxsum._exact.formulas.threshold import Threshold
 from jaxsum._exact.kernels.fading import Scales, above
-from jaxsum._machine.folds import fold, running, stays_in_registers
+from jaxsum._machine.folds import all_but_each, fold
 from jaxsum._machine.fusion import stored
+from jaxsum._machine.layout import on_cpu
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import for_each_user
 
@@ -23,8 +24,7 @@ def cell_tails(
     model: Model, level: Array, scales: Scales, present: Headcount, threshold: Threshold
 ) -> Tails:
     """The tails at a level."""
-    tails = _tails if stays_in_registers(len(scales.inverse)) else _tails_with_rule
-    return tails(model, level, scales, present, threshold)
+    return _tails_with_rule(model, level, scales, present, threshold)
 
 
 def shared_tails(
@@ -84,11 +84,11 @@ def _tails_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Tails, Tails]
         lambda scales: above(level, scales, model.antennas), (scales,), (_filled(d_scales),)
     )
     everyone = stored(everyone)
-    tails, change = jax.jvp(
-        functools.partial(_served, model.scheme, lambda above: above, everyone, present),
-        (threshold,),
-        (_filled(d_threshold),),
-    )
+    if on_cpu():
+        at = functools.partial(_served, model.scheme, lambda above: above, everyone, present)
+    else:  # Working U out twice costs a GPU less than keeping it.
+        at = functools.partial(_tails, model, level, scales, present)
+    tails, change = jax.jvp(at, (threshold,), (_filled(d_threshold),))
     if isinstance(d_scales.log, SymbolicZero):
         return tails, change
     tails = jax.tree.map(stored, tails)
@@ -111,14 +111,14 @@ def _filled(tangents: Any) -> Any:
 
 
 def rivals(above: Array, below: Array, threshold: Threshold) -> Rivals:
-    """Every user's rivals in O(K), from the users before it and those after it."""
+    """Every user's rivals."""
 
     def advance(seen: Rivals, user: tuple[Array, Array]) -> Rivals:
         return ranking.add_rival(seen, *user, threshold)
 
     nobody = Rivals(jnp.ones_like(above[0]), jnp.zeros_like(above[0]))
-    before, after = (running(advance, nobody, (above, below), back) for back in (False, True))
-    return ranking.join_rivals(before, after, threshold.failing[None])
+    join = functools.partial(ranking.join_rivals, failing=threshold.failing[None])
+    return all_but_each(advance, join, nobody, (above, below), blank=(0, 1))
 
 
 @jax.custom_jvp

@@ -1,0 +1,101 @@
+"""The calls that the GPU report compiles, and what the main ones must reach."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import ShapeDtypeStruct
+
+import jaxsum
+from jaxsum._exact import programs
+from jaxsum._model.calling import compiled_with_check
+from jaxsum._model.choices import Model
+from jaxsum._search.optimum import optimum
+
+_STANDARD = Model("mus", "zf", 2)
+_ALPHAS, _SNRS_DB = jnp.linspace(0, 1, 11), jnp.linspace(0, 30, 7)
+
+
+class Call(NamedTuple):
+    """A function of the standard workload's gains, α and SNRs."""
+
+    name: str
+    function: Callable[..., Any]
+    scenarios: int = 1 << 20
+    users: int = 10
+    dtype: str = "float32"
+    targets: dict[str, int] | None = None
+    """The most of some of the report's columns. Only a main call has them."""
+
+    @property
+    def shapes(self) -> list[ShapeDtypeStruct]:
+        each = [(self.scenarios, self.users), (self.scenarios,), (self.scenarios,)]
+        return [ShapeDtypeStruct(shape, self.dtype) for shape in each]
+
+    def gradient(self, targets: dict[str, int] | None = None) -> "Call":
+        """Its value and its gradient in the gains."""
+
+        def total(*arrays: jax.Array) -> jax.Array:
+            results = jax.tree.leaves(self.function(*arrays))
+            return sum(x.sum() for x in results if x.dtype.kind == "f")
+
+        name, function = f"{self.name}, gradient", jax.value_and_grad(total)
+        return self._replace(name=name, function=function, targets=targets)
+
+
+def _plain_sum_rate(*arrays: jax.Array) -> Any:
+    """The program that a plain call runs, which holds the check of its arguments too."""
+    return compiled_with_check(programs.sum_rate, (_STANDARD,))(*arrays, None)
+
+
+def _plain_search(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:
+    return compiled_with_check(optimum, (_STANDARD, "golden"))(gains, 0.0, snr_db, None)
+
+
+def _weighted_search(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:
+    return jaxsum.optimal_alpha(gains, snr_db, scheme="weighted", weights=jnp.sqrt(gains))
+
+
+def _schedule(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    return jaxsum.schedule(jaxsum.rayleigh_channels(jax.random.key(0), gains), alpha, snr_db)
+
+
+_SUM_RATE = Call(
+    "sum_rate",
+    _plain_sum_rate,
+    targets={"kernels": 10, "data loops": 1, "scratch": 128, "instructions": 8000},
+)
+_SEARCH = Call("optimal_alpha", _plain_search, targets={"kernels": 25, "scratch": 640})
+_DIFFERENTIABLE = [
+    Call("rate_terms", jaxsum.rate_terms),
+    Call("user_rates", jaxsum.user_rates),
+    Call("sum_rate_grid", lambda g, *_: jaxsum.sum_rate_grid(g, _ALPHAS, _SNRS_DB), 1 << 16),
+    Call("jain_index", lambda gains, *_: jaxsum.jain_index(gains)),
+]
+_SIMULATE = Call(
+    "simulate",
+    lambda *arrays: jaxsum.simulate(jax.random.key(0), *arrays),
+    1 << 6,
+    targets={"branches": 0},
+)
+_SCHEDULE = Call("rayleigh_channels, schedule", _schedule)
+
+CALLS = [
+    _SUM_RATE,
+    _SUM_RATE.gradient({"kernels": 16, "scratch": 256}),
+    _SEARCH,
+    _SEARCH.gradient(),
+    Call("optimal_alpha, by ascent", lambda g, _, s: jaxsum.optimal_alpha(g, s, method="gradient")),
+    Call("optimal_alpha, float64", _plain_search, dtype="float64"),
+    Call("optimal_alpha, weighted", _weighted_search),
+    Call("sum_rate, 100 users", jaxsum.sum_rate, users=100),
+    Call("sum_rate, 64 antennas", functools.partial(jaxsum.sum_rate, antennas=64)),
+    *(x for call in _DIFFERENTIABLE for x in (call, call.gradient())),
+    Call("fair_weights", lambda gains, _, snr_db: jaxsum.fair_weights(gains, snr_db), 1 << 12),
+    _SIMULATE,
+    _SIMULATE.gradient(),
+    _SCHEDULE,
+    _SCHEDULE.gradient(),
+]

@@ -1,0 +1,136 @@
+"""Compile for a GPU that is not there, and count what XLA made. Nothing runs."""
+
+import collections
+import functools
+import math
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsum._exact.kernels.footprints import GRID_NODES_A_TRIP
+
+import machine_code
+
+
+class Gpu(NamedTuple):
+    """A target of the compiler, described by the file of that name beside this one."""
+
+    name: str
+
+    @property
+    def description(self) -> str:
+        return Path(__file__).with_name(f"{self.name.lower()}.txtpb").read_text()
+
+    def limit(self, name: str) -> float:
+        return float(re.search(rf"\b{name}: (\S+)", self.description)[1])
+
+    @functools.cache  # noqa: B019
+    def sharding(self) -> NamedSharding:
+        jax.devices()  # Loads the plugins.
+        topology = topologies.get_topology_desc(
+            platform="cuda", target_config=self.description, topology="1x1x1"
+        )
+        return NamedSharding(Mesh(topology.devices, ("gpu",)), PartitionSpec())
+
+
+class Counts(NamedTuple):
+    """Those of one program."""
+
+    kernels: int
+    copies: int
+    """Within the device's memory."""
+    loops: int
+    data_loops: int
+    """Loops whose trip count is data, each trip of which makes the host wait."""
+    branches: int
+    sorts: int
+    scratch: int
+    """In bytes."""
+    instructions: collections.Counter
+    """Over all threads, by mnemonic."""
+    registers: int
+    spilled_bytes: int
+    open_loops: int
+
+
+def lower(function: Callable[..., Any], shapes: Any, gpu: Gpu) -> Any:
+    """`function` for arguments of these types, on that GPU."""
+    placed = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=gpu.sharding()), shapes
+    )
+    return jax.jit(function).lower(*placed)
+
+
+def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: int) -> Counts:
+    """A loop over quadrature nodes runs until it has passed `nodes`. Any other of data, once."""
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm-gpu|ptx"}
+        compiled = lower(function, shapes, gpu).compile(options)
+        code = machine_code.assemble(Path(folder))
+        thunks = next(Path(folder).glob("*thunk_sequence.txt")).read_text()
+    text = compiled.as_text()
+    launches = list(_launches(thunks, _executions(text, nodes)))
+    instructions = collections.Counter()
+    for name, threads in launches:
+        instructions.update({x: n * threads for x, n in code[name].instructions.items()})
+    loops = re.findall(r" while\(.*", text)
+    return Counts(
+        kernels=len(launches) + len(re.findall(r"\d: k(?:CustomCall|Gemm|CublasLt)", thunks)),
+        copies=len(re.findall(r"\d: kCopy", thunks)),
+        loops=len(loops),
+        data_loops=sum("known_trip_count" not in loop for loop in loops),
+        branches=text.count(" conditional("),
+        sorts=len(re.findall(r" sort\(|custom_call_target=\S*[sS]ort", text)),
+        scratch=compiled.memory_analysis().temp_size_in_bytes,
+        instructions=instructions,
+        registers=max(x.registers for x in code.values()),
+        spilled_bytes=sum(x.spilled_bytes for x in code.values()),
+        open_loops=sum(x.open_loops for x in code.values()),
+    )
+
+
+def _executions(text: str, nodes: int) -> dict[str, int]:
+    """How often each operation of a compiled program runs, by the name that its kernel has."""
+    blocks = re.findall(r"^(ENTRY )?%(\S+) .*\{\n((?:  .*\n)*)", text, re.M)
+    lines = {name: body.splitlines() for _, name, body in blocks}
+    executions = {}
+
+    def visit(computation: str, times: int) -> None:
+        for line in lines[computation]:
+            executions[re.sub(r"\W", "_", re.search(r"%(\S+)", line)[1])] = times
+            if loop := re.search(r" while\(.*condition=%([^\s,]+), body=%([^\s,]+)", line):
+                for called in loop.groups():
+                    visit(called, times * _trips(line, nodes))
+            elif branches := re.search(r"branch_computations=\{(.*?)\}", line):
+                for called in re.findall(r"%([^\s,]+)", branches[1]):
+                    visit(called, times)
+
+    visit(next(name for entry, name, _ in blocks if entry), 1)
+    return executions
+
+
+def _trips(loop: str, nodes: int) -> int:
+    if known := re.search(r'known_trip_count":\{"n":"(\d+)', loop):
+        return int(known[1])
+    if re.search(r'op_name="[^"]*terms/while"', loop):
+        a_trip = int(re.search(r"s32\[(\d+)\]", loop)[1])
+        # The grid takes one block of nodes a trip.
+        return -(-nodes // (GRID_NODES_A_TRIP if a_trip == 1 else a_trip))
+    return 1
+
+
+def _launches(thunks: str, executions: dict[str, int]) -> Iterator[tuple[str, int]]:
+    """Each launch's kernel, and its threads over all executions. JAX's lines word them apart."""
+    for line in re.findall(r"\d: k(?:Custom)?Kernel .*?\] (.*)", thunks):
+        kernel = re.match(r"(?:kernel\s*=\s*)?(\w+)", line)[1]
+        operation = re.search(r"profile_annotation\s*=\s*([^\s,]+)", line)
+        sizes = re.findall(r"[\[{](\d+), (\d+), (\d+)[\]}]", line)[:2]
+        threads = math.prod(int(size) for axes in sizes for size in axes)
+        name = re.sub(r"\W", "_", operation[1]) if operation else kernel
+        yield kernel, threads * executions.get(name, 1)

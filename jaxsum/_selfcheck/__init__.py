@@ -1,0 +1,1 @@
+"""The promises, tried on the user's own devices."""

@@ -1,0 +1,56 @@
+"""`jaxsum check`."""
+
+import subprocess
+
+import pytest
+from typer.testing import CliRunner
+
+from jaxsum._cli import startup
+from jaxsum._cli.app import app
+from jaxsum._selfcheck import host, trials
+
+
+@pytest.fixture(autouse=True)
+def _no_cache_setting(monkeypatch):
+    monkeypatch.setattr(startup, "use_compilation_cache", lambda: None)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_this_machine_keeps_every_promise():
+    done = CliRunner().invoke(app, ["check"])
+    assert done.exit_code == 0, done.output
+    assert "Devices: " in done.output
+    assert done.output.count("| ok ") >= len(trials.TRIALS) + 1
+
+
+@pytest.mark.parametrize("fault", [1.0001, float("nan")])
+def test_a_wrong_digit_fails_the_check(monkeypatch, fault):
+    def spoilt(gains, alpha, snr_db, **_):
+        return gains * (fault if gains.dtype == "float32" else 1)
+
+    monkeypatch.setattr(trials, "TRIALS", [trials.TRIALS[0]._replace(function=spoilt)])
+    done = CliRunner().invoke(app, ["check"])
+    assert done.exit_code == 1
+    assert done.output.count("FAILED") == 1
+
+
+@pytest.mark.parametrize(
+    ("listed", "extra"),
+    [
+        ("NVIDIA A100-SXM4-80GB, 580.65.06, 8.0\n", "cuda13"),
+        ("Tesla T4, 550.54.15, 7.5\nTesla T4, 550.54.15, 7.5\n", "cuda12"),
+        ("Tesla V100, 580.65.06, 7.0\n", "cuda12"),
+    ],
+)
+def test_an_idle_gpu_gets_the_extra_that_its_driver_takes(monkeypatch, listed, extra):
+    monkeypatch.setattr(host.jax, "default_backend", lambda: "cpu")
+    monkeypatch.setattr(subprocess, "run", lambda x, **_: subprocess.CompletedProcess(x, 0, listed))
+    assert f'".[{extra}]"' in host.idle_gpu_advice()
+    monkeypatch.setattr(host.jax, "default_backend", lambda: "gpu")
+    assert host.idle_gpu_advice() is None
+
+
+def test_no_advice_without_a_driver(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert host.idle_gpu_advice() is None
