@@ -10,6 +10,7 @@ import jax
 from jaxsum._figures import style
 
 import bench_exact
+import bench_groups
 import bench_search
 import bench_simulation
 import bench_sweep
@@ -32,6 +33,8 @@ BENCHMARKS = {
         bench_exact.user_scaling,
         bench_exact.compile_time,
         bench_exact.memory,
+        bench_groups.groups,
+        bench_groups.group_scaling,
         bench_sweep.whole_sweep,
         bench_sweep.read_csv,
     )

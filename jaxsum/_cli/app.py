@@ -25,6 +25,8 @@ jaxsum sweep losses.csv --values path-loss-db --tx-dbm 40 --noise-dbm -95 --out 
 
 jaxsum sweep drive.csv --column "P_rx (dBm)" --users 10 --noise-dbm -100 --missing NP
 
+jaxsum sweep --scheme mus --antennas 2,4,8 --max-users 2,4,8 --admit span
+
 jaxsum sweep --drops 20000000 --scheme mus --beamformer zf --out results
 """
 
@@ -99,13 +101,18 @@ def sweep(
     scheme: Annotated[
         str | None, _setting("LIST", "Of rus, mus, cus (all three), weighted, sus, exhaustive.")
     ] = None,
-    beamformer: Annotated[str, _setting("LIST", "Of mrt, zf, rzf.")] = "mrt,zf",
-    antennas: Annotated[int, _setting("M", "From 2 to 64.")] = 2,
+    beamformer: Annotated[
+        str | None, _setting("LIST", "Of mrt, zf (both, or zf for span groups), rzf.")
+    ] = None,
+    antennas: Annotated[str, _setting("LIST", "From 2 to 64, such as 2,4,8.")] = "2",
+    max_users: Annotated[str, _setting("LIST", "Users served at once, such as 2,4,8.")] = "2",
+    admit: Annotated[
+        str, _setting("TEST", "pairwise, or span, which is exact for up to 16 users served.")
+    ] = "pairwise",
     weight_exponent: Annotated[float | None, _setting("B", "Rank with weights g^B.")] = None,
     simulate: Annotated[
         int | None, _setting("DRAWS", "Add simulated rates. Admits sus, exhaustive and rzf.")
     ] = None,
-    max_users: Annotated[int, _setting("N", "Users served at once. Exact only for 2.")] = 2,
     precision: Annotated[str, _setting("TYPE", "float32 or float64.")] = "float32",
     per_user: Annotated[
         bool, _output(None, "Add each user's rate and the Jain index.", "--per-user")

@@ -20,21 +20,27 @@ def sum_rate(
     beamformer: str = "zf",
     antennas: int = 2,
     weights: Numbers | None = None,
+    max_users: int = 2,
+    admit: str = "pairwise",
 ) -> Array:
-    """The exact ergodic sum rate, λ·R_S + (1 − λ)·(R_M1 + R_M2), in bit/s/Hz.
+    """The exact ergodic sum rate in bit/s/Hz. For pairs it is λ·R_S + (1 − λ)·(R_M1 + R_M2).
 
     The model is that of Wang, Samarasinghe and Evans, "Optimizing User Selection Schemes in
-    Vector Broadcast Channels", extended to more antennas and to weighted ranking.
+    Vector Broadcast Channels", extended to more antennas, to weighted ranking and to groups.
 
     Args:
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
-        alpha: `[...]`, in [0, 1]. The largest normalised inner product that a pair may have.
+        alpha: `[...]`, in [0, 1]. The largest cosine between a candidate and those served.
         snr_db: `[...]`, total transmit power over noise power, in dB.
         scheme: What ranks the users: chance ("rus"), gain times fading ("mus"), fading alone
             ("cus"), or weight times fading ("weighted").
         beamformer: Zero forcing ("zf") or maximum ratio transmission ("mrt").
         antennas: The base station's antennas, 2 to 64.
         weights: `[..., K]`, positive, for the scheme "weighted" only. Their scale is immaterial.
+        max_users: The most users served at once, from 1 to 16 and at most `antennas`. More than 2
+            needs "zf" with `admit="span"`, and takes up to 256 users.
+        admit: The test of the next user in rank: against each one served ("pairwise"), or against
+            their span ("span"). For two users served, they are the same.
 
     Returns:
         `[...]`, the broadcast shape of the arguments' leading axes.
@@ -47,8 +53,11 @@ def sum_rate(
         >>> rate = jaxsum.sum_rate(jaxsum.paper_cell(10), alpha=0.5, snr_db=20)
         >>> print(f"{rate:.1f}")
         17.1
+        >>> group = {"antennas": 8, "max_users": 6, "admit": "span"}
+        >>> print(f"{jaxsum.sum_rate(jaxsum.paper_cell(10), 0.8, 20, **group):.1f}")
+        47.0
     """
-    model = exact_model(scheme, beamformer, antennas, weights)
+    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
     return checked_call(programs.sum_rate, as_scenarios(gains, alpha, snr_db, weights), model)
 
 
@@ -61,11 +70,13 @@ def rate_terms(
     beamformer: str = "zf",
     antennas: int = 2,
     weights: Numbers | None = None,
+    max_users: int = 2,
+    admit: str = "pairwise",
 ) -> RateTerms:
     """The parts of the sum rate: R_S, R_M1 and R_M2 in bit/s/Hz, and λ.
 
-    Takes the arguments of `sum_rate`. At α = 0 no pair is served, and the pair's rates are
-    their limits.
+    Takes the arguments of `sum_rate`, for `max_users=2` only. At α = 0 no pair is served, and the
+    pair's rates are their limits.
 
     Example:
         >>> import jaxsum
@@ -73,7 +84,12 @@ def rate_terms(
         >>> print(f"{terms.p_single:.4f} {terms.first:.2f}")
         0.3164 6.81
     """
-    model = exact_model(scheme, beamformer, antennas, weights)
+    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
+    if model.max_users != 2:
+        raise ValueError(
+            f"rate_terms splits the rate of pairs, got max_users={max_users}: "
+            "use sum_rate or user_rates"
+        )
     return checked_call(programs.rate_terms, as_scenarios(gains, alpha, snr_db, weights), model)
 
 
@@ -86,6 +102,8 @@ def user_rates(
     beamformer: str = "zf",
     antennas: int = 2,
     weights: Numbers | None = None,
+    max_users: int = 2,
+    admit: str = "pairwise",
 ) -> UserRates:
     """Each user's ergodic rate in bit/s/Hz, and its probability of being served, `[..., K]`.
 
@@ -97,7 +115,7 @@ def user_rates(
         >>> [round(share, 3) for share in users.share.tolist()]
         [0.625, 0.625, 0.0]
     """
-    model = exact_model(scheme, beamformer, antennas, weights)
+    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
     return checked_call(programs.user_rates, as_scenarios(gains, alpha, snr_db, weights), model)
 
 
@@ -110,6 +128,8 @@ def sum_rate_grid(
     beamformer: str = "zf",
     antennas: int = 2,
     weights: Numbers | None = None,
+    max_users: int = 2,
+    admit: str = "pairwise",
 ) -> Array:
     """The sum rate of every scenario at every SNR and α, `[..., S, A]`, in bit/s/Hz.
 
@@ -119,14 +139,14 @@ def sum_rate_grid(
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
         alpha: `[A]`, thresholds in [0, 1].
         snr_db: `[S]`, total transmit power over noise power, in dB.
-        scheme, beamformer, antennas, weights: As for `sum_rate`.
+        scheme, beamformer, antennas, weights, max_users, admit: As for `sum_rate`.
 
     Example:
         >>> import jaxsum
         >>> jaxsum.sum_rate_grid(jaxsum.paper_cell(10), [0.2, 0.5, 0.8], [0, 10]).shape
         (2, 3)
     """
-    model = exact_model(scheme, beamformer, antennas, weights)
+    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
     given = as_scenarios(gains, alpha, snr_db, weights)
     for argument, axis in (("alpha", given.alpha), ("snr_db", given.snr_db)):
         if np.ndim(axis) != 1:

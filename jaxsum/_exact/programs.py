@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._exact.kernels import footprints, grid, rates
+from jaxsum._exact.families import family_of
+from jaxsum._exact.kernels import rates
 from jaxsum._machine.batching import Sharing, map_rows
 from jaxsum._machine.layout import Footprint
 from jaxsum._model.choices import Model
@@ -37,8 +38,8 @@ def sum_rate(scenarios: Scenarios, model: Model) -> Array:
         rate, slopes = sum_rate_and_slopes(scenarios, model, moving(change))
         return rate, directional(slopes, change)
 
-    kernel = functools.partial(rates.sum_rate, model=model)
-    footprint = footprints.whole_cell(scenarios.users, model)
+    kernel = functools.partial(family_of(model).sum_rate, model=model)
+    footprint = family_of(model).footprints.whole_cell(scenarios.users, model)
     return map_screened(kernel, scenarios, scenarios.each(), footprint, with_tangent)
 
 
@@ -46,10 +47,10 @@ def sum_rate_and_slopes(
     scenarios: Scenarios, model: Model, wanted: tuple[str, ...]
 ) -> tuple[Array, dict[str, Array]]:
     """Each scenario's sum rate, and its derivatives in that scenario's own `wanted` arguments."""
-    kernel = functools.partial(rates.sum_rate_and_slopes, model=model, wanted=wanted)
+    kernel = functools.partial(family_of(model).sum_rate_and_slopes, model=model, wanted=wanted)
     ranks = dict(zip(Scenarios._fields, CORE_RANKS, strict=True))
     slopes = {name: scenarios.each(*[scenarios.users] * ranks[name]) for name in wanted}
-    footprint = footprints.whole_cell(scenarios.users, model).differentiated()
+    footprint = family_of(model).footprints.whole_cell(scenarios.users, model).differentiated()
     return map_rows(kernel, scenarios, CORE_RANKS, (scenarios.each(), slopes), footprint)
 
 
@@ -68,7 +69,7 @@ def directional(slopes: dict[str, Array], change: Scenarios) -> Array:
 def rate_terms(scenarios: Scenarios, model: Model) -> rates.RateTerms:
     """Four times `[...]`."""
     result = rates.RateTerms._make([scenarios.each()] * 4)
-    footprint = footprints.whole_cell(scenarios.users, model)
+    footprint = family_of(model).footprints.whole_cell(scenarios.users, model)
     return map_screened(
         functools.partial(rates.rate_terms, model=model), scenarios, result, footprint
     )
@@ -77,9 +78,9 @@ def rate_terms(scenarios: Scenarios, model: Model) -> rates.RateTerms:
 def user_rates(scenarios: Scenarios, model: Model) -> rates.UserRates:
     """Twice `[..., K]`."""
     result = rates.UserRates._make([scenarios.each(scenarios.users)] * 2)
-    footprint = footprints.by_user(scenarios.users, model)
+    footprint = family_of(model).footprints.by_user(scenarios.users, model)
     return map_screened(
-        functools.partial(rates.user_rates, model=model), scenarios, result, footprint
+        functools.partial(family_of(model).user_rates, model=model), scenarios, result, footprint
     )
 
 
@@ -88,20 +89,21 @@ def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
     gains, alpha, snr_db, weights = scenarios
     if 0 in scenarios.shape:
         return sum_rate(scenarios, model)
-    arrays = gains[..., 0, 0, :], alpha, snr_db[:, 0]
-    sizes = scenarios.users, len(alpha), len(snr_db)
-    result = scenarios.each(len(snr_db), len(alpha))
     if weights is not None:
         weights = weights.reshape(*weights.shape[:-3], scenarios.users)
-        # The map inside has a budget of its own, so this one takes little.
+    arrays = gains[..., 0, 0, :], alpha, snr_db[:, 0], weights
+    sizes = scenarios.users, len(alpha), len(snr_db)
+    result = scenarios.each(len(snr_db), len(alpha))
+    if weights is not None and not model.serves_groups:
+        # These pairs share no work. The map inside has its own budget, so this one takes little.
         held = 16 * result.size * (scenarios.users + 1)
         kernel = functools.partial(_grid_by_broadcasting, model=model)
-        return map_rows(
-            kernel, (*arrays, weights), (1, 1, 1, 1), result, Footprint(held // 16, held)
-        )
-    shared, apart = (footprints.grid(*sizes, model, shared=x) for x in (True, False))
-    kernel = functools.partial(grid.grid, model=model)
-    return map_rows(kernel, arrays, (1, 1, 1), result, shared, sharing=Sharing((1, 2), apart))
+        return map_rows(kernel, arrays, (1, 1, 1, 1), result, Footprint(held // 16, held))
+    shared, apart = (
+        family_of(model).footprints.grid(*sizes, model, shared=x) for x in (True, False)
+    )
+    kernel = functools.partial(family_of(model).grid, model=model)
+    return map_rows(kernel, arrays, (1, 1, 1, 1), result, shared, sharing=Sharing((1, 2), apart))
 
 
 def _grid_by_broadcasting(chunk: tuple[Array, ...], model: Model) -> Array:

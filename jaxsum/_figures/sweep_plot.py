@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxsum._figures import style
 from jaxsum._figures.saving import save
@@ -28,7 +29,11 @@ def plot_sweep(result: SweepResult, path: str | os.PathLike[str] | None = None) 
         >>> jaxsum.plot_sweep(result).axes[0].get_xlabel()
         'Transmit SNR (dB)'
     """
-    if result.quantiles is not None:
+    legend_columns = len(result.summary["scheme"].unique())
+    if "antennas" in result.summary.column_names:
+        figure = _against_sizes(result)
+        legend_columns = max(legend_columns, len(result.summary["antennas"].unique()))
+    elif result.quantiles is not None:
         figure = _distributions(result, result.quantiles)
     elif result.best_alpha or len(result.summary["alpha"].unique()) == 1:
         figure = _against_snr(result)
@@ -37,7 +42,7 @@ def plot_sweep(result: SweepResult, path: str | os.PathLike[str] | None = None) 
     name = "".join(c for c in os.path.basename(result.source)[:60] if c.isprintable())
     title = f"{name}: {result.scenarios:,} scenarios of {result.users:,} users"
     figure.suptitle(title, parse_math=False, fontsize=11)
-    style.add_legend(figure, min(len(result.summary["scheme"].unique()), 3 * len(figure.axes)))
+    style.add_legend(figure, min(legend_columns, 3 * len(figure.axes)))
     if path is not None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # In a file's name.
@@ -74,10 +79,43 @@ def _against_snr(result: SweepResult) -> Figure:
     return figure
 
 
+def _some_snrs(result: SweepResult, most: int) -> np.ndarray:
+    snrs = np.unique(result.summary["snr_db"].to_numpy())
+    return np.asarray(snrs[np.linspace(0, len(snrs) - 1, min(len(snrs), most)).round().astype(int)])
+
+
+def _against_sizes(result: SweepResult) -> Figure:
+    """The rate and its α against the users served, with a line for each array and a row an SNR."""
+    summary, snrs = result.summary, _some_snrs(result, _MOST_PANELS // 2)
+    by_users = len(summary["max_users"].unique()) > 1
+    across, label = ("max_users", "Most users served") if by_users else ("antennas", "Antennas")
+    arrays = sorted(summary["antennas"].unique().to_pylist())
+    models = [model for model, _ in style.groups(summary, "scheme", "beamformer")]
+    figure, panels = style.new_figure(len(snrs), 2)
+    for snr_db, row in zip(snrs, zip(panels[::2], panels[1::2], strict=True), strict=True):
+        own = summary.filter(pa.array(summary["snr_db"].to_numpy() == snr_db))
+        for key, columns in style.groups(own, "scheme", "beamformer", *["antennas"] * by_users):
+            rates, sizes = _mean_rate(columns), np.unique(columns[across])
+            best = [np.where(columns[across] == x, rates, -1).argmax() for x in sizes]
+            look = style.model_style(key[:2], len(sizes))
+            if by_users:
+                name = f"{key[2]} antennas" + f", {look['label']}" * (len(models) > 1)
+                look = style.line_style(arrays.index(key[2]), models.index(key[:2])) | {
+                    "label": name
+                }
+            for axes, values in zip(row, (rates, columns["alpha"]), strict=True):
+                axes.plot(sizes, values[best], **look)
+        alpha_label = "Mean best threshold α*" if result.best_alpha else "Best of the given α"
+        for axes, name in zip(row, ("Mean sum rate (bit/s/Hz)", alpha_label), strict=True):
+            axes.set(xlabel=label, ylabel=name)
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.set_title(f"SNR {snr_db:g} dB", fontsize=10)
+    return figure
+
+
 def _against_alpha(result: SweepResult) -> Figure:
     """A panel for each SNR, or for a few spread evenly among many."""
-    snrs = np.unique(result.summary["snr_db"].to_numpy())
-    snrs = snrs[np.linspace(0, len(snrs) - 1, min(len(snrs), _MOST_PANELS)).round().astype(int)]
+    snrs = _some_snrs(result, _MOST_PANELS)
     rows = 1 + (len(snrs) > 3)
     figure, panels = style.new_figure(rows, -(-len(snrs) // rows))
     for spare in panels[len(snrs) :]:

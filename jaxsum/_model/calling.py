@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxsum._machine.devices import platform_of
 from jaxsum._model.checks import as_numbers, check_values, standardise
+from jaxsum._model.choices import Model, check_group_size
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.suspicion import check_scenarios, looks_wrong
 
@@ -62,7 +63,10 @@ def compiled(program: Callable[..., T], static: tuple[Hashable, ...]) -> Callabl
     """`program` under `jit`. It takes the fields of `Scenarios`, and then any other arrays."""
 
     def run(*arrays: Any) -> T:
-        return program(standardise(Scenarios(*arrays[:4])), *arrays[4:], *static)
+        scenarios = standardise(Scenarios(*arrays[:4]))
+        for model in (x for x in static if isinstance(x, Model)):
+            check_group_size(scenarios.users, model)
+        return program(scenarios, *arrays[4:], *static)
 
     run.__name__ = program.__name__
     return jax.jit(run)

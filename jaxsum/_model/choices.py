@@ -10,10 +10,13 @@ EXACT_SCHEMES = (*PAPER_SCHEMES, "weighted")
 SCHEMES = (*EXACT_SCHEMES, "sus", "exhaustive")
 EXACT_BEAMFORMERS = ("mrt", "zf")
 BEAMFORMERS = (*EXACT_BEAMFORMERS, "rzf")
+ADMISSIONS = ("pairwise", "span")
 METHODS = ("golden", "gradient")
 
 MAX_ANTENNAS = 64
 MAX_USERS = 4096
+MOST_SERVED_EXACTLY = 16
+MOST_USERS_OF_A_GROUP = 256
 MOST_FAIRNESS = 8
 MEAN_SNR_RANGE_DB = (-60.0, 100.0)
 
@@ -29,12 +32,33 @@ class Model(NamedTuple):
     beamformer: str
     antennas: int
     max_users: int = 2
+    admit: str = "pairwise"
+
+    @property
+    def serves_groups(self) -> bool:
+        """Whether more than the paper's two users may be served."""
+        return self.max_users > 2
 
     @property
     def is_exact(self) -> bool:
         """Whether quadrature gives this model's rate."""
         known = self.scheme in EXACT_SCHEMES and self.beamformer in EXACT_BEAMFORMERS
-        return known and self.max_users == 2
+        return known and self.why_no_exact_group() is None
+
+    def why_no_exact_group(self) -> str | None:
+        """What keeps so many users served from having an exact rate, with the mend."""
+        if self.max_users > MOST_SERVED_EXACTLY:
+            return (
+                f"max_users={self.max_users} is past the exact rates, which serve up to "
+                f"{MOST_SERVED_EXACTLY}: lower it, or use simulate"
+            )
+        if not self.serves_groups or (self.beamformer, self.admit) == ("zf", "span"):
+            return None
+        return (
+            f"max_users={self.max_users} has no exact rate with beamformer={self.beamformer!r} and "
+            f"admit={self.admit!r}: the nearest exact model is beamformer='zf' with admit='span'. "
+            "Use that, or use simulate"
+        )
 
 
 def check_name(argument: str, value: object, known: Sequence[str]) -> str:
@@ -57,7 +81,9 @@ def check_count(argument: str, value: object, low: int, high: int | None = None)
     raise ValueError(f"{argument} must be a whole number {span}{static}, got {value!r}")
 
 
-def exact_model(scheme: str, beamformer: str, antennas: int, weights: object) -> Model:
+def exact_model(
+    scheme: str, beamformer: str, antennas: int, weights: object, max_users: int, admit: str
+) -> Model:
     """Check the keywords of a function that is evaluated by quadrature."""
     for argument, value, exact, every in (
         ("scheme", scheme, EXACT_SCHEMES, SCHEMES),
@@ -69,12 +95,24 @@ def exact_model(scheme: str, beamformer: str, antennas: int, weights: object) ->
                 f"or choose from {', '.join(exact)}"
             )
         check_name(argument, value, exact)
-    _check_weights_go_with(scheme, weights)
-    return Model(scheme, beamformer, check_count("antennas", antennas, 2, MAX_ANTENNAS))
+    antennas = check_count("antennas", antennas, 2, MAX_ANTENNAS)
+    model = channel_model(scheme, beamformer, antennas, weights, max_users, admit)
+    if reason := model.why_no_exact_group():
+        raise ValueError(reason)
+    return model
+
+
+def check_group_size(users: int, model: Model) -> None:
+    """Refuse, before any long work, a cell too large for the exact rate of a group."""
+    if model.serves_groups and users > MOST_USERS_OF_A_GROUP:
+        raise ValueError(
+            f"exact rates with max_users={model.max_users} take up to {MOST_USERS_OF_A_GROUP} "
+            f"users, got {users:,}: use simulate"
+        )
 
 
 def channel_model(
-    scheme: str, beamformer: str, antennas: int, weights: object, max_users: int
+    scheme: str, beamformer: str, antennas: int, weights: object, max_users: int, admit: str
 ) -> Model:
     """Check the keywords of a function that works on channel matrices."""
     check_name("scheme", scheme, SCHEMES)
@@ -86,7 +124,13 @@ def channel_model(
             f"max_users={max_users} exceeds antennas={antennas}: "
             "each user served needs an antenna, so lower max_users"
         )
-    return Model(scheme, beamformer, antennas, max_users)
+    if check_name("admit", admit, ADMISSIONS) == "span" and scheme not in EXACT_SCHEMES:
+        raise ValueError(
+            f"admit='span' is a test of the ranked schemes, and {scheme!r} chooses in its own way: "
+            f"drop admit, or choose from {', '.join(EXACT_SCHEMES)}"
+        )
+    # The span of one user is that user, so both tests then share a program.
+    return Model(scheme, beamformer, antennas, max_users, admit if max_users > 2 else "pairwise")
 
 
 def _check_weights_go_with(scheme: str, weights: object) -> None:

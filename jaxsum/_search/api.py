@@ -17,6 +17,8 @@ def optimal_alpha(
     beamformer: str = "zf",
     antennas: int = 2,
     weights: Numbers | None = None,
+    max_users: int = 2,
+    admit: str = "pairwise",
 ) -> Optimum:
     """The threshold α that maximises the sum rate, and that rate in bit/s/Hz.
 
@@ -28,7 +30,7 @@ def optimal_alpha(
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
         snr_db: `[...]`, total transmit power over noise power, in dB.
         method: Golden-section search ("golden"), or gradient ascent with Optax ("gradient").
-        scheme, beamformer, antennas, weights: As for `sum_rate`.
+        scheme, beamformer, antennas, weights, max_users, admit: As for `sum_rate`.
 
     Example:
         >>> import jaxsum
@@ -36,7 +38,7 @@ def optimal_alpha(
         >>> print(f"{best.alpha:.2f} {best.rate:.2f}")
         0.76 18.03
     """
-    model = exact_model(scheme, beamformer, antennas, weights)
+    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
     check_name("method", method, METHODS)
     return checked_call(optimum, as_scenarios(gains, 0.0, snr_db, weights), model, method)
 
@@ -48,6 +50,8 @@ def fair_weights(
     fairness: Numbers = 1.0,
     beamformer: str = "zf",
     antennas: int = 2,
+    max_users: int = 2,
+    admit: str = "pairwise",
 ) -> FairPolicy:
     """The weights and α of the scheme "weighted" that share the rate with a chosen fairness.
 
@@ -59,7 +63,7 @@ def fair_weights(
         snr_db: `[...]`, total transmit power over noise power, in dB.
         fairness: `[...]`, from 0 to 8. The mean is arithmetic at 0, geometric (proportional
             fairness) at 1, harmonic at 2, and ever closer to the weakest user's rate beyond.
-        beamformer, antennas: As for `sum_rate`.
+        beamformer, antennas, max_users, admit: As for `sum_rate`.
 
     Example:
         >>> import jaxsum
@@ -67,7 +71,7 @@ def fair_weights(
         >>> int(policy.weights.argmax())  # The farthest user gets the most help.
         3
     """
-    model = exact_model("weighted", beamformer, antennas, weights=1.0)
+    model = exact_model("weighted", beamformer, antennas, 1.0, max_users, admit)
     scenarios = as_scenarios(gains, 0.0, snr_db, None)
     fairness = as_numbers("fairness", fairness)
     refuse("fairness", fairness, is_a_fairness, f"fairness must lie in [0, {MOST_FAIRNESS}]")

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact.kernels.curve import Curve
+from jaxsum._exact.families import Curve
 from jaxsum._machine.elementary import is_single
-from jaxsum._search.peaks import Bracket, Point, alpha_at, choose
+from jaxsum._search.axis import Axis
+from jaxsum._search.peaks import Bracket, Point, choose
 
 
-def gradient_ascent(curve: Curve, bracket: Bracket) -> Point:
+def gradient_ascent(curve: Curve, axis: Axis, bracket: Bracket) -> Point:
     """The peak in each scenario's bracket.
 
     Rprop steps by the gradient's sign and keeps a step size for each scenario, so one setting
@@ -26,7 +27,7 @@ def gradient_ascent(curve: Curve, bracket: Bracket) -> Point:
 
     def ascend(_: Array, carry: tuple[Array, Point, Any]) -> tuple[Array, Point, Any]:
         odds, best, state = carry
-        rate, slope = curve.with_slope_at(alpha_at(odds, curve.model.antennas))
+        rate, slope = curve.with_slope_at(axis.alpha_at(odds))
         update, state = optimiser.update(-jnp.sign(slope), state)
         onward = jnp.clip(odds + width * update, low.odds, high.odds)
         return onward, choose(rate >= best.rate, Point(odds, rate), best), state

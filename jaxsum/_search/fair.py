@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact.kernels import footprints
-from jaxsum._exact.kernels.rates import user_rates
+from jaxsum._exact.families import family_of
 from jaxsum._machine.batching import map_rows
 from jaxsum._machine.layout import Footprint, current_layout
 from jaxsum._model.checks import weight_span
@@ -18,8 +17,8 @@ from jaxsum._model.choices import MOST_FAIRNESS, Model
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.screening import poison, screen
 from jaxsum._model.units import mean_snr
+from jaxsum._search.axis import make_axis
 from jaxsum._search.lbfgs import Survey, maximise
-from jaxsum._search.peaks import alpha_at, scan_odds
 
 T = TypeVar("T")
 
@@ -79,7 +78,7 @@ class _Problem(NamedTuple):
 
     def rates(self, log_weights: Array, alpha: Array, rough: bool = True) -> Array:
         policy = self.scenarios._replace(alpha=alpha, weights=self.weights(log_weights))
-        return user_rates(policy, self.model, rough).rate
+        return family_of(self.model).user_rates(policy, model=self.model, rough=rough).rate
 
     def value(self, rates: Array) -> Array:
         return log_mean(rates, self.scenarios.gains > 0, self.order)
@@ -101,9 +100,9 @@ def _choose(condition: Array, chosen: T, otherwise: T) -> T:
 def _starts(problem: _Problem) -> _Trial:
     """The best β at three thresholds, along a first axis: an inner peak, near 1 and near 0."""
     users, model, dtype = len(problem.log_gains), problem.model, problem.log_gains.dtype
-    odds = scan_odds(users, model, single=True)
-    usual, low, high = np.searchsorted(odds, [-0.5 * math.log(users), -3 - math.log(users), 3])
-    alphas = alpha_at(jnp.asarray(odds, dtype), model.antennas)
+    axis = make_axis(users, model, single=True)
+    usual, low, high = np.searchsorted(axis.scan, axis.landmarks)
+    alphas = axis.alpha_at(jnp.asarray(axis.scan, dtype))
 
     def value_at(log_weights: Array, alpha: Array) -> Array:
         return problem.value(problem.rates(log_weights, jnp.full_like(problem.order, alpha)))
@@ -158,7 +157,7 @@ def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
 
 def _footprint(users: int, model: Model) -> Footprint:
     """A CPU climbs few cells at once, and keeps L-BFGS's memory for the others."""
-    rates = footprints.by_user(users, model).differentiated()
+    rates = family_of(model).footprints.by_user(users, model).differentiated()
     return Footprint(25 * rates.on_cpu // 2, 2 * rates.on_gpu + 100 * users)
 
 

@@ -5,24 +5,21 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._exact.kernels.curve import Curve
-from jaxsum._machine.elementary import is_single
-from jaxsum._search.peaks import Bracket, Point, alpha_at, choose
+from jaxsum._exact.families import Curve
+from jaxsum._search.axis import Axis
+from jaxsum._search.peaks import Bracket, Point, choose
 
 _SECTION = (3 - math.sqrt(5)) / 2
 
 
-def golden_section(curve: Curve, bracket: Bracket) -> Point:
+def golden_section(curve: Curve, axis: Axis, bracket: Bracket) -> Point:
     """The peak in each scenario's bracket."""
-    # MRT and larger arrays have peaks among the scan's sparse points, in wider brackets.
-    is_narrow = (curve.model.beamformer, curve.model.antennas) == ("zf", 2)
-    sections = (3 if is_narrow else 6) if is_single(bracket.best.rate) else 12
-    cubics = 2
+    sections, cubics = axis.sections, 2
 
     def narrow(step: Array, state: tuple[Bracket, Point]) -> tuple[Bracket, Point]:
         bracket, dropped = state
         odds = jnp.where(step < sections, _section(bracket), _summit(bracket, dropped))
-        return _insert(Point(odds, curve.at(alpha_at(odds, curve.model.antennas))), bracket)
+        return _insert(Point(odds, curve.at(axis.alpha_at(odds))), bracket)
 
     narrowed: Bracket = lax.fori_loop(0, sections + cubics, narrow, (bracket, bracket.low))[0]
     return narrowed.best

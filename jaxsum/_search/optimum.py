@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._exact import programs
-from jaxsum._exact.kernels import footprints
-from jaxsum._exact.kernels.curve import Curve
+from jaxsum._exact.families import family_of
 from jaxsum._machine.elementary import is_single
 from jaxsum._machine.layout import Footprint
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.ascent import gradient_ascent
+from jaxsum._search.axis import make_axis
 from jaxsum._search.golden import golden_section
-from jaxsum._search.peaks import alpha_at, highest_peak, scan_odds
+from jaxsum._search.peaks import highest_peak
 
 
 class Optimum(NamedTuple):
@@ -31,10 +31,11 @@ class Optimum(NamedTuple):
 def best_in_chunk(scenarios: Scenarios, model: Model, method: str = "golden") -> Optimum:
     """The optimum of batch-last scenarios, whatever their `alpha`."""
     refine = golden_section if method == "golden" else gradient_ascent
-    curve = Curve(scenarios, model)
-    odds, nats = highest_peak(curve, refine, scenarios.snr_db)
+    curve = family_of(model).curve(scenarios, model)
+    axis = make_axis(len(scenarios.gains), model, is_single(scenarios.gains))
+    odds, nats = highest_peak(curve, axis, refine, scenarios.snr_db)
     rate = curve.in_bits(nats)
-    return Optimum(jnp.where(rate > 0, alpha_at(odds, model.antennas), 0), rate)
+    return Optimum(jnp.where(rate > 0, axis.alpha_at(odds), 0), rate)
 
 
 def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
@@ -49,8 +50,9 @@ def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
 
 
 def _footprint(scenarios: Scenarios, model: Model) -> Footprint:
-    points = len(scan_odds(scenarios.users, model, is_single(scenarios.gains)))
-    return footprints.curve(scenarios.users, points, model)
+    points = len(make_axis(scenarios.users, model, is_single(scenarios.gains)).scan)
+    footprint: Footprint = family_of(model).footprints.curve(scenarios.users, points, model)
+    return footprint
 
 
 def _with_tangent(

@@ -48,6 +48,7 @@ def simulate(
     antennas: int = 2,
     weights: Numbers | None = None,
     max_users: int = 2,
+    admit: str = "pairwise",
 ) -> Simulation:
     """The ergodic rates by Monte Carlo: draw Rayleigh channels, select, precode, measure the SINR.
 
@@ -61,6 +62,7 @@ def simulate(
         scheme: Those of `sum_rate`, "sus" or "exhaustive". See `schedule`.
         beamformer: "zf", "mrt", or regularised zero forcing, "rzf".
         max_users: The most users served at once, from 1 to `antennas`.
+        admit: The ranked schemes' test. See `schedule`.
 
     Example:
         >>> import jax, jaxsum
@@ -71,7 +73,7 @@ def simulate(
     """
     check_key(key)
     antennas = check_count("antennas", antennas, 2, MAX_ANTENNAS)
-    model = channel_model(scheme, beamformer, antennas, weights, max_users)
+    model = channel_model(scheme, beamformer, antennas, weights, max_users, admit)
     draws = check_count("draws", draws, 2, 10**12)
     scenarios = as_scenarios(gains, alpha, snr_db, weights)
     check_set_count(jax.eval_shape(standardise, scenarios).users, model)
@@ -92,6 +94,7 @@ def schedule(
     antennas: int | None = None,
     weights: Numbers | None = None,
     max_users: int = 2,
+    admit: str = "pairwise",
 ) -> Schedule:
     """Choose users and beams for given channels, and work out the rates.
 
@@ -105,12 +108,14 @@ def schedule(
             need to tell fading from path loss. Under any scheme, a gain of 0 is an absent user.
         key: One JAX random key, for the order of "rus". The other schemes draw nothing.
         scheme: "rus", "mus", "cus" or "weighted" rank the users, and serve the next who passes
-            the test against all those served. "sus" is Yoo and Goldsmith's semi-orthogonal
+            the test that `admit` names. "sus" is Yoo and Goldsmith's semi-orthogonal
             selection. "exhaustive" tries every set, and refuses past 1,000,000 of them.
         beamformer: "mrt", "zf", or "rzf", which regularises with (users served) / snr.
         antennas: If given, it must equal M.
         weights: `[..., K]`, positive, for the scheme "weighted" only.
         max_users: The most users served at once, from 1 to M.
+        admit: What the ranked schemes test a candidate against: each user served ("pairwise"), or
+            their span ("span"), in which at most α² of its power may lie.
 
     Example:
         >>> import jaxsum
@@ -127,7 +132,7 @@ def schedule(
             f"antennas={antennas}, but channels {shape} has {shape[-1]} on its last axis: "
             "channels are [..., users, antennas]"
         )
-    model = channel_model(scheme, beamformer, shape[-1], weights, max_users)
+    model = channel_model(scheme, beamformer, shape[-1], weights, max_users, admit)
     check_set_count(shape[-2], model)
     if gains is None and scheme in ("cus", "weighted"):
         raise ValueError(f"scheme {scheme!r} ranks by fading: pass each user's mean gain as gains")

@@ -42,3 +42,8 @@ def normalise(vectors: Array) -> tuple[Array, Array]:
     return scaled(
         vectors, lax.rsqrt(jnp.maximum(squared, jnp.finfo(squared.dtype).tiny))[..., None, :]
     ), squared
+
+
+def is_more_than_rounding(squared_norm: Array) -> Array:
+    """Whether a unit vector had a part outside a span, given what was left of it."""
+    return squared_norm[:, None] > (4 * float(jnp.finfo(squared_norm.dtype).eps)) ** 2

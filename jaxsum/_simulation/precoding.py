@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxsum._machine.folds import scaled, sum_over
 from jaxsum._model.units import BITS_PER_NAT
-from jaxsum._simulation.channels import Links, inner, normalise, power
+from jaxsum._simulation.channels import Links, inner, is_more_than_rounding, normalise, power
 
 
 def transmit(links: Links, served: Array, beamformer: str) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ def _zero_forcing(direction: Array) -> Array:
     # A user inside the others' span can be given nothing. Any beam that spares them is as good.
     emptiest = sum_over(power, 1, basis).argmin(1, keepdims=True)
     axis = (jnp.arange(direction.shape[1])[None, :, None] == emptiest).astype(direction.dtype)
-    return jnp.where(_is_more_than_rounding(left), aim, normalise(_outside(axis, basis))[0])
+    return jnp.where(is_more_than_rounding(left), aim, normalise(_outside(axis, basis))[0])
 
 
 def _regularised(direction: Array, snr: Array) -> Array:
@@ -69,7 +69,7 @@ def _bases_of_the_others(rows: Array) -> Array:
 
     def extend(j: Array, basis: Array) -> Array:
         unit, left = normalise(_outside(others[:, j], basis))
-        return basis.at[:, j].set(scaled(unit, _is_more_than_rounding(left)))
+        return basis.at[:, j].set(scaled(unit, is_more_than_rounding(left)))
 
     if len(rows) <= 2:
         return others
@@ -86,8 +86,3 @@ def _outside(vectors: Array, basis: Array) -> Array:
 
     outside: Array = lax.fori_loop(0, 2, project, vectors)
     return outside
-
-
-def _is_more_than_rounding(squared_norm: Array) -> Array:
-    """Whether a unit vector had a part outside a span, given what was left of it."""
-    return squared_norm[:, None] > (4 * float(jnp.finfo(squared_norm.dtype).eps)) ** 2

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._machine.folds import first_highest, pick, scaled
-from jaxsum._machine.fusion import kept_apart
 from jaxsum._model.choices import Model
-from jaxsum._simulation.admission import outside_of, passes
-from jaxsum._simulation.channels import Links, normalise, squared_norm
+from jaxsum._simulation.admission import TESTS, Admission, outside_of, passes
+from jaxsum._simulation.channels import Links, inner, normalise, power, squared_norm
 from jaxsum._simulation.precoding import transmit
 
 MOST_SETS = 1_000_000
@@ -30,19 +29,18 @@ def select(links: Links, rank: Array, alpha: Array, model: Model, room: int) -> 
         return _exhaustive(links, rank >= 0, model, room)
     if model.scheme == "sus":
         return _semi_orthogonal(links, rank >= 0, alpha, model.max_users)
-    return _by_rank(links, rank, alpha, model.max_users)
+    return _by_rank(links, rank, alpha, TESTS[model.admit], model.max_users)
 
 
-def _by_rank(links: Links, rank: Array, alpha: Array, max_users: int) -> Array:
-    """Serve the next in rank who passes the test against everybody already served."""
+def _by_rank(links: Links, rank: Array, alpha: Array, test: Admission, max_users: int) -> Array:
+    """Serve the next in rank who passes the test. Who has failed once stays out."""
 
-    def after(user: Array, rank: Array) -> tuple[Array, Array]:
-        axis = pick(links.direction, user[None, None])
-        axis = kept_apart(lambda: axis, user[0] > -2)  # Or each rival would pick it anew.
-        rank = jnp.where(passes(links, user, axis, alpha), rank, -1)
-        return rank, rank
+    def after(user: Array, state: tuple[Array, Any]) -> tuple[Array, tuple[Array, Any]]:
+        alignment, memory = test.alignment(links, user, state[1])
+        rank = jnp.where(passes(alignment, user, alpha), state[0], -1)
+        return rank, (rank, memory)
 
-    return _greedily(after, rank, rank, max_users)
+    return _greedily(after, rank, (rank, test.start(links)), max_users)
 
 
 def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int) -> Array:
@@ -52,7 +50,7 @@ def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int)
         candidate, outside = state
         axis = normalise(pick(outside, user[None, None]))[0]
         outside = outside_of(outside, axis)
-        candidate &= passes(links, user, axis, alpha)
+        candidate &= passes(power(inner(links.direction, axis)), user, alpha)
         return jnp.where(candidate, links.snr * squared_norm(outside), -1), (candidate, outside)
 
     return _greedily(

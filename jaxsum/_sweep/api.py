@@ -9,10 +9,10 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsum._model.choices import EXACT_BEAMFORMERS, check_count
+from jaxsum._model.choices import check_count
 from jaxsum._reading.options import ReadKeywords, read_options
 from jaxsum._sweep.files import FILE_SUFFIXES, check_writable
-from jaxsum._sweep.plan import Axis, make_plan
+from jaxsum._sweep.plan import Axis, Counts, make_plan
 from jaxsum._sweep.sources import open_source
 from jaxsum._sweep.summary import SweepResult
 
@@ -64,9 +64,10 @@ def sweep(
     noise_dbm: float | None = None,
     alpha: Axis = "best",
     scheme: str | Sequence[str] | None = None,
-    beamformer: str | Sequence[str] = EXACT_BEAMFORMERS,
-    antennas: int = 2,
-    max_users: int = 2,
+    beamformer: str | Sequence[str] | None = None,
+    antennas: Counts = 2,
+    max_users: Counts = 2,
+    admit: str = "pairwise",
     weight_exponent: float | None = None,
     simulate: int | None = None,
     per_user: bool = False,
@@ -91,8 +92,10 @@ def sweep(
         snr_db: Transmit SNRs: a number, several, or text such as "0:30:5". 10 dB by default.
         tx_dbm, noise_dbm: Instead of `snr_db`, the powers whose difference it is.
         alpha: "best", or thresholds in the forms of `snr_db`.
-        scheme, beamformer: One name or several. By default, all of the paper's.
-        antennas, max_users: As for `simulate`.
+        scheme, beamformer: One name or several. By default, all of the paper's, and "zf" alone
+            for more than two users under the span test.
+        antennas, max_users: One number or several. More users than antennas are skipped.
+        admit: As for `sum_rate`.
         weight_exponent: B, for the scheme "weighted" with weights g^B.
         simulate: Channel draws a row, for a simulated rate beside the exact one.
         per_user: Whether to add each user's rate and the Jain index.
@@ -128,6 +131,7 @@ def sweep(
             beamformer=beamformer,
             antennas=antennas,
             max_users=max_users,
+            admit=admit,
             weight_exponent=weight_exponent,
             simulate=simulate,
             seed=used_seed,

@@ -14,8 +14,8 @@ from jaxsum._machine.devices import Devices
 from jaxsum._model.choices import Model
 from jaxsum._model.fairness import jain_index
 from jaxsum._model.scenarios import Scenarios
+from jaxsum._search.axis import alpha_of_pairs
 from jaxsum._search.optimum import optimum
-from jaxsum._search.peaks import alpha_at
 from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
 from jaxsum._sweep.plan import Plan
 from jaxsum._sweep.rows import Results, as_table
@@ -58,7 +58,7 @@ def _evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Mode
 
     def exact(program: Callable[..., Any], *static: str) -> Any:
         # A small sweep pays for a whole tile, so costly models get smaller ones.
-        costly = (model.scheme == "weighted") + (model.antennas > 2)
+        costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
         tile = devices.tile(max(users, 16) * 4**costly, expected)
         return devices.run(program, (model, *static), scenarios_at, len(alpha), tile)
 
@@ -69,10 +69,10 @@ def _evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Mode
         tile = tile_rows(devices, users, draws, expected)
         return devices.run(program, (draws, model), rows_at, len(alpha), tile)
 
-    results = Results()
+    results, is_exact = Results(), plan.is_exact(model, users)
     if plan.alpha is not None:
-        results.sum_rate = exact(programs.sum_rate) if model.is_exact else None
-    elif model.is_exact:
+        results.sum_rate = exact(programs.sum_rate) if is_exact else None
+    elif is_exact:
         results.alpha, results.sum_rate = alpha, _ = exact(optimum, "golden")
     elif model.scheme != "exhaustive":
         results.alpha = alpha = simulated(_pilot, min(plan.simulate or 0, _PILOT_DRAWS))
@@ -80,7 +80,7 @@ def _evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Mode
         found = simulated(_simulate, plan.simulate)
         results.simulated_rate, results.simulated_stderr = found.rate, found.stderr
     if plan.per_user:
-        rates = exact(programs.user_rates).rate if model.is_exact else found.user_rates
+        rates = exact(programs.user_rates).rate if is_exact else found.user_rates
         present = np.repeat(gains > 0, plan.points, 0)
         results.user_rates = rates
         results.jain_index = devices.run(
@@ -122,7 +122,11 @@ def _simulate(rows: tuple[Array, Scenarios], draws: int, model: Model) -> Simula
 
 def _pilot(rows: tuple[Array, Scenarios], draws: int, model: Model) -> Array:
     """The best of a scan of α, on channels of its own, so that the rate reported is unbiased."""
-    alphas = alpha_at(jnp.asarray(_PILOT_ODDS, rows[1].alpha.dtype), model.antennas)
+    dtype = rows[1].alpha.dtype
+    if model.admit == "span":  # A span of several users takes a wider α than one user does.
+        alphas = jnp.linspace(0, 1, len(_PILOT_ODDS), dtype=dtype)
+    else:
+        alphas = alpha_of_pairs(jnp.asarray(_PILOT_ODDS, dtype), model.antennas)
 
     def best(row: tuple[Array, Scenarios]) -> Array:
         scan = simulate_batch(_key(row[0], 1), row[1]._replace(alpha=alphas), draws, model)

@@ -28,6 +28,7 @@ class Folder:
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         self.path = path
         self.part_size: int = manifest["scenarios_per_part"]
+        self.exact_max_users: int | None = manifest.get("exact_max_users")
         self._scenarios: int = manifest["scenarios"]
         self._rows_per_scenario: int = manifest["rows_per_scenario"]
 

@@ -9,12 +9,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from jaxsum._model.choices import (
+    ADMISSIONS,
     BEAMFORMERS,
+    EXACT_BEAMFORMERS,
+    EXACT_SCHEMES,
     MAX_ANTENNAS,
+    MOST_SERVED_EXACTLY,
+    MOST_USERS_OF_A_GROUP,
     PAPER_SCHEMES,
     SCHEMES,
     Model,
-    channel_model,
     check_count,
     check_name,
 )
@@ -26,6 +30,8 @@ _MOST_DB = 600
 
 Axis: TypeAlias = str | float | Iterable[float]
 """A number, several, or text such as "0:30:5" or "0,10,20"."""
+Counts: TypeAlias = str | int | Iterable[int]
+"""The same, of whole numbers."""
 
 
 class Setting(NamedTuple):
@@ -33,6 +39,8 @@ class Setting(NamedTuple):
 
     scheme: str
     beamformer: str
+    antennas: int
+    max_users: int
     snr_db: float
     alpha: float | None
     """None for each scenario's best."""
@@ -46,8 +54,9 @@ class Plan:
     beamformer: tuple[str, ...]
     snr_db: tuple[float, ...]
     alpha: tuple[float, ...] | None
-    antennas: int
-    max_users: int
+    antennas: tuple[int, ...]
+    max_users: tuple[int, ...]
+    admit: str
     weight_exponent: float | None
     simulate: int | None
     seed: int | None
@@ -56,11 +65,55 @@ class Plan:
     precision: str
     tx_dbm: float | None
     """What is to be taken out of received powers, to leave gains."""
+    exact_only_for_pairs: bool = False
+    """For a folder whose other parts have no exact rate where one user is served."""
+
+    @property
+    def sizes(self) -> list[tuple[int, int]]:
+        """The numbers of antennas and of users served that can go together."""
+        return [x for x in itertools.product(self.antennas, self.max_users) if x[1] <= x[0]]
 
     @property
     def models(self) -> list[Model]:
-        pairs = itertools.product(self.scheme, self.beamformer)
-        return [Model(*pair, self.antennas, self.max_users) for pair in pairs]
+        def admit(scheme: str, max_users: int) -> str:
+            return self.admit if scheme in EXACT_SCHEMES and max_users > 2 else "pairwise"
+
+        return [
+            Model(scheme, beamformer, *size, admit(scheme, size[1]))
+            for scheme, beamformer, size in itertools.product(
+                self.scheme, self.beamformer, self.sizes
+            )
+        ]
+
+    def is_exact(self, model: Model, users: int) -> bool:
+        """Whether this model's rows have an exact rate, in cells of so many users."""
+        if self.exact_only_for_pairs and model.max_users != 2:
+            return False
+        return model.is_exact and not (model.serves_groups and users > MOST_USERS_OF_A_GROUP)
+
+    @property
+    def model_columns(self) -> tuple[str, ...]:
+        """The columns that tell the models apart."""
+        is_swept = len(self.antennas) > 1 or len(self.max_users) > 1
+        return "scheme", "beamformer", *(("antennas", "max_users") if is_swept else ())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What is left out."""
+        too_many = {x: [n for n in self.max_users if n > x] for x in self.antennas}
+        skipped = [f"{','.join(map(str, n))} at {x} antennas" for x, n in too_many.items() if n]
+        note = (
+            f"each user served needs an antenna, so --max-users is skipped for {'; '.join(skipped)}"
+        )
+        return (note,) * bool(skipped)
+
+    def as_stored(self) -> dict[str, Any]:
+        """A manifest's `settings`: one size is a number, and the pairwise test goes unsaid."""
+        stored = dataclasses.asdict(self)
+        del stored["exact_only_for_pairs"]
+        if all(model.admit == "pairwise" for model in self.models):
+            del stored["admit"]
+        return stored | {x: stored[x][0] for x in ("antennas", "max_users") if len(stored[x]) == 1}
 
     @property
     def points(self) -> int:
@@ -70,8 +123,11 @@ class Plan:
     @property
     def settings(self) -> list[Setting]:
         """In the order of each scenario's rows."""
-        axes = self.scheme, self.beamformer, self.snr_db, self.alpha or [None]
-        return list(itertools.starmap(Setting, itertools.product(*axes)))
+        points = itertools.product(self.models, self.snr_db, self.alpha or [None])
+        return [
+            Setting(x.scheme, x.beamformer, x.antennas, x.max_users, snr_db, alpha)
+            for x, snr_db, alpha in points
+        ]
 
 
 def make_plan(
@@ -82,9 +138,10 @@ def make_plan(
     noise_dbm: float | None,
     alpha: Axis,
     scheme: str | Sequence[str] | None,
-    beamformer: str | Sequence[str],
-    antennas: int,
-    max_users: int,
+    beamformer: str | Sequence[str] | None,
+    antennas: Counts,
+    max_users: Counts,
+    admit: str,
     weight_exponent: float | None,
     simulate: int | None,
     seed: int,
@@ -95,13 +152,18 @@ def make_plan(
     usual = PAPER_SCHEMES if weight_exponent is None else ("weighted",)
     tx = None if tx_dbm is None else parse_axis("--tx-dbm", tx_dbm, -_MOST_DB, _MOST_DB)
     is_best = isinstance(alpha, str) and alpha.strip().lower() == "best"
+    served = _counts("--max-users", max_users, 1, MAX_ANTENNAS)
+    admit = check_name("--admit", str(admit).strip().lower(), ADMISSIONS)
+    if beamformer is None:
+        beamformer = ("zf",) if admit == "span" and max(served) > 2 else EXACT_BEAMFORMERS
     plan = Plan(
         scheme=_names("--scheme", usual if scheme is None else scheme, SCHEMES),
         beamformer=_names("--beamformer", beamformer, BEAMFORMERS),
         snr_db=_snr_axis(unit, snr_db, tx, noise_dbm),
         alpha=None if is_best else parse_axis("--alpha", alpha, 0, 1),
-        antennas=check_count("--antennas", antennas, 2, MAX_ANTENNAS),
-        max_users=check_count("--max-users", max_users, 1),
+        antennas=_counts("--antennas", antennas, 2, MAX_ANTENNAS),
+        max_users=served,
+        admit=admit,
         weight_exponent=None if weight_exponent is None else float(weight_exponent),
         simulate=None if simulate is None else check_count("--simulate", simulate, 2, 10**12),
         seed=None if simulate is None else seed,
@@ -123,20 +185,39 @@ def _check_models(plan: Plan) -> None:
         raise ValueError("--scheme weighted and --weight-exponent B go together, for weights g^B")
     if plan.weight_exponent is not None and not math.isfinite(plan.weight_exponent):
         raise ValueError(f"--weight-exponent must be finite, got {plan.weight_exponent}")
+    if not plan.sizes:
+        raise ValueError(
+            f"--max-users {min(plan.max_users)} exceeds --antennas {max(plan.antennas)}: "
+            "each user served needs an antenna, so lower --max-users"
+        )
+    if plan.admit == "span" and not set(plan.scheme) & set(EXACT_SCHEMES):
+        raise ValueError(f"--admit span is a test of {', '.join(EXACT_SCHEMES)} only: drop it")
     for model in plan.models:
-        weights = plan.weight_exponent if model.scheme == "weighted" else None
-        channel_model(model.scheme, model.beamformer, model.antennas, weights, model.max_users)
         if not model.is_exact and plan.simulate is None:
             served = "" if model.max_users == 2 else f" and --max-users {model.max_users}"
+            has_an_exact_kin = (
+                2 < model.max_users <= MOST_SERVED_EXACTLY and model.scheme in EXACT_SCHEMES
+            )
+            nearest = ", or use --admit span with --beamformer zf" * has_an_exact_kin
             raise ValueError(
                 f"{model.scheme} with {model.beamformer}{served} has no exact rate: "
-                "add --simulate DRAWS"
+                f"add --simulate DRAWS{nearest}"
             )
 
 
 def _names(flag: str, given: str | Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
     names = given.split(",") if isinstance(given, str) else list(given) or [""]
     return tuple(dict.fromkeys(check_name(flag, str(x).strip().lower(), known) for x in names))
+
+
+def _counts(flag: str, given: Any, low: int, high: int) -> tuple[int, ...]:
+    if isinstance(given, str):
+        given = [int(x) if x % 1 == 0 else x for x in parse_axis(flag, given, -math.inf, math.inf)]
+    several = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
+    values = list(given) if several else [given]
+    if not values:
+        raise ValueError(f"{flag} has no values")
+    return tuple(dict.fromkeys(check_count(flag, x, low, high) for x in values))
 
 
 def _snr_axis(

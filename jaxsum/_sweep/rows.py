@@ -43,7 +43,7 @@ def as_table(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
     columns = {"scenario": pa.array(chunk.start + scenario)}
     if chunk.labels is not None:
         columns["label"] = chunk.labels.take(scenario)
-    for name in ("scheme", "beamformer", "snr_db", *(["alpha"] if plan.alpha else [])):
+    for name in (*plan.model_columns, "snr_db", *(["alpha"] if plan.alpha else [])):
         columns[name] = pa.array([getattr(x, name) for x in settings]).take(setting)
     for name in measures(plan):
         if name not in columns:

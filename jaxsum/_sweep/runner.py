@@ -14,6 +14,7 @@ import pyarrow as pa
 from jaxsum._machine.devices import Devices
 from jaxsum._machine.pipeline import on_threads
 from jaxsum._model.checks import warn_of_mean_snr, weight_span
+from jaxsum._model.choices import MOST_SERVED_EXACTLY, check_group_size
 from jaxsum._simulation.selection import check_set_count
 from jaxsum._sweep import cluster, limits
 from jaxsum._sweep.evaluation import evaluate, tile_rows
@@ -45,7 +46,7 @@ def run(
     devices = Devices.in_use()  # Now, as the setting holds for this thread alone.
     size = chunk_size or _chunk_size(plan, source.users, devices)
     with contextlib.ExitStack() as stack:
-        device, evaluate_all = stack.enter_context(_engine(plan, devices, workers))
+        device, evaluate_all = stack.enter_context(_engine(devices, workers))
         folder, write = None, None
         if out is not None and out.suffix.lower() in FILE_SUFFIXES:
             write = stack.enter_context(table_file(out))
@@ -53,9 +54,10 @@ def run(
             description = _describe(source, plan, survey)
             folder = stack.enter_context(open_folder(out, description, size, bool(chunk_size)))
             write, size = folder.write, folder.part_size
+            plan = dataclasses.replace(plan, exact_only_for_pairs=folder.exact_max_users is None)
         ledger = _Ledger(plan, survey.scenarios, keep_rows, progress)
         undone = ledger.undone(source.chunks(size), folder)
-        evaluated = evaluate_all(min(size, survey.scenarios), undone)
+        evaluated = evaluate_all(plan, min(size, survey.scenarios), undone)
         for rows in stack.enter_context(contextlib.closing(evaluated)):
             if write is not None:
                 write(rows)
@@ -74,7 +76,7 @@ def run(
         source=source.name,
         values=source.unit,
         device=device,
-        notes=source.notes + resumed,
+        notes=source.notes + plan.notes + resumed,
     )
 
 
@@ -120,17 +122,17 @@ class _Ledger:
 
 
 @contextlib.contextmanager
-def _engine(plan: Plan, devices: Devices, workers: Any) -> Iterator[tuple[str, Callable[..., Any]]]:
-    """What evaluates the chunks: its name, and a generator from their size and them to rows."""
+def _engine(devices: Devices, workers: Any) -> Iterator[tuple[str, Callable[..., Any]]]:
+    """What evaluates the chunks: its name, and a generator from plan, size and chunks to rows."""
 
-    def here(size: int, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
+    def here(plan: Plan, size: int, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
         return on_threads(functools.partial(evaluate, plan, devices, size), chunks, threads=1)
 
     if workers is None:
         yield str(devices), here
     else:
         with cluster.connected(workers) as client:
-            yield cluster.check_workers(client), functools.partial(cluster.on_cluster, client, plan)
+            yield cluster.check_workers(client), functools.partial(cluster.on_cluster, client)
 
 
 def _chunk_size(plan: Plan, users: int, devices: Devices) -> int:
@@ -142,6 +144,8 @@ def _chunk_size(plan: Plan, users: int, devices: Devices) -> int:
 def _check_size(plan: Plan, users: int, chunk_size: int | None) -> None:
     for model in plan.models:
         check_set_count(users, model)
+        if plan.simulate is None:
+            check_group_size(users, model)
     values = len(plan.models) * plan.points * (users if plan.per_user else 1)
     if values > limits.VALUES_A_SCENARIO:
         raise ValueError(
@@ -166,7 +170,8 @@ def _check_weights(plan: Plan, survey: Survey) -> None:
 def _describe(source: Source, plan: Plan, survey: Survey) -> dict[str, Any]:
     return {
         "input": source.fingerprint(),
-        "settings": dataclasses.asdict(plan),
+        "settings": plan.as_stored(),
+        "exact_max_users": MOST_SERVED_EXACTLY,
         "scenarios": survey.scenarios,
         "rows_per_scenario": len(plan.models) * plan.points,
     }

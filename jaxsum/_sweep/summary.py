@@ -21,8 +21,8 @@ class SweepResult:
     """A row for each setting: the means over the scenarios of the rows' columns, under the same
     names, and `rate_std`. `simulated_stderr` is that of the mean. Null where there is no value."""
     quantiles: pa.Table | None
-    """`alpha` and `rate` over the scenarios, at each `quantile` of each scheme and beamformer, to
-    within 0.0003 and 0.6%. The rate is simulated where none is exact. None if SNR or α is swept."""
+    """`alpha` and `rate` over the scenarios, at each `quantile` of each model, to within 0.0003
+    and 0.6%. The rate is simulated where none is exact. None if SNR or α is swept."""
     rows: pa.Table | None
     """All rows, if `keep_rows` asked for them."""
     scenarios: int
@@ -37,7 +37,7 @@ class SweepResult:
     """The unit that its numbers were taken in."""
     device: str
     notes: tuple[str, ...]
-    """Choices made in reading the input, and any work that was resumed."""
+    """Choices made in reading the input, settings that were skipped, and any work that was resumed."""
 
 
 class Tally:
@@ -83,7 +83,7 @@ class Tally:
         if self._plan.alpha:
             means["alpha"] = np.array([setting.alpha for setting in self._settings])
         means["rate_std"] = np.sqrt(self._scatter / self._count)
-        names = "scheme", "beamformer", "snr_db"
+        names = *self._plan.model_columns, "snr_db"
         settings = {name: [getattr(x, name) for x in self._settings] for name in names}
         return pa.table(
             settings | {name: pa.array(x, mask=np.isnan(x)) for name, x in means.items()}
@@ -95,7 +95,7 @@ class Tally:
             return None
         columns = {
             name: np.repeat([getattr(x, name) for x in self._settings], len(_QUANTILES))
-            for name in ("scheme", "beamformer")
+            for name in self._plan.model_columns
         }
         columns["quantile"] = np.tile(_QUANTILES, len(self._settings))
         for name, histograms in self._histograms.items():

@@ -10,6 +10,7 @@ import pytest
 
 import jaxsum
 from jaxsum._machine.pipeline import on_threads
+from jaxsum._sweep.cluster import connected
 
 pytestmark = [pytest.mark.optimised, pytest.mark.exhaustive]
 SWEEP = {"drops": 600, "users": 3, "chunk_size": 20, "scheme": "mus", "beamformer": "zf"}

@@ -1,5 +1,7 @@
 """What one node adds to the rates, in nats."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,3 +36,10 @@ def over_fading(
     paired = PAIRINGS[model.beamformer].rate(snr, alignment, model.antennas)
     rates = Parts(first * log1p(2 * snr), first * paired, second * paired)
     return rates, Parts(first, first, second)
+
+
+def below_first_node(snr: Array, step: float) -> Array:
+    """Σ step·x / (1 + x) over all the even nodes below the one at `snr`, by Euler and Maclaurin."""
+    edge = snr * math.exp(-step / 2)
+    bend = edge / (1 + edge) / (1 + edge)
+    return log1p(edge) - bend * (step**2 / 24 - 7 * step**4 / 5760 * (1 - 6 * bend))

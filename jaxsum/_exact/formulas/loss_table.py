@@ -3,8 +3,8 @@
     E log(1 + x·β / n) = Σ_j c_j(α) · log(1 + x·b_j)   for all x
 
 The levels b_j serve every seat and every α. Both sides are the same Mellin integral of their
-moments, E[(β / n)^s] and Σ c_j·b_j^s. Matching those on Re s = 0 bounds the error at large x, and on
-Re s = 1 the relative error at small x. Each c_j is then a Chebyshev series in a function of α.
+moments, E[(β / n)^s] and Σ c_j·b_j^s. Matching those on Re s = 0 bounds the error at large x, and
+on Re s = 1 the relative error at small x. Each c_j is a Chebyshev series in a function of α.
 """
 
 import dataclasses
@@ -94,7 +94,7 @@ def _fewest(shapes: np.ndarray, targets: np.ndarray, tolerance: float) -> list[i
     """Rows of `shapes` whose span holds every target, each chosen for how much it adds."""
     chosen: list[int] = []
     sizes = np.linalg.norm(shapes, axis=1)
-    targets = np.linalg.qr(targets, mode="r")
+    targets = np.asarray(np.linalg.qr(targets, mode="r"))
     while np.linalg.norm(targets, 2) > tolerance:
         left = np.linalg.norm(shapes, axis=1)
         # A shape that is nearly in the span would need large weights that cancel.

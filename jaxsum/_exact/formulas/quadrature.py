@@ -1,6 +1,6 @@
-"""The trapezoid rule in log x, squeezed double-exponentially towards x = 0.
+"""The trapezoid rule in log x, for pairs squeezed double-exponentially towards x = 0.
 
-Node i lies at anchor·exp(h·(i − c·exp(−i/c))). The step h is static, and follows the sharpest
+Node i then lies at anchor·exp(h·(i − c·exp(−i/c))). The step h is static, and follows the sharpest
 integrand that the numbers of users and antennas allow. Each scenario has its own anchor, and
 stops at its own last node.
 """
@@ -74,6 +74,29 @@ def make_rule(
     return Rule(levels, log_weights, step, below, lowest, highest)
 
 
+@functools.cache
+def make_even_rule(
+    rivals: int,
+    antennas: int,
+    served: int,
+    dtype: Any,
+    span: float,
+    of_density: bool = False,
+    refine: float = 1,
+) -> Rule:
+    """`make_rule` for the best `served` users, at the accuracy of groups, with no squeeze.
+
+    Any rank may be served, so the nodes start where even the weakest user has no mass left.
+    """
+    tolerance = 1e-5 if dtype == jnp.float32 else 1e-8
+    step, highest = _step_and_reach(rivals, antennas, tolerance, of_density, served)
+    z = np.geomspace(1e-6, antennas, 1000)
+    below = np.exp(antennas * np.log(z) - z - math.lgamma(antennas + 1)) / (1 - z / (antennas + 1))
+    lowest, step = float(z[below < tolerance][-1]), step / refine
+    index = np.arange(math.ceil(math.log(span * highest / lowest) / step) + 1)
+    return Rule(np.exp(step * index), np.full(len(index), step), step, 0, lowest, highest)
+
+
 def _merge_lowest(levels: np.ndarray, log_weights: np.ndarray, tolerance: float) -> int:
     """Fold the lowest nodes into one, in place, and return its index.
 
@@ -90,7 +113,7 @@ def _merge_lowest(levels: np.ndarray, log_weights: np.ndarray, tolerance: float)
 
 
 def _step_and_reach(
-    rivals: int, antennas: int, tolerance: float, of_density: bool
+    rivals: int, antennas: int, tolerance: float, of_density: bool, served: int = 2
 ) -> tuple[float, float]:
     """The longest step, and the last z, that keep the worst integrand within `tolerance`.
 
@@ -101,14 +124,16 @@ def _step_and_reach(
     z = np.exp(log_z)
     poisson = [np.exp(j * log_z - z - math.lgamma(j + 1)) for j in range(antennas)]
     above = np.minimum(sum(poisson), 1 - 1e-16)
-    first = -np.expm1(rivals * np.log1p(-above))
-    second = first - rivals * above * (1 - above) ** (rivals - 1)
-    integrands = z * np.stack([first, first + second])  # At α = 0, and at α = 1.
+    tails = [-np.expm1(rivals * np.log1p(-above))]
+    for count in range(1, min(served, rivals)):
+        exactly = float(math.comb(rivals, count)) * above**count * (1 - above) ** (rivals - count)
+        tails.append(tails[-1] - exactly)
+    integrands = z * np.cumsum(tails, 0)  # The first alone at α = 0, and all together at α = 1.
     integrands /= integrands.sum(1, keepdims=True)
     spectrum = np.abs(np.fft.rfft(integrands)).max(0)
     frequency = 2 * np.pi * np.fft.rfftfreq(len(z), spacing)
     error = 2 * spectrum * (np.hypot(1, frequency) if of_density else 1)
     resolved = frequency[np.argmax(np.convolve(error > tolerance, np.ones(16))[15:] == 0)]
     step = 2 * np.pi / resolved
-    term = step * integrands[1] / spacing * (z if of_density else 1)
+    term = step * integrands[min(1, len(tails) - 1)] / spacing * (z if of_density else 1)
     return float(step), float(z[term > tolerance / 3][-1])

@@ -1,4 +1,4 @@
-"""The sum rate of a chunk of scenarios as a function of α alone, for the searches."""
+"""The sum rate of a chunk of scenarios that serve pairs, as a function of α alone."""
 
 import functools
 from typing import Any
@@ -17,7 +17,7 @@ from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios, for_each_user
 
 
-class Curve:
+class PairCurve:
     """Lays the nodes once, for any number of thresholds. Its rates are in nats."""
 
     def __init__(self, scenarios: Scenarios, model: Model) -> None:

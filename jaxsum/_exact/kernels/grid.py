@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsum._exact.formulas.integrands import steps
@@ -18,7 +17,7 @@ from jaxsum._exact.formulas.threshold import make_threshold
 from jaxsum._exact.kernels import pooled
 from jaxsum._exact.kernels.fading import Scales, growth, make_scales
 from jaxsum._exact.kernels.footprints import GRID_NODES_A_TRIP
-from jaxsum._exact.kernels.integration import node_at, node_table
+from jaxsum._exact.kernels.integration import in_blocks, node_at, node_table
 from jaxsum._exact.kernels.tails import shared_tails
 from jaxsum._machine.fusion import stored
 from jaxsum._machine.layout import on_cpu
@@ -31,7 +30,7 @@ _SPAN = 1e34  # Room for the whole promised range at each of a wide range of SNR
 _LOWEST_ANCHOR = 1e-20
 
 
-def grid(chunk: tuple[Array, Array, Array], model: Model) -> Array:
+def grid(chunk: tuple[Array, Array, Array, None], model: Model) -> Array:
     """`[S, A, B]`, from gains `[K, B]`, α `[A, B or 1]` and SNRs `[S, B or 1]`."""
     gains, good_gains = screen_gains(chunk[0])
     alpha, good_alpha = screen_alpha(chunk[1].T)
@@ -47,7 +46,7 @@ def grid(chunk: tuple[Array, Array, Array], model: Model) -> Array:
     inputs = count.astype(gains.dtype), scales, (anchor * below_top)[..., None], present, threshold
     single, paired = sum_over_table(
         functools.partial(_products, model=model),
-        _in_blocks(node_table(rule, gains.dtype)),
+        in_blocks(node_table(rule, gains.dtype), GRID_NODES_A_TRIP),
         (count + (GRID_NODES_A_TRIP - 1)) // GRID_NODES_A_TRIP,
         inputs,
         per_trip=1,
@@ -57,11 +56,6 @@ def grid(chunk: tuple[Array, Array, Array], model: Model) -> Array:
     rate = jnp.where(present.number[:, None] > 0, rate, 0)
     valid = good_gains[:, None, None] & good_snr[..., None] & good_alpha[:, None]
     return jnp.moveaxis(poison(rate, valid), 0, -1)
-
-
-def _in_blocks(table: np.ndarray) -> np.ndarray:
-    blocks = -(-len(table) // GRID_NODES_A_TRIP)
-    return table.take(np.arange(blocks * GRID_NODES_A_TRIP).reshape(blocks, -1), 0, mode="clip")
 
 
 def _shared_nodes(

@@ -62,3 +62,29 @@ def integrate(term: Callable[[Node, Any], T], inputs: Any, quadrature: Quadratur
         per_trip=current_layout().terms_a_trip(len(counts), quadrature.held),
         width=len(counts) * quadrature.sharing,
     )
+
+
+def in_blocks(table: np.ndarray, size: int) -> np.ndarray:
+    """A `node_table` as `[blocks, size, 3]`."""
+    blocks = -(-len(table) // size)
+    return table.take(np.arange(blocks * size).reshape(blocks, size), 0, mode="clip")
+
+
+def integrate_blocks(
+    terms: Callable[[Node, Any], T], inputs: Any, quadrature: Quadrature, size: int
+) -> T:
+    """`integrate`, where `terms` sums over a block: levels `[size, 1]` and weights `[size, B]`."""
+    counts = quadrature.counts
+
+    def over_block(block: Array, given: tuple[Array, Any]) -> T:
+        level, weight = jax.vmap(node_at, (0, None))(block, given[0])
+        return terms(Node(level[:, None], weight), given[1])
+
+    return sum_over_table(
+        over_block,
+        in_blocks(node_table(quadrature.rule, counts.dtype), size),
+        (quadrature.most + (size - 1)) // size,
+        (counts, inputs),
+        per_trip=1,
+        width=size * len(counts) * quadrature.held,
+    )

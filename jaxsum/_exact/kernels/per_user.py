@@ -1,12 +1,13 @@
 """Each user's own rate, under any weights, as an integral over the ranking metric w·z."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._exact.formulas.integrands import over_fading
-from jaxsum._exact.formulas.quadrature import Node, make_rule
+from jaxsum._exact.formulas.quadrature import Node, Rule, make_rule
 from jaxsum._exact.formulas.ranking import Headcount, Rivals
 from jaxsum._exact.formulas.threshold import Parts, Threshold
 from jaxsum._exact.kernels import fading
@@ -31,7 +32,9 @@ class Cell(NamedTuple):
     present: Headcount
 
 
-def make_cell(scenarios: Scenarios, model: Model, rough: bool = False) -> tuple[Cell, Quadrature]:
+def make_cell(
+    scenarios: Scenarios, model: Model, rough: bool = False, make: Callable[..., Rule] = make_rule
+) -> tuple[Cell, Quadrature]:
     """Lay each scenario's nodes from below its smallest weight to above its largest.
 
     `rough` takes the few nodes that float32 needs in ordinary cells, whatever the precision.
@@ -49,7 +52,9 @@ def make_cell(scenarios: Scenarios, model: Model, rough: bool = False) -> tuple[
     # A strong user of small weight may carry the sum rate in the rare draws that it wins. The
     # integrand of so rare an event is narrower than any that the rule is made for.
     refine = 1.0 if rough else 1.6 if model.scheme == "weighted" else 1.15
-    rule = make_rule(competing, model.antennas, accuracy, 30 * span, True, refine)
+    rule = make(
+        competing, model.antennas, dtype=accuracy, span=30 * span, of_density=True, refine=refine
+    )
     fixed = jnp.where(present, lax.stop_gradient(weights), 0)
     largest = jnp.max(fixed, axis=0, keepdims=True)
     relative = fixed / jnp.where(largest > 0, largest, 1)

@@ -1,5 +1,6 @@
 """The paper's three schemes, as one integral over SNR for the whole cell."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -47,15 +48,26 @@ def count_users(gains: Array) -> Headcount:
 
 def make_cell(scenarios: Scenarios, model: Model) -> tuple[Cell, Quadrature]:
     """Lay each scenario's nodes from below its weakest user to above its strongest."""
+    rule = rule_for(len(scenarios.gains), model, scenarios.gains.dtype)
+
+    def anchor_at(weakest: Array, top_snr: Array) -> Array:
+        return jnp.minimum(rule.lowest_fading * weakest, SLOPE_ANCHOR / top_snr)
+
+    return place(scenarios, rule, anchor_at)
+
+
+def place(
+    scenarios: Scenarios, rule: Rule, anchor_at: Callable[[Array, Array], Array]
+) -> tuple[Cell, Quadrature]:
+    """`anchor_at` takes the weakest gain and the strongest user's SNR, and gives the anchor."""
     scenarios = scenarios._replace(gains=stored(scenarios.gains))
     gains, snr_db = lax.stop_gradient((scenarios.gains, scenarios.snr_db))
-    rule = rule_for(len(gains), model, gains.dtype)
     strongest = reduce_over(jnp.maximum, gains)
     strongest = stored(jnp.where(strongest > 0, strongest, 1))
     weakest = reduce_over(jnp.minimum, gains, of=lambda g: jnp.where(g > 0, g, jnp.inf))
     top_snr = mean_snr(strongest, snr_db) / 2
     # In units of the strongest user, so that the size of real gains never shows.
-    anchor = jnp.minimum(rule.lowest_fading * (weakest / strongest), SLOPE_ANCHOR / top_snr)
+    anchor = anchor_at(weakest / strongest, top_snr)
     anchor = stored(jnp.clip(anchor, 1 / SPAN, rule.lowest_fading))
     inverse = anchor[None] * (strongest[None] / gains)  # Infinite for an absent user.
     snr_growth = amplitude(scenarios.snr_db - snr_db) ** 2
