@@ -47,6 +47,12 @@ def hard_cells(count, users, seed=0):
     return [x.astype("float32") for x in (gains, alpha, 90 + random.uniform(-60, 100, count))]
 
 
+def differences(function, x, step=1e-5):
+    """Central differences in each entry of `x`, along a last axis."""
+    steps = step * np.eye(len(x))
+    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in steps], -1)
+
+
 def python(*arguments, env=None, **options):
     """Run a new interpreter."""
     command = [sys.executable, *map(str, arguments)]

@@ -37,7 +37,7 @@ class SweepResult:
     """The unit that its numbers were taken in."""
     device: str
     notes: tuple[str, ...]
-    """Choices made in reading the input, settings that were skipped, and any work that was resumed."""
+    """Choices made in reading the input, settings skipped, and any work that was resumed."""
 
 
 class Tally:

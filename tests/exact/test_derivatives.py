@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxsum
 
 import oracle
-from cases import hard_cells
+from cases import differences, hard_cells
 
 # Three gains, α, the SNR and three weights.
 POINT = np.array([2.0, 0.7, 0.1, 0.45, 8.0, 1.0, 1.6, 0.8])
@@ -18,11 +18,6 @@ POINT = np.array([2.0, 0.7, 0.1, 0.45, 8.0, 1.0, 1.6, 0.8])
 def call(function, x, scheme, **model):
     weights = x[5:] if scheme == "weighted" else None
     return function(x[:3], x[3], x[4], scheme=scheme, weights=weights, **model)
-
-
-def differences(function, x, step=1e-5):
-    steps = step * np.eye(len(x))
-    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in steps], -1)
 
 
 @pytest.mark.parametrize(

@@ -150,3 +150,14 @@ def test_a_folder_of_format_1_opens_and_resumes_unless_its_input_changed(tmp_pat
     with pytest.raises(ValueError, match="input has changed"):
         jaxsum.sweep(source, out=folder, **STORED)
     assert snapshot(folder) == before
+
+
+@pytest.mark.exhaustive
+def test_a_folder_of_format_1_that_serves_one_user_goes_on_without_exact_rates(tmp_path):
+    shutil.copytree(DATA / "format_1" / "alone", tmp_path, dirs_exist_ok=True)
+    stored = pq.read_table(tmp_path)
+    (tmp_path / "part-00000001.parquet").unlink()
+    rows = run(tmp_path, drops=4, chunk_size=2, max_users=1, simulate=100).rows
+    assert rows.schema == stored.schema
+    assert rows["sum_rate"].null_count == 4
+    assert_allclose(rows["simulated_rate"], stored["simulated_rate"], 1e-5)

@@ -10,6 +10,7 @@ from jaxsum._reading.options import ReadOptions
 from jaxsum._sweep.plan import parse_axis
 from jaxsum._sweep.sources import open_source
 
+import group_oracle
 import oracle
 from cases import UMA, python
 
@@ -50,6 +51,25 @@ def test_rows_and_summary_hold_the_exact_rates():
     by_setting = result.rows.to_pandas().groupby(["scheme", "snr_db", "alpha"]).sum_rate
     assert_allclose(result.summary["sum_rate"], by_setting.mean(), 1e-6)
     assert_allclose(result.summary["rate_std"], by_setting.std(ddof=0), 1e-5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_lists_of_antennas_and_users_served():
+    sizes = {"antennas": "2,3", "max_users": [2, 3], "admit": "span"}
+    result = jaxsum.sweep(GAINS, scheme="mus", alpha=0.5, keep_rows=True, **sizes)
+    assert result.summary.select(["beamformer", "antennas", "max_users"]).to_pydict() == {
+        "beamformer": ["zf"] * 3,
+        "antennas": [2, 3, 3],
+        "max_users": [2, 2, 3],
+    }
+    assert "skipped for 3 at 2 antennas" in result.notes[0]
+    for row in result.rows.to_pylist():
+        model = {x: row[x] for x in ("scheme", "antennas", "max_users")}
+        rates, _ = group_oracle.user_rates(GAINS[row["scenario"]], 0.5, 10, **model)
+        assert_allclose(row["sum_rate"], rates.sum(), 1e-4)
+    lines = jaxsum.plot_sweep(result).axes[0].lines
+    assert_allclose(lines[1].get_ydata(), result.summary["sum_rate"][1:])
 
 
 def test_float64_changes_no_setting():
@@ -144,6 +164,9 @@ def test_mistaken_units_warn():
     ("settings", "message"),
     [
         ({"scheme": "sus"}, "--simulate"),
+        ({"antennas": 4, "max_users": 3}, "--admit span"),
+        ({"antennas": "2,3", "max_users": "4,5"}, "exceeds --antennas"),
+        ({"antennas": "2.5"}, "whole number"),
         ({"scheme": "weighted"}, "--weight-exponent"),
         ({"weight_exponent": 30}, "nearer 0"),
         ({"alpha": "0:2:1"}, r"--alpha must lie in \[0, 1\]"),
