@@ -28,6 +28,7 @@ bench: $(VENV)/.has-bench
 accuracy: $(VENV)/.has-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_groups.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_links.py
 
 # The CUDA compiler is large, so it has an environment of its own. No GPU is needed.
 GPU_VENV ?= $(VENV)-gpu

@@ -11,6 +11,7 @@ from jaxsum._figures import style
 
 import bench_exact
 import bench_groups
+import bench_links
 import bench_search
 import bench_simulation
 import bench_sweep
@@ -35,6 +36,8 @@ BENCHMARKS = {
         bench_exact.memory,
         bench_groups.groups,
         bench_groups.group_scaling,
+        bench_links.links,
+        bench_links.network,
         bench_sweep.whole_sweep,
         bench_sweep.read_csv,
     )

@@ -12,6 +12,7 @@ import jaxsum
 from jaxsum._exact import programs
 from jaxsum._model.calling import compiled_with_check
 from jaxsum._model.choices import Model
+from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.optimum import optimum
 
 _STANDARD = Model("mus", "zf", 2)
@@ -47,11 +48,11 @@ class Call(NamedTuple):
 
 def _plain_sum_rate(*arrays: jax.Array) -> Any:
     """The program that a plain call runs, which holds the check of its arguments too."""
-    return compiled_with_check(programs.sum_rate, (_STANDARD,))(*arrays, None)
+    return compiled_with_check(programs.sum_rate, (_STANDARD,))(*Scenarios(*arrays))
 
 
 def _plain_search(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:
-    return compiled_with_check(optimum, (_STANDARD, "golden"))(gains, 0.0, snr_db, None)
+    return compiled_with_check(optimum, (_STANDARD, "golden"))(*Scenarios(gains, 0.0, snr_db))
 
 
 def _weighted_search(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:

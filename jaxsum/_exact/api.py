@@ -1,5 +1,6 @@
 """The public exact rates."""
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -8,7 +9,8 @@ from jaxsum._exact.kernels.rates import RateTerms, UserRates
 from jaxsum._model.calling import Numbers, as_scenarios, checked_call
 from jaxsum._model.checks import check_values
 from jaxsum._model.choices import exact_model
-from jaxsum._model.scenarios import Scenarios
+from jaxsum._model.links import LinkTable, as_levels
+from jaxsum._model.scenarios import PER_USER
 
 
 def sum_rate(
@@ -22,6 +24,8 @@ def sum_rate(
     weights: Numbers | None = None,
     max_users: int = 2,
     admit: str = "pairwise",
+    csi_error: Numbers = 0.0,
+    link: LinkTable | None = None,
 ) -> Array:
     """The exact ergodic sum rate in bit/s/Hz. For pairs it is λ·R_S + (1 − λ)·(R_M1 + R_M2).
 
@@ -41,6 +45,9 @@ def sum_rate(
             needs "zf" with `admit="span"`, and takes up to 256 users.
         admit: The test of the next user in rank: against each one served ("pairwise"), or against
             their span ("span"). For two users served, they are the same.
+        csi_error: `[..., K]` or one for all, in [0, 1). The share of a channel's power that the
+            base station's estimate misses. The rate is then an achievable lower bound.
+        link: The rates that modulation and coding reach, in place of log(1 + SINR).
 
     Returns:
         `[...]`, the broadcast shape of the arguments' leading axes.
@@ -55,10 +62,11 @@ def sum_rate(
         17.1
         >>> group = {"antennas": 8, "max_users": 6, "admit": "span"}
         >>> print(f"{jaxsum.sum_rate(jaxsum.paper_cell(10), 0.8, 20, **group):.1f}")
-        47.0
+        43.8
     """
     model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
-    return checked_call(programs.sum_rate, as_scenarios(gains, alpha, snr_db, weights), model)
+    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    return checked_call(programs.sum_rate, scenarios, model)
 
 
 def rate_terms(
@@ -72,6 +80,8 @@ def rate_terms(
     weights: Numbers | None = None,
     max_users: int = 2,
     admit: str = "pairwise",
+    csi_error: Numbers = 0.0,
+    link: LinkTable | None = None,
 ) -> RateTerms:
     """The parts of the sum rate: R_S, R_M1 and R_M2 in bit/s/Hz, and λ.
 
@@ -90,7 +100,8 @@ def rate_terms(
             f"rate_terms splits the rate of pairs, got max_users={max_users}: "
             "use sum_rate or user_rates"
         )
-    return checked_call(programs.rate_terms, as_scenarios(gains, alpha, snr_db, weights), model)
+    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    return checked_call(programs.rate_terms, scenarios, model)
 
 
 def user_rates(
@@ -104,6 +115,8 @@ def user_rates(
     weights: Numbers | None = None,
     max_users: int = 2,
     admit: str = "pairwise",
+    csi_error: Numbers = 0.0,
+    link: LinkTable | None = None,
 ) -> UserRates:
     """Each user's ergodic rate in bit/s/Hz, and its probability of being served, `[..., K]`.
 
@@ -116,7 +129,46 @@ def user_rates(
         [0.625, 0.625, 0.0]
     """
     model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
-    return checked_call(programs.user_rates, as_scenarios(gains, alpha, snr_db, weights), model)
+    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    return checked_call(programs.user_rates, scenarios, model)
+
+
+def coverage(
+    gains: Numbers,
+    alpha: Numbers,
+    snr_db: Numbers,
+    sinr_db: Numbers,
+    *,
+    scheme: str = "mus",
+    beamformer: str = "zf",
+    antennas: int = 2,
+    weights: Numbers | None = None,
+    max_users: int = 2,
+    admit: str = "pairwise",
+    csi_error: Numbers = 0.0,
+    link: LinkTable | None = None,
+) -> Array:
+    """The chance that each user is served with an SINR above each level, `[..., K, T]`.
+
+    Its integral over log(1 + SINR) is the user's rate. Its error is absolute: at most 1e-4 in
+    float32 and 1e-7 in float64, and for groups 1e-3 and 1e-5.
+
+    Args:
+        gains, alpha, snr_db: As for `sum_rate`.
+        sinr_db: `[T]`, the levels in dB, in any order.
+        scheme, beamformer, antennas, weights, max_users, admit, csi_error: As for `sum_rate`.
+        link: Checked, so that one set of keywords serves every function. No table changes an SINR.
+
+    Example:
+        >>> import jaxsum
+        >>> covered = jaxsum.coverage([1.0], 0.5, snr_db=10, sinr_db=[0, 10])
+        >>> [round(x, 3) for x in covered[0].tolist()]
+        [0.995, 0.736]
+    """
+    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
+    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    scenarios = scenarios._replace(sinr_db=as_levels("sinr_db", sinr_db), link_rates=None)
+    return checked_call(programs.coverage, scenarios, model)
 
 
 def sum_rate_grid(
@@ -130,6 +182,8 @@ def sum_rate_grid(
     weights: Numbers | None = None,
     max_users: int = 2,
     admit: str = "pairwise",
+    csi_error: Numbers = 0.0,
+    link: LinkTable | None = None,
 ) -> Array:
     """The sum rate of every scenario at every SNR and α, `[..., S, A]`, in bit/s/Hz.
 
@@ -139,7 +193,7 @@ def sum_rate_grid(
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
         alpha: `[A]`, thresholds in [0, 1].
         snr_db: `[S]`, total transmit power over noise power, in dB.
-        scheme, beamformer, antennas, weights, max_users, admit: As for `sum_rate`.
+        scheme, beamformer, antennas, weights, max_users, admit, csi_error, link: As for `sum_rate`.
 
     Example:
         >>> import jaxsum
@@ -147,7 +201,7 @@ def sum_rate_grid(
         (2, 3)
     """
     model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
-    given = as_scenarios(gains, alpha, snr_db, weights)
+    given = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
     for argument, axis in (("alpha", given.alpha), ("snr_db", given.snr_db)):
         if np.ndim(axis) != 1:
             raise ValueError(
@@ -158,8 +212,8 @@ def sum_rate_grid(
     def spread(per_user: Array) -> Array:
         return per_user[..., None, None, :] if np.ndim(per_user) else per_user
 
-    spread_weights = None if given.weights is None else spread(given.weights)
-    scenarios = Scenarios(spread(given.gains), given.alpha, given.snr_db[:, None], spread_weights)
+    by_user = jax.tree.map(spread, {name: getattr(given, name) for name in PER_USER})
+    scenarios = given._replace(snr_db=given.snr_db[:, None], **by_user)
     try:
         return checked_call(programs.sum_rate_grid, scenarios, model)
     except ValueError:

@@ -4,18 +4,21 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._exact.families import family_of
-from jaxsum._exact.kernels import rates
+from jaxsum._exact.kernels.rates import RateTerms, UserRates
 from jaxsum._machine.batching import Sharing, map_rows
 from jaxsum._machine.layout import Footprint
 from jaxsum._model.choices import Model
-from jaxsum._model.scenarios import CORE_RANKS, Scenarios
+from jaxsum._model.scenarios import CORE_RANKS, PER_USER, Scenarios
 from jaxsum._model.screening import screened
 
 T = TypeVar("T")
+
+_RANK_OF = dict(zip(Scenarios._fields, CORE_RANKS, strict=True))
 
 
 def map_screened(
@@ -38,20 +41,20 @@ def sum_rate(scenarios: Scenarios, model: Model) -> Array:
         rate, slopes = sum_rate_and_slopes(scenarios, model, moving(change))
         return rate, directional(slopes, change)
 
-    kernel = functools.partial(family_of(model).sum_rate, model=model)
-    footprint = family_of(model).footprints.whole_cell(scenarios.users, model)
-    return map_screened(kernel, scenarios, scenarios.each(), footprint, with_tangent)
+    family = family_of(scenarios, model)
+    return map_screened(
+        family.sum_rate, scenarios, scenarios.each(), family.whole_cell, with_tangent
+    )
 
 
 def sum_rate_and_slopes(
     scenarios: Scenarios, model: Model, wanted: tuple[str, ...]
 ) -> tuple[Array, dict[str, Array]]:
     """Each scenario's sum rate, and its derivatives in that scenario's own `wanted` arguments."""
-    kernel = functools.partial(family_of(model).sum_rate_and_slopes, model=model, wanted=wanted)
-    ranks = dict(zip(Scenarios._fields, CORE_RANKS, strict=True))
-    slopes = {name: scenarios.each(*[scenarios.users] * ranks[name]) for name in wanted}
-    footprint = family_of(model).footprints.whole_cell(scenarios.users, model).differentiated()
-    return map_rows(kernel, scenarios, CORE_RANKS, (scenarios.each(), slopes), footprint)
+    family = family_of(scenarios, model)
+    slopes = {x: scenarios.each(*getattr(scenarios, x).shape[-1:] * _RANK_OF[x]) for x in wanted}
+    kernel, result = functools.partial(family.slopes, wanted=wanted), (scenarios.each(), slopes)
+    return map_rows(kernel, scenarios, CORE_RANKS, result, family.whole_cell.differentiated())
 
 
 def moving(change: Scenarios) -> tuple[str, ...]:
@@ -61,52 +64,51 @@ def moving(change: Scenarios) -> tuple[str, ...]:
 
 def directional(slopes: dict[str, Array], change: Scenarios) -> Array:
     """The change in each scenario's result, given its slopes in the arguments that move."""
-    steps = zip(Scenarios._fields, change, CORE_RANKS, strict=True)
-    parts = [(slopes[name] * x, rank) for name, x, rank in steps if x is not None]
+    parts = [(slopes[name] * getattr(change, name), _RANK_OF[name]) for name in moving(change)]
     return functools.reduce(jnp.add, (x.sum(-1) if rank else x for x, rank in parts))
 
 
-def rate_terms(scenarios: Scenarios, model: Model) -> rates.RateTerms:
+def rate_terms(scenarios: Scenarios, model: Model) -> RateTerms:
     """Four times `[...]`."""
-    result = rates.RateTerms._make([scenarios.each()] * 4)
-    footprint = family_of(model).footprints.whole_cell(scenarios.users, model)
-    return map_screened(
-        functools.partial(rates.rate_terms, model=model), scenarios, result, footprint
-    )
+    family, result = family_of(scenarios, model), RateTerms._make([scenarios.each()] * 4)
+    return map_screened(family.rate_terms, scenarios, result, family.whole_cell)
 
 
-def user_rates(scenarios: Scenarios, model: Model) -> rates.UserRates:
+def user_rates(scenarios: Scenarios, model: Model) -> UserRates:
     """Twice `[..., K]`."""
-    result = rates.UserRates._make([scenarios.each(scenarios.users)] * 2)
-    footprint = family_of(model).footprints.by_user(scenarios.users, model)
-    return map_screened(
-        functools.partial(family_of(model).user_rates, model=model), scenarios, result, footprint
-    )
+    family = family_of(scenarios, model)
+    result = UserRates._make([scenarios.each(scenarios.users)] * 2)
+    return map_screened(family.user_rates, scenarios, result, family.by_user)
+
+
+def coverage(scenarios: Scenarios, model: Model) -> Array:
+    """`[..., K, T]`."""
+    family = family_of(scenarios, model)
+    result = scenarios.each(scenarios.users, family.sizes.levels)
+    if not family.sizes.levels:
+        return jnp.zeros(scenarios.shape + result.shape, result.dtype)
+    return map_screened(family.coverage, scenarios, result, family.by_user)
 
 
 def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
-    """`[..., S, A]`, from gains and weights `[..., 1, 1, K]`, alpha `[A]` and snr_db `[S, 1]`."""
-    gains, alpha, snr_db, weights = scenarios
+    """`[..., S, A]`, from what is `[..., 1, 1, K]` by user, alpha `[A]` and snr_db `[S, 1]`."""
     if 0 in scenarios.shape:
         return sum_rate(scenarios, model)
-    if weights is not None:
-        weights = weights.reshape(*weights.shape[:-3], scenarios.users)
-    arrays = gains[..., 0, 0, :], alpha, snr_db[:, 0], weights
-    sizes = scenarios.users, len(alpha), len(snr_db)
-    result = scenarios.each(len(snr_db), len(alpha))
-    if weights is not None and not model.serves_groups:
-        # These pairs share no work. The map inside has its own budget, so this one takes little.
+    given = {x: getattr(scenarios, x) for x in PER_USER}
+    by_user = jax.tree.map(lambda x: x.reshape(*x.shape[:-3], x.shape[-1]), given)
+    arrays = scenarios._replace(snr_db=scenarios.snr_db[:, 0], **by_user)
+    alphas, snrs, ranks = len(arrays.alpha), len(arrays.snr_db), [1] * len(arrays)
+    result, grid = scenarios.each(snrs, alphas), family_of(scenarios, model).grid
+    if grid is None:
+        # The map inside has its own budget, so this one takes little.
         held = 16 * result.size * (scenarios.users + 1)
         kernel = functools.partial(_grid_by_broadcasting, model=model)
-        return map_rows(kernel, arrays, (1, 1, 1, 1), result, Footprint(held // 16, held))
-    shared, apart = (
-        family_of(model).footprints.grid(*sizes, model, shared=x) for x in (True, False)
-    )
-    kernel = functools.partial(family_of(model).grid, model=model)
-    return map_rows(kernel, arrays, (1, 1, 1, 1), result, shared, sharing=Sharing((1, 2), apart))
+        return map_rows(kernel, arrays, ranks, result, Footprint(held // 16, held))
+    shared, apart = (grid.footprint(alphas, snrs, x) for x in (True, False))
+    return map_rows(grid.kernel, arrays, ranks, result, shared, sharing=Sharing((1, 2), apart))
 
 
-def _grid_by_broadcasting(chunk: tuple[Array, ...], model: Model) -> Array:
-    gains, alpha, snr_db, weights = (x.T for x in chunk)
-    spread = gains[:, None, None], alpha[:, None], snr_db[..., None], weights[:, None, None]
-    return jnp.moveaxis(sum_rate(Scenarios(*spread), model), 0, -1)
+def _grid_by_broadcasting(chunk: Scenarios, model: Model) -> Array:
+    spread = jax.tree.map(lambda x: x.T[:, None, None], chunk)
+    spread = spread._replace(alpha=spread.alpha[:, 0], snr_db=spread.snr_db[:, 0].swapaxes(1, 2))
+    return jnp.moveaxis(sum_rate(spread, model), 0, -1)

@@ -30,6 +30,19 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
+def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """For angles in [−π, π], by series at half the angle: XLA's own are not vectorised on a CPU."""
+    half, terms = angle / 2, range(7 if is_single(angle) else 12)
+    cosine = polynomial([(-1) ** j / math.factorial(2 * j) for j in terms], half * half)
+    sine = half * polynomial([(-1) ** j / math.factorial(2 * j + 1) for j in terms], half * half)
+    return (cosine - sine) * (cosine + sine), 2 * sine * cosine
+
+
+def phasor(turns: Array) -> tuple[Array, Array]:
+    """The cosine and the sine of 2π·`turns`."""
+    return cos_sin(2 * math.pi * (turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)))
+
+
 def at_most(x: Array, cap: float) -> Array:
     """`minimum`, for an `x` that is never NaN. A CPU would spend time on that case."""
     return jnp.where(x < cap, x, cap) if on_cpu() else jnp.minimum(x, cap)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxsum._machine.devices import platform_of
 from jaxsum._model.checks import as_numbers, check_values, standardise
 from jaxsum._model.choices import Model, check_group_size
+from jaxsum._model.links import as_table
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.suspicion import check_scenarios, looks_wrong
 
@@ -23,16 +24,27 @@ Numbers: TypeAlias = ArrayLike | Sequence[Any]
 """An array, a number, or nested lists of numbers."""
 
 _BRIEF_CALL = 1 << 16
+_FIELDS = len(Scenarios._fields)
 
 
-def as_scenarios(gains: Any, alpha: Any, snr_db: Any, weights: Any) -> Scenarios:
+def as_scenarios(
+    gains: Any, alpha: Any, snr_db: Any, weights: Any, csi_error: Any = 0.0, link: Any = None
+) -> Scenarios:
     """A caller's numeric arguments, ready for `jit`."""
     return Scenarios(
         as_numbers("gains", gains),
         as_numbers("alpha", alpha),
         as_numbers("snr_db", snr_db),
         None if weights is None else as_numbers("weights", weights),
+        as_csi_error(csi_error),
+        *(() if link is None else as_table(link)),
     )
+
+
+def as_csi_error(csi_error: Any) -> Any:
+    """None for a plain 0, so that perfect knowledge keeps its own, faster program."""
+    csi_error = as_numbers("csi_error", csi_error)
+    return None if type(csi_error) is float and csi_error == 0 else csi_error
 
 
 def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hashable) -> T:
@@ -50,11 +62,11 @@ def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hasha
     if is_brief or platform_of(scenarios) != "cpu":
         result, suspect = compiled_with_check(program, static)(*scenarios)
     else:
-        sent = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in scenarios]
-        suspect = looks_wrong(*sent)
+        sent: Any = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in scenarios]
+        suspect = looks_wrong(*Scenarios(*sent).of_cells)
         result = compiled(program, static)(*sent)
     if isinstance(suspect, Tracer) or suspect:
-        check_values(*scenarios)
+        check_values(*scenarios.of_cells)
     return result
 
 
@@ -63,10 +75,10 @@ def compiled(program: Callable[..., T], static: tuple[Hashable, ...]) -> Callabl
     """`program` under `jit`. It takes the fields of `Scenarios`, and then any other arrays."""
 
     def run(*arrays: Any) -> T:
-        scenarios = standardise(Scenarios(*arrays[:4]))
+        scenarios = standardise(Scenarios(*arrays[:_FIELDS]))
         for model in (x for x in static if isinstance(x, Model)):
             check_group_size(scenarios.users, model)
-        return program(scenarios, *arrays[4:], *static)
+        return program(scenarios, *arrays[_FIELDS:], *static)
 
     run.__name__ = program.__name__
     return jax.jit(run)
@@ -79,7 +91,7 @@ def compiled_with_check(
     """`compiled`, and whether its arguments look wrong."""
 
     def run(*arrays: Any) -> tuple[T, Array]:
-        return compiled(program, static)(*arrays), looks_wrong(*arrays)
+        return compiled(program, static)(*arrays), looks_wrong(*Scenarios(*arrays).of_cells)
 
     run.__name__ = program.__name__
     return jax.jit(run)

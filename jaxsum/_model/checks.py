@@ -51,19 +51,28 @@ def working_dtype(*arrays: Any) -> Any:
 def standardise(scenarios: Scenarios) -> Scenarios:
     """Check the shapes, and bring every argument to one precision and one number of users."""
     scenarios = jax.tree.map(jnp.asarray, scenarios)  # With `jit` disabled, numbers get this far.
-    dtype = working_dtype(*scenarios)
-    gains, alpha, snr_db, weights = jax.tree.map(lambda x: x.astype(dtype), scenarios)
+    dtype = working_dtype(*scenarios.of_cells)
+    scenarios = jax.tree.map(lambda x: x.astype(dtype), scenarios)
+    gains = scenarios.gains
     if gains.ndim == 0:
         raise ValueError("gains must be [..., K], got a scalar: for one user, pass [gain]")
     if gains.shape[-1] == 0:
         raise ValueError(f"gains {gains.shape} has no users' column: write an empty cell as [0.0]")
+    weights, csi_error = scenarios.weights, scenarios.csi_error
     if weights is not None:
         if weights.shape[-1:] not in ((), (1,), gains.shape[-1:]):
             raise ValueError(
                 f"weights {weights.shape} do not match gains {gains.shape}: pass one weight a user"
             )
         weights = jnp.broadcast_to(weights, weights.shape[:-1] + gains.shape[-1:])
-    scenarios = Scenarios(gains, alpha, snr_db, weights)
+    if csi_error is not None:
+        csi_error = jnp.atleast_1d(csi_error)  # One for all stays one: its program is faster.
+        if csi_error.shape[-1] not in (1, gains.shape[-1]):
+            raise ValueError(
+                f"csi_error {csi_error.shape} does not match gains {gains.shape}: pass one value, "
+                "or one a user. For one a scenario, add an axis, as in csi_error[:, None]"
+            )
+    scenarios = scenarios._replace(weights=weights, csi_error=csi_error)
     try:
         _ = scenarios.shape
     except ValueError:
@@ -77,7 +86,9 @@ def standardise(scenarios: Scenarios) -> Scenarios:
     return scenarios
 
 
-def check_values(gains: Any, alpha: Any, snr_db: Any, weights: Any = None) -> None:
+def check_values(
+    gains: Any, alpha: Any, snr_db: Any, weights: Any = None, csi_error: Any = None
+) -> None:
     """Raise for concrete values that make no sense, and warn of a mean SNR out of range."""
     gains, alpha, snr_db, weights = (concrete(x) for x in (gains, alpha, snr_db, weights))
     if gains is not None:
@@ -91,8 +102,17 @@ def check_values(gains: Any, alpha: Any, snr_db: Any, weights: Any = None) -> No
         reject("snr_db", snr_db, ~np.isfinite(snr_db), "snr_db must be a finite number of dB")
     if weights is not None and gains is not None:
         check_weights(weights, gains > 0)
+    if (csi_error := concrete(csi_error)) is not None:
+        mend = "csi_error is a linear ratio in [0, 1): if this is in dB, pass 10 ** (dB / 10)"
+        reject("csi_error", csi_error, ~is_a_csi_error(csi_error), mend)
     if gains is not None and snr_db is not None:
         warn_of_mean_snr(gains, snr_db)
+
+
+def is_a_csi_error(csi_error: Any) -> Any:
+    """Where it lies in [0, 1), in the precision that it will have."""
+    rounded = csi_error.astype(jax.dtypes.canonicalize_dtype(np.result_type(csi_error, "f4")))
+    return (rounded >= 0) & (rounded < 1)
 
 
 def concrete(value: Any) -> np.ndarray | None:

@@ -8,9 +8,12 @@ from typing import NamedTuple
 PAPER_SCHEMES = ("rus", "mus", "cus")
 EXACT_SCHEMES = (*PAPER_SCHEMES, "weighted")
 SCHEMES = (*EXACT_SCHEMES, "sus", "exhaustive")
+ORDERED = "ordered"
+"""Within the package: "weighted", with weights that stand in the same order as the gains."""
 EXACT_BEAMFORMERS = ("mrt", "zf")
 BEAMFORMERS = (*EXACT_BEAMFORMERS, "rzf")
 ADMISSIONS = ("pairwise", "span")
+RECEIVERS = ("bound", "informed")
 METHODS = ("golden", "gradient")
 
 MAX_ANTENNAS = 64
@@ -38,6 +41,11 @@ class Model(NamedTuple):
     def serves_groups(self) -> bool:
         """Whether more than the paper's two users may be served."""
         return self.max_users > 2
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether users are ranked by weights of their own, so that no integral pools them."""
+        return self.scheme in ("weighted", ORDERED)
 
     @property
     def is_exact(self) -> bool:

@@ -1,6 +1,6 @@
 """The numeric arguments of a call."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,15 +10,20 @@ T = TypeVar("T")
 
 
 class Scenarios(NamedTuple):
-    """Callers see `gains` and `weights` as `[..., K]` and the others as `[...]`.
+    """Callers see `gains`, `weights` and `csi_error` as `[..., K]`, α and the SNR as `[...]`.
 
-    Kernels see them as `[K, B]` and `[B]`.
+    Kernels see them as `[K, B]` and `[B]`. What a model does without is None.
     """
 
     gains: Array
     alpha: Array
     snr_db: Array
     weights: Array | None = None
+    csi_error: Array | None = None
+    sinr_db: Array | None = None
+    """`[T]` or `[T, B]`: the thresholds of a link table, or the levels of coverage."""
+    link_rates: Array | None = None
+    """The link table's rate at each."""
 
     @property
     def users(self) -> int:
@@ -28,16 +33,22 @@ class Scenarios(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """The broadcast batch shape, as callers see the arguments."""
-        per_user = [x.shape[:-1] for x in (self.gains, self.weights) if x is not None]
-        return np.broadcast_shapes(*per_user, self.alpha.shape, self.snr_db.shape)
+        given = [(x, rank) for x, rank in zip(self, CORE_RANKS, strict=True) if x is not None]
+        return np.broadcast_shapes(*(x.shape[: x.ndim - rank] for x, rank in given))
+
+    @property
+    def of_cells(self) -> tuple[Any, ...]:
+        """All but the table, which is small, and is checked as it comes in."""
+        return self[:5]
 
     def each(self, *shape: int) -> ShapeDtypeStruct:
         """The type of a result that has this shape for each scenario."""
         return ShapeDtypeStruct(shape, self.gains.dtype)
 
 
-CORE_RANKS = (1, 0, 0, 1)
+CORE_RANKS = (1, 0, 0, 1, 1, 1, 1)
 """The axes of each argument that belong to one scenario."""
+PER_USER = ("gains", "weights", "csi_error")
 
 
 def for_each_user(shared: T) -> T:

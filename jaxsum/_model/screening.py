@@ -36,7 +36,33 @@ def screen(scenarios: Scenarios) -> tuple[Scenarios, Array]:
     if weights is not None:
         weights, good_weights = screen_weights(weights, gains > 0)
         valid &= good_weights
-    return Scenarios(gains, alpha, snr_db, weights), valid
+    csi_error, good_errors = screen_csi_error(scenarios.csi_error)
+    *table, good_table = screen_table(scenarios.sinr_db, scenarios.link_rates)
+    clean = Scenarios(gains, alpha, snr_db, weights, csi_error, *table)
+    return clean, valid & good_errors & good_table
+
+
+def screen_csi_error(csi_error: Array | None) -> tuple[Array | None, Array | bool]:
+    """`[K or 1, B]` with bad errors made 0, and `[B]`."""
+    if csi_error is None:
+        return None, True
+    good = (csi_error >= 0) & (csi_error < 1)
+    return jnp.where(good, csi_error, 0), reduce_over(jnp.minimum, good)
+
+
+def screen_table(
+    sinr_db: Array | None, rates: Array | None
+) -> tuple[Array | None, Array | None, Array | bool]:
+    """Both `[T, B]` with bad entries made 0, and `[B]`. Without rates, any order will do."""
+    if sinr_db is None:
+        return None, None, True
+    good = ~jnp.isnan(sinr_db)
+    if rates is not None:
+        # Thresholds that rounding has merged are harmless.
+        good &= jnp.isfinite(sinr_db) & (jnp.diff(sinr_db, axis=0, prepend=-jnp.inf) >= 0)
+        good &= jnp.isfinite(rates) & (jnp.diff(rates, axis=0, prepend=0) >= 0)
+        rates = jnp.where(good, rates, 0)
+    return jnp.where(good, sinr_db, 0), rates, good.all(0)
 
 
 def screen_gains(gains: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jax.core import Tracer
 from jaxsum._machine.folds import reduce_over
 from jaxsum._model.checks import (
     check_values,
+    is_a_csi_error,
     is_out_of_range,
     reject,
     standardise,
@@ -48,20 +49,20 @@ def _any_fails(is_good: Callable[[Any], Any]) -> Callable[..., Array]:
 
 def check_scenarios(scenarios: Scenarios) -> None:
     """`check_values`, for arguments of which any may be traced or on a device."""
-    if not is_cleared(looks_wrong, *scenarios):
+    if not is_cleared(looks_wrong, *scenarios.of_cells):
         jax.eval_shape(standardise, scenarios)  # A wrong shape is the likelier cause.
-        check_values(*scenarios)
+        check_values(*scenarios.of_cells)
 
 
 @jax.jit
-def looks_wrong(gains: Any, alpha: Any, snr_db: Any, weights: Any) -> Array:
+def looks_wrong(gains: Any, alpha: Any, snr_db: Any, weights: Any, csi_error: Any = None) -> Array:
     """Whether `check_values` may have something to say."""
     has_snr, given_weights = snr_db is not None, weights
     if gains is None:
         gains, weights = jnp.zeros(1, jnp.float32), None
     nothing = jnp.zeros((), jnp.float32)
     alpha, snr_db = (nothing if x is None else x for x in (alpha, snr_db))
-    gains, alpha, snr_db, weights = standardise(Scenarios(gains, alpha, snr_db, weights))
+    gains, alpha, snr_db, weights = standardise(Scenarios(gains, alpha, snr_db, weights))[:4]
     strongest = reduce_over(jnp.maximum, gains, -1, lambda g: jnp.where(g >= 0, g, jnp.inf))
     faults = [strongest == jnp.inf, ~((alpha >= 0) & (alpha <= 1)), ~jnp.isfinite(snr_db)]
     if has_snr:
@@ -70,6 +71,8 @@ def looks_wrong(gains: Any, alpha: Any, snr_db: Any, weights: Any) -> Array:
         )
     if weights is not None:
         faults.append(has_bad_weights(given_weights, gains > 0))
+    if csi_error is not None:
+        faults.append(~is_a_csi_error(jnp.asarray(csi_error)))
     return any_of(faults)
 
 

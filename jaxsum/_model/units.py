@@ -20,6 +20,11 @@ def amplitude(db: Array) -> Array:
     return exponential(jnp.clip(db, -limit, limit), _NEPERS_PER_DB)
 
 
+def sinr_level(sinr_db: Array) -> Array:
+    """A linear SINR. Past ±200 dB, every level is as good as the next."""
+    return amplitude(jnp.clip(sinr_db, -200, 200)) ** 2
+
+
 def mean_snr(gain: Array, snr_db: Array) -> Array:
     """snr·gain, in two halves, since snr alone may overflow."""
     half = amplitude(snr_db)

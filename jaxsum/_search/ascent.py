@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact.families import Curve
+from jaxsum._exact.families.base import Curve
 from jaxsum._machine.elementary import is_single
 from jaxsum._search.axis import Axis
 from jaxsum._search.peaks import Bracket, Point, choose

@@ -30,11 +30,27 @@ class Axis(NamedTuple):
     """Golden cuts that narrow a bracket of the scan enough for cubics to finish."""
     landmarks: tuple[float, float, float]
     """The odds of a usual peak, and those at which nearly nobody and nearly everybody passes."""
+    flat_top: float | None = None
+    """If given, a rate within this factor of the highest is as good, and the smaller α wins."""
 
 
 def make_axis(users: int, model: Model, single: bool) -> Axis:
     """`single` is for float32."""
     return (_of_groups if model.serves_groups else _of_pairs)(users, model, single)
+
+
+def for_steps(axis: Axis, model: Model, single: bool) -> Axis:
+    """The axis for a link table, whose throughput may level off, or under MRT have corners.
+
+    There each threshold θ makes a corner at α² = 1 / θ, and any of them may be the highest peak.
+    """
+    spacing = 0.125 if model.beamformer == "mrt" else 0.5
+    cuts = np.ceil(np.diff(axis.scan) / spacing).astype(int)
+    parts = zip(axis.scan, axis.scan[1:], cuts, strict=False)
+    scan = np.concatenate([*(np.linspace(*x, endpoint=False) for x in parts), axis.scan[-1:]])
+    noise = (1e-6 if single else 2e-8) * (10 if model.serves_groups else 1)
+    sections = (12 if single else 20) if model.beamformer == "mrt" else axis.sections + 2
+    return axis._replace(scan=scan, margin=1 + noise, sections=sections, flat_top=1 + 4 * noise)
 
 
 def alpha_of_pairs(odds: Array, antennas: int) -> Array:

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._exact.families import family_of
+from jaxsum._exact.families.base import Family
 from jaxsum._machine.batching import map_rows
 from jaxsum._machine.layout import Footprint, current_layout
 from jaxsum._model.checks import weight_span
 from jaxsum._model.choices import MOST_FAIRNESS, Model
-from jaxsum._model.scenarios import Scenarios
+from jaxsum._model.scenarios import CORE_RANKS, Scenarios
 from jaxsum._model.screening import poison, screen
 from jaxsum._model.units import mean_snr
 from jaxsum._search.axis import make_axis
@@ -24,6 +25,7 @@ T = TypeVar("T")
 
 _EXPONENTS = (1.0, 0.5, 0.2, 0.0, -0.1, -0.2, -0.35)
 """The search starts from the best w = g^β, or rate^β for β < 0. `mus` is 1, and `cus` is 0."""
+_LEAST_THROUGHPUT = 1e-4
 
 
 class FairPolicy(NamedTuple):
@@ -58,11 +60,11 @@ class _Problem(NamedTuple):
 
     scenarios: Scenarios
     order: Array
-    model: Model
+    family: Family
 
     def take(self, index: Array) -> "_Problem":
         scenarios = jax.tree.map(lambda x: x[..., index], self.scenarios)
-        return _Problem(scenarios, self.order[index], self.model)
+        return _Problem(scenarios, self.order[index], self.family)
 
     @property
     def log_gains(self) -> Array:
@@ -78,9 +80,12 @@ class _Problem(NamedTuple):
 
     def rates(self, log_weights: Array, alpha: Array, rough: bool = True) -> Array:
         policy = self.scenarios._replace(alpha=alpha, weights=self.weights(log_weights))
-        return family_of(self.model).user_rates(policy, model=self.model, rough=rough).rate
+        return self.family.user_rates(policy, rough).rate
 
     def value(self, rates: Array) -> Array:
+        if self.scenarios.link_rates is not None:
+            # A user out of coverage has rate 0 under any policy, which would leave nothing to gain.
+            rates += _LEAST_THROUGHPUT * self.scenarios.link_rates[-1:]
         return log_mean(rates, self.scenarios.gains > 0, self.order)
 
 
@@ -99,7 +104,7 @@ def _choose(condition: Array, chosen: T, otherwise: T) -> T:
 
 def _starts(problem: _Problem) -> _Trial:
     """The best β at three thresholds, along a first axis: an inner peak, near 1 and near 0."""
-    users, model, dtype = len(problem.log_gains), problem.model, problem.log_gains.dtype
+    users, model, dtype = len(problem.log_gains), problem.family.model, problem.log_gains.dtype
     axis = make_axis(users, model, single=True)
     usual, low, high = np.searchsorted(axis.scan, axis.landmarks)
     alphas = axis.alpha_at(jnp.asarray(axis.scan, dtype))
@@ -130,7 +135,7 @@ def _starts(problem: _Problem) -> _Trial:
 
 def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
     """The peak above `start`."""
-    users, antennas = len(start.log_weights), problem.model.antennas
+    users, antennas = len(start.log_weights), problem.family.model.antennas
     # With α = |sin(angle)|, the bounds on α are gone, and an end is an ordinary peak.
     angle = jnp.arcsin(start.alpha)
     angle_scale = jnp.clip(2 * angle, 0.05 / math.sqrt(users * antennas), 1)[None]
@@ -150,15 +155,15 @@ def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
         [jnp.full_like(start.log_weights, 2 / antennas**0.5), angle_scale / 4]
     )
     origin = jnp.concatenate([start.log_weights, angle[None]])
-    lanes = current_layout().queue_lanes(len(angle), _footprint(users, problem.model))
+    lanes = current_layout().queue_lanes(len(angle), _footprint(problem.family))
     point, value = maximise(survey, origin, longest, active, lanes)
     return _Trial(point[:-1], abs(jnp.sin(point[-1])), value)
 
 
-def _footprint(users: int, model: Model) -> Footprint:
+def _footprint(family: Family) -> Footprint:
     """A CPU climbs few cells at once, and keeps L-BFGS's memory for the others."""
-    rates = family_of(model).footprints.by_user(users, model).differentiated()
-    return Footprint(25 * rates.on_cpu // 2, 2 * rates.on_gpu + 100 * users)
+    rates = family.by_user.differentiated()
+    return Footprint(25 * rates.on_cpu // 2, 2 * rates.on_gpu + 100 * family.sizes.users)
 
 
 def _close_gaps(log_weights: Array, present: Array, antennas: int) -> tuple[Array, Array]:
@@ -180,7 +185,7 @@ def _best_peak(problem: _Problem) -> _Trial:
     """Climb from each start. Then close the best peak's gaps, and climb at α = 0 and at its own."""
     starts = _starts(problem)
     inner, count = _Trial(*(x[0] for x in starts)), len(starts.value)
-    present, antennas = problem.scenarios.gains > 0, problem.model.antennas
+    present, antennas = problem.scenarios.gains > 0, problem.family.model.antennas
 
     def climb_next(stage: Array, best: _Trial) -> _Trial:
         start = _Trial(*(x[jnp.minimum(stage, count - 1)] for x in starts))
@@ -215,18 +220,18 @@ def _confirm(problem: _Problem, peak: _Trial) -> FairPolicy:
     return FairPolicy(problem.weights(best.log_weights), best.alpha, rates)
 
 
-def _fair_chunk(chunk: tuple[Array, Array, Array], model: Model) -> FairPolicy:
-    gains, snr_db, fairness = chunk
-    scenarios, valid = screen(Scenarios(gains, jnp.zeros_like(snr_db), snr_db))
+def _fair_chunk(chunk: tuple[Array, ...], family: Family) -> FairPolicy:
+    *arrays, fairness = chunk
+    scenarios, valid = screen(Scenarios(*arrays))
     good_fairness = is_a_fairness(fairness)
-    problem = _Problem(scenarios, 1 - jnp.where(good_fairness, fairness, 1), model)
+    problem = _Problem(scenarios, 1 - jnp.where(good_fairness, fairness, 1), family)
     policy = _confirm(problem, _best_peak(problem))
     return FairPolicy(*(poison(x, valid & good_fairness) for x in policy))
 
 
 def fair_policy(scenarios: Scenarios, fairness: Array, model: Model) -> FairPolicy:
     """The best policies of a batch, whatever its `alpha`."""
-    arrays = scenarios.gains, scenarios.snr_db, fairness.astype(scenarios.gains.dtype)
+    arrays = *scenarios, fairness.astype(scenarios.gains.dtype)
     try:
         np.broadcast_shapes(scenarios.shape, fairness.shape)
     except ValueError:
@@ -235,6 +240,6 @@ def fair_policy(scenarios: Scenarios, fairness: Array, model: Model) -> FairPoli
         ) from None
     per_user = scenarios.each(scenarios.users)
     result = per_user, scenarios.each(), per_user
-    kernel = functools.partial(_fair_chunk, model=model)
-    footprint = _footprint(scenarios.users, model)
-    return map_rows(kernel, arrays, (1, 0, 0), FairPolicy._make(result), footprint)
+    family = family_of(scenarios, model)
+    kernel = functools.partial(_fair_chunk, family=family)
+    return map_rows(kernel, arrays, (*CORE_RANKS, 0), FairPolicy._make(result), _footprint(family))

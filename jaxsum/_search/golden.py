@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._exact.families import Curve
+from jaxsum._exact.families.base import Curve
 from jaxsum._search.axis import Axis
 from jaxsum._search.peaks import Bracket, Point, choose
 

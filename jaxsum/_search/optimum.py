@@ -9,14 +9,16 @@ from jax import Array
 
 from jaxsum._exact import programs
 from jaxsum._exact.families import family_of
+from jaxsum._exact.families.base import Family
 from jaxsum._machine.elementary import is_single
-from jaxsum._machine.layout import Footprint
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.ascent import gradient_ascent
-from jaxsum._search.axis import make_axis
+from jaxsum._search.axis import Axis, for_steps, make_axis
 from jaxsum._search.golden import golden_section
 from jaxsum._search.peaks import highest_peak
+
+_LEAST_BEND = 1e-4
 
 
 class Optimum(NamedTuple):
@@ -28,31 +30,28 @@ class Optimum(NamedTuple):
     """That sum rate, in bit/s/Hz."""
 
 
-def best_in_chunk(scenarios: Scenarios, model: Model, method: str = "golden") -> Optimum:
+def best_in_chunk(scenarios: Scenarios, family: Family, axis: Axis, method: str) -> Optimum:
     """The optimum of batch-last scenarios, whatever their `alpha`."""
     refine = golden_section if method == "golden" else gradient_ascent
-    curve = family_of(model).curve(scenarios, model)
-    axis = make_axis(len(scenarios.gains), model, is_single(scenarios.gains))
-    odds, nats = highest_peak(curve, axis, refine, scenarios.snr_db)
-    rate = curve.in_bits(nats)
+    curve = family.curve(scenarios)
+    odds, top = highest_peak(curve, axis, refine, scenarios.snr_db)
+    rate = curve.in_bits(top)
     return Optimum(jnp.where(rate > 0, axis.alpha_at(odds), 0), rate)
 
 
 def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
     """The optimum of a batch, whatever its `alpha`."""
+    family = family_of(scenarios, model)
+    axis = make_axis(scenarios.users, model, is_single(scenarios.gains))
+    if scenarios.link_rates is not None:
+        axis = for_steps(axis, model, is_single(scenarios.gains))
     return programs.map_screened(
-        functools.partial(best_in_chunk, model=model, method=method),
+        functools.partial(best_in_chunk, family=family, axis=axis, method=method),
         scenarios,
         Optimum._make([scenarios.each()] * 2),
-        _footprint(scenarios, model),
+        family.scanning(len(axis.scan)),
         functools.partial(_with_tangent, model=model, method=method),
     )
-
-
-def _footprint(scenarios: Scenarios, model: Model) -> Footprint:
-    points = len(make_axis(scenarios.users, model, is_single(scenarios.gains)).scan)
-    footprint: Footprint = family_of(model).footprints.curve(scenarios.users, points, model)
-    return footprint
 
 
 def _with_tangent(
@@ -68,6 +67,8 @@ def _with_tangent(
     # Mixed derivatives are symmetric, so one derivative in α of the gradient gives them all.
     slopes, bends = jax.jvp(slopes_at, (best.alpha,), (jnp.ones_like(best.alpha),))
     at_peak = (best.alpha > 0) & (best.alpha < 1) & (bends["alpha"] < 0)
+    if scenarios.link_rates is not None:  # On a flat top the bend is rounding, and α is no peak.
+        at_peak &= best.alpha**2 * bends["alpha"] < -_LEAST_BEND * best.rate
     compliance = jnp.where(at_peak, -1 / jnp.where(at_peak, bends["alpha"], -1), 0)
     d_alpha = compliance * programs.directional(bends, change)
     return best, Optimum(d_alpha, programs.directional(slopes, change))

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact.families import Curve
+from jaxsum._exact.families.base import Curve
 from jaxsum._search.axis import Axis
+
+_HALVINGS = 7
 
 
 class Point(NamedTuple):
@@ -65,4 +67,26 @@ def highest_peak(curve: Curve, axis: Axis, refine: Refine, like: Array) -> Point
         done = jnp.arange(len(ceilings))[:, None] == index[None]
         return choose(better, peak, best), jnp.where(done, 0, ceilings)
 
-    return lax.while_loop(lambda state: promising(state).any(), climb_next, (best_end, ceilings))[0]
+    top = lax.while_loop(lambda state: promising(state).any(), climb_next, (best_end, ceilings))[0]
+    return top if axis.flat_top is None else _edge_of_the_top(curve, axis, rates, top)
+
+
+def _edge_of_the_top(curve: Curve, axis: Axis, rates: Array, top: Point) -> Point:
+    """Where the curve first comes level with `top`, if that is a whole step of the scan before."""
+    odds, level = jnp.asarray(axis.scan, rates.dtype), top.rate / (axis.flat_top or 1)
+    is_level = rates >= level[None]
+    first = is_level.argmax(0)
+    is_flat = is_level.any(0) & (odds.take(first + 1, mode="clip") <= top.odds)
+
+    def halve(_: Array, state: tuple[Array, Point]) -> tuple[Array, Point]:
+        below, above = state
+        middle = (below + above.odds) / 2
+        tried = Point(middle, curve.at(axis.alpha_at(middle)))
+        is_level = tried.rate >= level
+        return jnp.where(is_level, below, middle), choose(is_level, tried, above)
+
+    above = Point(odds[first], jnp.take_along_axis(rates, first[None], 0)[0])
+    halvings = jnp.where((is_flat & (first > 0)).any(), _HALVINGS, 0)
+    edge = lax.fori_loop(0, halvings, halve, (odds[jnp.maximum(first - 1, 0)], above))[1]
+    edge = choose(first == 0, Point(jnp.full_like(level, -jnp.inf), rates[0]), edge)
+    return choose(is_flat, edge, top)

@@ -12,24 +12,21 @@ from jaxsum._machine.folds import scaled
 from jaxsum._model.calling import Numbers, as_scenarios
 from jaxsum._model.checks import (
     as_numbers,
-    check_gains,
     check_key,
     check_values,
-    check_weights,
-    concrete,
-    is_out_of_range,
-    reject,
     standardise,
     working_dtype,
 )
-from jaxsum._model.choices import MAX_ANTENNAS, channel_model, check_count
+from jaxsum._model.choices import MAX_ANTENNAS, RECEIVERS, channel_model, check_count, check_name
+from jaxsum._model.links import LinkTable
 from jaxsum._model.suspicion import (
-    any_of,
     check_scenarios,
-    has_bad_weights,
     is_cleared,
     looks_wrong,
 )
+from jaxsum._simulation.arrays import Fading, local_scattering, rician_fading
+from jaxsum._simulation.checks import as_channels, check_channels
+from jaxsum._simulation.draws import World
 from jaxsum._simulation.fading import rayleigh_fading
 from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
 from jaxsum._simulation.scheduling import Schedule, schedule_batch
@@ -49,20 +46,31 @@ def simulate(
     weights: Numbers | None = None,
     max_users: int = 2,
     admit: str = "pairwise",
+    csi_error: Numbers = 0.0,
+    link: LinkTable | None = None,
+    receiver: str = "bound",
+    fading: Fading | None = None,
 ) -> Simulation:
-    """The ergodic rates by Monte Carlo: draw Rayleigh channels, select, precode, measure the SINR.
+    """The ergodic rates by Monte Carlo: draw channels, select, precode, measure the SINR.
 
     Each row of `gains` has its own channels. All settings of α, SNR and weights that broadcast
     against that row see the same ones, and so do other schemes and beamformers under the same key.
+    Derivatives hold the choice of users fixed, so they are not those of the ergodic rate.
 
     Args:
         key: One JAX random key.
-        gains, alpha, snr_db, antennas, weights: As for `sum_rate`.
+        gains, alpha, snr_db, antennas, weights, csi_error, link: As for `sum_rate`.
         draws: Channel matrices a scenario, at least 2. Memory does not grow with it.
         scheme: Those of `sum_rate`, "sus" or "exhaustive". See `schedule`.
         beamformer: "zf", "mrt", or regularised zero forcing, "rzf".
         max_users: The most users served at once, from 1 to `antennas`.
         admit: The ranked schemes' test. See `schedule`.
+        receiver: With `csi_error`, users are chosen and beams built on the estimates. "bound" then
+            counts all error as noise, like the exact functions. "informed" gives the rate at the
+            true SINR.
+        fading: Called as `fading(key, (draws, K, M))`, it gives complex channels of that shape with
+            a mean power of 1, without path loss. See `rician_fading` and `local_scattering`. It is
+            static: a new function compiles anew. With `csi_error`, it draws the estimates.
 
     Example:
         >>> import jax, jaxsum
@@ -75,11 +83,24 @@ def simulate(
     antennas = check_count("antennas", antennas, 2, MAX_ANTENNAS)
     model = channel_model(scheme, beamformer, antennas, weights, max_users, admit)
     draws = check_count("draws", draws, 2, 10**12)
-    scenarios = as_scenarios(gains, alpha, snr_db, weights)
-    check_set_count(jax.eval_shape(standardise, scenarios).users, model)
+    world = World(fading, check_name("receiver", receiver, RECEIVERS))
+    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    users = jax.eval_shape(standardise, scenarios).users
+    check_set_count(users, model)
     check_scenarios(scenarios)
-    result: Simulation = simulate_batch(key, scenarios, draws, model)
+    if fading is not None:
+        _check_fading(fading, (3, users, antennas))
+    result: Simulation = simulate_batch(key, scenarios, draws, model, world)
     return result
+
+
+def _check_fading(fading: Any, shape: tuple[int, int, int]) -> None:
+    usage = "fading(key, (draws, K, M)) must give complex channels of that shape"
+    if not callable(fading) or fading in (rician_fading, local_scattering):
+        raise ValueError(f"{usage}, got {fading!r}: pass a function, such as rician_fading(4.0)")
+    drawn = jax.eval_shape(lambda: jnp.asarray(fading(jax.random.key(0), shape)))
+    if drawn.shape != shape or drawn.dtype.kind != "c":
+        raise ValueError(f"{usage}, but for {shape} it gave {drawn.dtype} of shape {drawn.shape}")
 
 
 def schedule(
@@ -95,8 +116,12 @@ def schedule(
     weights: Numbers | None = None,
     max_users: int = 2,
     admit: str = "pairwise",
+    csi_error: Numbers = 0.0,
+    link: LinkTable | None = None,
 ) -> Schedule:
     """Choose users and beams for given channels, and work out the rates.
+
+    Derivatives hold the choice of users fixed.
 
     Args:
         channels: `[..., K, M]`, complex amplitudes with path loss included, as in
@@ -116,6 +141,9 @@ def schedule(
         max_users: The most users served at once, from 1 to M.
         admit: What the ranked schemes test a candidate against: each user served ("pairwise"), or
             their span ("span"), in which at most α² of its power may lie.
+        csi_error: As for `sum_rate`. `channels` are then the estimates, `gains` are needed, and the
+            rates count all error as noise.
+        link: As for `sum_rate`.
 
     Example:
         >>> import jaxsum
@@ -123,10 +151,8 @@ def schedule(
         >>> plan.users.tolist()
         [0, 2]
     """
-    channels = as_numbers("channels", channels, "fiuc")
+    channels = as_channels(channels)
     shape = np.shape(channels)
-    if len(shape) < 2 or 0 in shape[-2:]:
-        raise ValueError(f"channels must be [..., users, antennas], got shape {shape}")
     if antennas is not None and antennas != shape[-1]:
         raise ValueError(
             f"antennas={antennas}, but channels {shape} has {shape[-1]} on its last axis: "
@@ -140,60 +166,14 @@ def schedule(
         raise ValueError("scheme 'rus' ranks by chance: pass key=jax.random.key(seed)")
     if key is not None:
         check_key(key)
-    alpha, snr_db = as_numbers("alpha", alpha), as_numbers("snr_db", snr_db)
-    gains = None if gains is None else as_numbers("gains", gains)
-    weights = None if weights is None else as_numbers("weights", weights)
-    _check_channels(channels, alpha, snr_db, gains, weights)
-    result: Schedule = schedule_batch(channels, alpha, snr_db, gains, weights, key, model)
+    given = as_scenarios(1.0 if gains is None else gains, alpha, snr_db, weights, csi_error, link)
+    if gains is None:
+        if given.csi_error is not None:
+            raise ValueError("csi_error is a share of each user's mean gain: pass those as gains")
+        given = given._replace(gains=None)  # type: ignore[arg-type]
+    check_channels(channels, *given.of_cells)
+    result: Schedule = schedule_batch(channels, given, key, model)
     return result
-
-
-def _check_channels(channels: Any, alpha: Any, snr_db: Any, gains: Any, weights: Any) -> None:
-    given = {"alpha": alpha, "snr_db": snr_db, "gains": gains, "weights": weights}
-    shapes = {name: np.shape(x) for name, x in given.items() if x is not None}
-    by_user = [(*x, 1) if name in ("alpha", "snr_db") else x for name, x in shapes.items()]
-    try:
-        fits = np.broadcast_shapes(channels.shape[:-1], *by_user)[-1] == channels.shape[-2]
-    except ValueError:
-        fits = False
-    if not fits:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(
-            f"shapes do not broadcast: channels {channels.shape}, {listed}. Channels are "
-            "[..., K, M], gains and weights [..., K], alpha and snr_db [...]"
-        )
-    if is_cleared(_channels_look_wrong, channels, alpha, snr_db, gains, weights):
-        return None
-    known, gains, weights = (concrete(x) for x in (channels, gains, weights))
-    if gains is not None:
-        check_gains(gains)
-    if known is None:
-        return check_values(None, alpha, snr_db)
-    reject("channels", known, ~np.isfinite(known), "Use a row of zeros for an absent user")
-    if gains is not None and weights is not None:
-        check_weights(weights, (gains > 0) & known.any(-1))
-    # Without mean gains, the channels' own power shows a mistake in units.
-    return check_values(np.square(abs(known), dtype=float).mean(-1), alpha, snr_db)
-
-
-@jax.jit
-def _channels_look_wrong(channels: Any, alpha: Any, snr_db: Any, gains: Any, weights: Any) -> Array:
-    """Whether `_check_channels` may have something to say of the values."""
-    faults = [looks_wrong(None, alpha, snr_db, None)]
-    if gains is not None:
-        faults.append(looks_wrong(jnp.atleast_1d(gains), None, None, None))
-    if channels is not None:
-        size = abs(channels.astype(jnp.result_type(channels, jnp.float32)))
-        peak = size.max((-2, -1), keepdims=True)
-        mean = jnp.square(size / jnp.where(peak > 0, peak, 1)).mean(-1).max(-1)
-        faults.append(~jnp.isfinite(size))
-        if snr_db is not None:
-            strongest_db = 20 * jnp.log10(peak[..., 0, 0]) + 10 * jnp.log10(mean)
-            faults.append(is_out_of_range(jnp.add(*jnp.broadcast_arrays(strongest_db, snr_db))))
-        if gains is not None and weights is not None:
-            present = jnp.logical_and(*jnp.broadcast_arrays(gains > 0, size.max(-1) > 0))
-            faults.append(has_bad_weights(weights, present))
-    return any_of(faults)
 
 
 def rayleigh_channels(
@@ -231,5 +211,6 @@ def rayleigh_channels(
 @functools.partial(jax.jit, static_argnums=2)
 def _rayleigh_channels(key: Array, gains: Array, shape: tuple[int, ...]) -> Array:
     dtype = working_dtype(gains)
-    size = jnp.broadcast_to(jnp.sqrt(gains.astype(dtype))[..., None], shape)
+    size = jnp.where(gains == 0, 0, jnp.sqrt(jnp.where(gains == 0, 1, gains).astype(dtype)))
+    size = jnp.broadcast_to(size[..., None], shape)
     return scaled(rayleigh_fading(key, shape, dtype), size)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._machine.folds import pick, scaled, sum_over
+from jaxsum._model.units import MOST_MEAN_SNR, amplitude
 
 
 class Links(NamedTuple):
@@ -15,10 +16,41 @@ class Links(NamedTuple):
     """`[K, M, D]`, of unit norm, or zero for an absent user."""
     snr: Array
     """`[K, D]`, what a user would get with all the power and its own best beam."""
+    noise: Array | None = None
+    """`[K, D]`, where these are estimates: the noise and their error's power, over the noise."""
+
+    @property
+    def effective_snr(self) -> Array:
+        """With the error counted as noise."""
+        return self.snr if self.noise is None else self.snr / self.noise
 
     def of(self, users: Array) -> "Links":
         """The links of `users`, `[n, D]`. Where that is −1, they are zero."""
-        return Links(pick(self.direction, users[:, None]), pick(self.snr, users))
+        noise = None if self.noise is None else jnp.where(users >= 0, pick(self.noise, users), 1)
+        return Links(pick(self.direction, users[:, None]), pick(self.snr, users), noise)
+
+
+def as_links(channels: Array, snr_db: Array) -> tuple[Links, Array]:
+    """From `[K, M, D]` and `[D]`. Also their norms, `[K, D]`, which are 0 for an absent user."""
+    # Each row is scaled before it is squared, so that no magnitude is too small.
+    peak = lax.stop_gradient(jnp.maximum(abs(channels.real), abs(channels.imag)).max(1))
+    present = peak >= jnp.finfo(peak.dtype).tiny
+    direction, squared = normalise(scaled(channels, jnp.where(present, 1 / peak, 0)[:, None]))
+    norm = jnp.where(present, peak * jnp.sqrt(jnp.where(present, squared, 1)), 0)
+    return Links(direction, jnp.minimum((norm * amplitude(snr_db)[None]) ** 2, MOST_MEAN_SNR)), norm
+
+
+def estimated(links: Links, mean_snr: Array, csi_error: Array) -> Links:
+    """The links as estimates. Any unit beam passes the same mean power through their error."""
+    return links._replace(noise=jnp.broadcast_to(1 + csi_error * mean_snr, links.snr.shape))
+
+
+def others(rows: Array) -> Array:
+    """`[n, n − 1, ...]`, each row's companions. A lone row gets one companion of zeros."""
+    count = len(rows)
+    if count <= 2:
+        return (rows[::-1] if count == 2 else jnp.zeros_like(rows))[:, None]
+    return rows[(jnp.arange(count)[:, None] + jnp.arange(1, count)[None]) % count]
 
 
 def power(x: Array) -> Array:
@@ -39,9 +71,10 @@ def squared_norm(vectors: Array) -> Array:
 def normalise(vectors: Array) -> tuple[Array, Array]:
     """The vectors scaled to unit norm, or left zero; and their squared norms."""
     squared = squared_norm(vectors)
-    return scaled(
-        vectors, lax.rsqrt(jnp.maximum(squared, jnp.finfo(squared.dtype).tiny))[..., None, :]
-    ), squared
+    # At the smallest number, the root's derivative would overflow, and meet a 0.
+    is_something = squared > float(jnp.finfo(squared.dtype).tiny)
+    factor = jnp.where(is_something, lax.rsqrt(jnp.where(is_something, squared, 1)), 0)
+    return scaled(vectors, factor[..., None, :]), squared
 
 
 def is_more_than_rounding(squared_norm: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._machine.elementary import is_single, polynomial
+from jaxsum._machine.elementary import cos_sin
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -26,7 +26,7 @@ def rayleigh_fading(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     # The floor stands for the values that round to 1, so that no user ever seems absent.
     radius = jnp.sqrt(jnp.maximum(-jnp.log(uniform), jnp.finfo(dtype).epsneg / 4))
     turns = lax.bitcast_convert_type(for_phase, jnp.int32).astype(dtype)
-    cosine, sine = _cos_sin(turns * (math.pi * 2.0**-31))
+    cosine, sine = cos_sin(turns * (math.pi * 2.0**-31))
     return lax.complex(radius * cosine, radius * sine)
 
 
@@ -43,11 +43,3 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
             second = first ^ ((second << rotation) | (second >> (32 - rotation)))
         first, second = first + keys[group % 3], second + (keys[(group + 1) % 3] + group)
     return first, second
-
-
-def _cos_sin(angle: Array) -> tuple[Array, Array]:
-    """For angles in [−π, π], by series at half the angle: XLA's own are not vectorised on a CPU."""
-    half, terms = angle / 2, range(7 if is_single(angle) else 12)
-    cosine = polynomial([(-1) ** j / math.factorial(2 * j) for j in terms], half * half)
-    sine = half * polynomial([(-1) ** j / math.factorial(2 * j + 1) for j in terms], half * half)
-    return (cosine - sine) * (cosine + sine), 2 * sine * cosine

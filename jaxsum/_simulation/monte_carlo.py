@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,11 +18,10 @@ from jaxsum._model.checks import standardise
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import CORE_RANKS, Scenarios
 from jaxsum._model.screening import screened
-from jaxsum._model.units import mean_snr
-from jaxsum._simulation.channels import Links, normalise
-from jaxsum._simulation.fading import rayleigh_fading
-from jaxsum._simulation.scheduling import by_user, held_per_channel, serve, spare_room
+from jaxsum._simulation.draws import USUAL_WORLD, World, draw_block
+from jaxsum._simulation.scheduling import by_user, held_per_channel, spare_room
 
+_THREEFRY = "threefry2x32"
 _LEAST_HELD = 256  # So that a CPU's chunk has no more draws than it has lanes.
 
 
@@ -51,17 +51,17 @@ def _block_size(draws: int, users: int, antennas: int) -> int:
     return -(-draws // blocks)
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "model"))
-def simulate_batch(key: Array, scenarios: Scenarios, draws: int, model: Model) -> Simulation:
+@functools.partial(jax.jit, static_argnames=("draws", "model", "world"))
+def simulate_batch(
+    key: Array, scenarios: Scenarios, draws: int, model: Model, world: World = USUAL_WORLD
+) -> Simulation:
     """`simulate`. Each row of `gains` has its own stream of channels."""
     scenarios = standardise(scenarios)
     rows = scenarios.gains.shape[:-1]
     streams = jnp.arange(math.prod(rows), dtype=jnp.uint32).reshape(rows)
     block = _block_size(draws, scenarios.users, model.antennas)
     # As plain bits, a key is one more argument that rows may share or not.
-    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key)
-    generator = jax.random.key_impl(key)
+    bits = _threefry_bits(key)
     held = held_per_channel(scenarios.users, model)
     footprint = Footprint(block * max(held, _LEAST_HELD), block * held)
 
@@ -73,27 +73,35 @@ def simulate_batch(key: Array, scenarios: Scenarios, draws: int, model: Model) -
         room = spare_room(dtype) // (len(stream) * side_by_side * block)
 
         def one(scenario: Scenarios, stream: Array, bits: Array) -> Simulation:
-            own_key = jax.random.fold_in(jax.random.wrap_key_data(bits, impl=generator), stream)
-            return _average(own_key, scenario, draws, block, side_by_side, model, room)
+            own_key = jax.random.fold_in(jax.random.wrap_key_data(bits, impl=_THREEFRY), stream)
+            draw = functools.partial(draw_block, size=block, model=model, world=world, room=room)
+            return _average(draw, own_key, scenario, draws, block, side_by_side)
 
         each = jax.vmap(one, -1, -1)
         return screened(lambda clean: each(clean, stream, bits), Scenarios(*arrays))
 
-    arrays = *scenarios, streams, jax.random.key_data(key)
+    arrays = *scenarios, streams, bits
     result = [scenarios.each()] * 2 + [scenarios.each(scenarios.users)] * 2
     return map_rows(
         simulate_chunk, arrays, (*CORE_RANKS, 0, 1), Simulation._make(result), footprint
     )
 
 
+def _threefry_bits(key: Array) -> Array:
+    """Other generators give other numbers under `vmap`, so settings would not share channels."""
+    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    is_threefry = key.dtype == jax.eval_shape(lambda: jax.random.key(0, impl=_THREEFRY)).dtype
+    return jax.random.key_data(key) if is_threefry else jax.random.bits(key, (2,), jnp.uint32)
+
+
 def _average(
+    draw_block: Callable[[Array, Array, Scenarios], tuple[Array, Array]],
     key: Array,
     scenario: Scenarios,
     draws: int,
     block: int,
     side_by_side: int,
-    model: Model,
-    room: int,
 ) -> Simulation:
     dtype = scenario.gains.dtype
     full_blocks, rest = divmod(draws, block)
@@ -104,9 +112,7 @@ def _average(
         index = trip * side_by_side + jnp.arange(side_by_side, dtype=trip.dtype)
 
         def draw(index: Array) -> tuple[Array, Array]:
-            return _draw_block(
-                jax.random.fold_in(key, index), trip >= 0, scenario, block, model, room
-            )
+            return draw_block(jax.random.fold_in(key, index), trip >= 0, scenario)
 
         users, rates = kept_apart(lambda: jax.vmap(draw)(index), trip >= 0)
         rate = sum_over(lambda x: x, 1, rates)
@@ -130,27 +136,6 @@ def _average(
     trips = np.int32(-(-draws // (block * side_by_side)))
     centre, sums, _ = lax.fori_loop(np.int32(0), trips, add_blocks, (zero, nothing, nothing))
     offset, mean_square, user_rates, user_shares = (x / float(draws) for x in sums)
-    stderr = jnp.sqrt(jnp.maximum(mean_square - offset**2, 0) / float(draws - 1))
+    variance = (mean_square - offset**2) / float(draws - 1)
+    stderr = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
     return Simulation(centre + offset, stderr, user_rates, user_shares)
-
-
-def _draw_block(
-    key: Array, always: Array, scenario: Scenarios, size: int, model: Model, room: int
-) -> tuple[Array, Array]:
-    """The users served in each of `size` draws, and their rates: twice `[max_users, size]`."""
-    gains, alpha, snr_db, weights = scenario
-    for_fading, for_order = jax.random.split(key)
-    shape = len(gains), model.antennas, size
-    fading = kept_apart(lambda: rayleigh_fading(for_fading, shape, gains.dtype), always)
-    direction, strength = kept_apart(lambda: normalise(fading), always)
-    if model.scheme == "rus":
-        rank = jax.random.uniform(for_order, strength.shape, gains.dtype)
-    else:
-        if weights is None:
-            weights = jnp.ones_like(gains) if model.scheme == "cus" else gains
-        rank = (weights / weights.max())[:, None] * strength
-    links = Links(direction, mean_snr(gains, snr_db)[:, None] * strength)
-    users, _, rates = serve(
-        links, jnp.where(gains[:, None] > 0, rank, -1), alpha[None], model, room
-    )
-    return users, rates

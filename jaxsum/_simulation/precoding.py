@@ -1,37 +1,59 @@
-"""Beams for a set of users, and the rates that those beams give."""
+"""Beams and powers for a set of users."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._machine.folds import scaled, sum_over
-from jaxsum._model.units import BITS_PER_NAT
-from jaxsum._simulation.channels import Links, inner, is_more_than_rounding, normalise, power
+from jaxsum._model.choices import Model
+from jaxsum._simulation.channels import (
+    Links,
+    inner,
+    is_more_than_rounding,
+    normalise,
+    others,
+    power,
+)
+from jaxsum._simulation.reception import RateOf, sinrs
 
 
-def transmit(links: Links, served: Array, beamformer: str) -> tuple[Array, Array]:
-    """The beams `[n, M, D]` and rates `[n, D]` for n slots, of which some are `served`."""
-    sharing = sum_over(lambda x: x.astype(links.snr.dtype), 0, served)
-    snr = links.snr / jnp.maximum(sharing, 1)[None]
-    if beamformer == "mrt":
-        aim = links.direction
-    elif beamformer == "zf":
-        aim = scaled(_zero_forcing(links.direction), served[:, None])
+class Transmission(NamedTuple):
+    """To n slots, of which some are served."""
+
+    aims: Array
+    """`[n, M, D]`, the conjugates of unit beams."""
+    powers: Array
+    """`[n, D]`, shares of the total."""
+    rates: Array
+    """`[n, D]`, as far as the base station knows."""
+
+
+def transmit(links: Links, served: Array, model: Model, rate_of: RateOf) -> Transmission:
+    """To the users of `links`, `[n, ...]`."""
+    each = served.astype(links.snr.dtype)
+    powers = each / jnp.maximum(sum_over(lambda x: x, 0, each), 1)[None]
+    if model.beamformer == "mrt":
+        aims = links.direction
+    elif model.beamformer == "zf":
+        aims = scaled(_zero_forcing(links.direction), served[:, None])
     else:
-        aim = _regularised(links.direction, snr)
-    own = inner(links.direction, aim)
-    signal = snr * power(own)
-    leaks = power(inner(links.direction[:, None], _others(aim)))
-    interference = snr * sum_over(lambda x: x, 1, leaks)
-    # Turn each beam so that its user receives a positive amplitude.
-    turn = jnp.where(abs(own) > 1e-15, jnp.sign(own), 1)
-    return (aim * turn[:, None]).conj(), BITS_PER_NAT * jnp.log1p(signal / (1 + interference))
+        aims = _regularised(links.direction, links.snr * powers)
+    return Transmission(aims, powers, rate_of(sinrs(links, aims, powers)))
+
+
+def as_beams(aims: Array, links: Links) -> Array:
+    """Each beam, turned so that its user receives a positive amplitude."""
+    own = inner(links.direction, aims)
+    own = jnp.where(power(own) > 1e-30, own, 1)
+    return (aims * scaled(own, lax.rsqrt(power(own)))[:, None]).conj()
 
 
 def _zero_forcing(direction: Array) -> Array:
     """Each user's direction outside the span of the others."""
     if direction.shape[:2] == (2, 2):
         # In a plane, one direction is orthogonal to the other user. Alone, a user keeps its own.
-        other = _others(direction)[:, 0]
+        other = others(direction)[:, 0]
         across = jnp.stack([-other[:, 1], other[:, 0]], axis=1).conj()
         return across + scaled(direction, (other[:, :1] == 0) & (other[:, 1:] == 0))
     basis = _bases_of_the_others(direction)
@@ -48,32 +70,24 @@ def _regularised(direction: Array, snr: Array) -> Array:
     Unlike a solve with HHᴴ, this does not square the condition number.
     """
     noise = lax.rsqrt(1 + snr)
-    signal = jnp.maximum(jnp.sqrt(snr) * noise, 1e-12)  # Its square must not underflow.
+    signal = jnp.sqrt(jnp.maximum(snr, 1e-24)) * noise  # Its square must not underflow.
     own_antenna = jnp.eye(len(direction), dtype=direction.dtype)[..., None]
     extended = jnp.hstack([scaled(direction, signal[:, None]), scaled(own_antenna, noise[:, None])])
     aim = _outside(extended, _bases_of_the_others(extended))
     return scaled(normalise(aim[:, : direction.shape[1]])[0], direction.any(1, keepdims=True))
 
 
-def _others(rows: Array) -> Array:
-    """`[n, n − 1, ...]`, each row's companions. A lone row gets one companion of zeros."""
-    count = len(rows)
-    if count <= 2:
-        return (rows[::-1] if count == 2 else jnp.zeros_like(rows))[:, None]
-    return rows[(jnp.arange(count)[:, None] + jnp.arange(1, count)[None]) % count]
-
-
 def _bases_of_the_others(rows: Array) -> Array:
     """For each unit row, orthonormal or zero rows that span all the others."""
-    others = _others(rows)
+    companions = others(rows)
 
     def extend(j: Array, basis: Array) -> Array:
-        unit, left = normalise(_outside(others[:, j], basis))
+        unit, left = normalise(_outside(companions[:, j], basis))
         return basis.at[:, j].set(scaled(unit, is_more_than_rounding(left)))
 
     if len(rows) <= 2:
-        return others
-    basis: Array = lax.fori_loop(0, len(rows) - 1, extend, jnp.zeros_like(others))
+        return companions
+    basis: Array = lax.fori_loop(0, len(rows) - 1, extend, jnp.zeros_like(companions))
     return basis
 
 

@@ -6,17 +6,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 
 from jaxsum._machine.batching import map_rows
 from jaxsum._machine.folds import scaled, sum_over
 from jaxsum._machine.layout import Footprint, current_layout
 from jaxsum._model.checks import working_dtype
 from jaxsum._model.choices import Model
-from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr, screen_weights
-from jaxsum._model.units import MOST_MEAN_SNR, amplitude
-from jaxsum._simulation.channels import Links, normalise
-from jaxsum._simulation.precoding import transmit
+from jaxsum._model.scenarios import CORE_RANKS, PER_USER, Scenarios
+from jaxsum._model.screening import (
+    poison,
+    screen_alpha,
+    screen_csi_error,
+    screen_gains,
+    screen_snr,
+    screen_table,
+    screen_weights,
+)
+from jaxsum._model.units import mean_snr
+from jaxsum._simulation.channels import Links, as_links, estimated
+from jaxsum._simulation.precoding import Transmission, as_beams, transmit
+from jaxsum._simulation.reception import RateOf, rate_of
 from jaxsum._simulation.selection import select
 
 
@@ -32,11 +42,11 @@ class Schedule(NamedTuple):
 
 
 def serve(
-    links: Links, rank: Array, alpha: Array, model: Model, room: int
-) -> tuple[Array, Array, Array]:
-    """The users `[n, D]`, their beams `[n, M, D]` and their rates `[n, D]`."""
-    users = select(links, rank, alpha, model, room)
-    return users, *transmit(links.of(users), users >= 0, model.beamformer)
+    links: Links, rank: Array, alpha: Array, model: Model, rate_of: RateOf, room: int
+) -> tuple[Array, Transmission]:
+    """The users `[n, D]`, and what is sent to them. Derivatives hold the choice of users fixed."""
+    users = select(*lax.stop_gradient((links, rank, alpha)), model, rate_of, room)
+    return users, transmit(links.of(users), users >= 0, model, rate_of)
 
 
 def by_user(users: Array, values: Array, count: int) -> Array:
@@ -60,27 +70,18 @@ def spare_room(dtype: Any) -> int:
 
 
 @functools.partial(jax.jit, static_argnames="model")
-def schedule_batch(
-    channels: Array,
-    alpha: Array,
-    snr_db: Array,
-    gains: Array | None,
-    weights: Array | None,
-    key: Array | None,
-    model: Model,
-) -> Schedule:
-    """`schedule`, for arguments of checked shapes."""
-    dtype = working_dtype(channels.real, alpha, snr_db, gains, weights)
+def schedule_batch(channels: Array, given: Scenarios, key: Array | None, model: Model) -> Schedule:
+    """`schedule`, for arguments of checked shapes. The mean gains may be None."""
+    dtype = working_dtype(channels.real, *given.of_cells)
     channels = channels.astype(np.result_type(dtype, np.complex64))
-    users = channels.shape[-2]
+    given, users = jax.tree.map(lambda x: x.astype(dtype), given), channels.shape[-2]
     if model.scheme == "rus":
         assert key is not None
-        weights = jax.random.uniform(key, channels.shape[:-1], dtype, minval=1, maxval=2)
-    gains, weights = (
-        None if x is None else jnp.broadcast_to(x.astype(dtype), (*x.shape[:-1], users))
-        for x in (gains, weights)
-    )
-    arrays = channels, alpha.astype(dtype), snr_db.astype(dtype), gains, weights
+        order = jax.random.uniform(key, channels.shape[:-1], dtype, minval=1, maxval=2)
+        given = given._replace(weights=order)
+    per_user = {name: getattr(given, name) for name in PER_USER}
+    per_user = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], users)), per_user)
+    arrays = channels, *given._replace(**per_user)
     result = (
         ShapeDtypeStruct((model.max_users,), jnp.int32),
         ShapeDtypeStruct((model.antennas, model.max_users), channels.dtype),
@@ -88,34 +89,33 @@ def schedule_batch(
     )
     held = held_per_channel(users, model)
     kernel = functools.partial(_schedule_chunk, model=model)
-    return map_rows(kernel, arrays, (2, 0, 0, 1, 1), Schedule._make(result), Footprint(held, held))
+    footprint = Footprint(held, held)
+    return map_rows(kernel, arrays, (2, *CORE_RANKS), Schedule._make(result), footprint)
 
 
 def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
-    channels, alpha, snr_db, gains, weights = chunk
+    channels, gains, alpha, snr_db, weights, error, *table = chunk
     (alpha, good_alpha), (snr_db, good_snr) = screen_alpha(alpha), screen_snr(snr_db)
-    valid = good_alpha & good_snr & jnp.isfinite(channels).all((0, 1))
+    (error, good_errors), (*table, good_table) = screen_csi_error(error), screen_table(*table)
+    valid = good_alpha & good_snr & good_errors & good_table & jnp.isfinite(channels).all((0, 1))
     channels = jnp.where(valid[None, None], channels, 0)
     if gains is not None:
         gains, good_gains = screen_gains(gains)
         channels, valid = scaled(channels, gains[:, None] > 0), valid & good_gains
-    # Each row is scaled before it is squared, so that no magnitude is too small.
-    peak = jnp.maximum(abs(channels.real), abs(channels.imag)).max(1)
-    present = peak >= jnp.finfo(peak.dtype).tiny
-    direction, squared = normalise(scaled(channels, jnp.where(present, 1 / peak, 0)[:, None]))
-    norm = peak * jnp.sqrt(squared)
-    links = Links(direction, jnp.minimum((norm * amplitude(snr_db)[None]) ** 2, MOST_MEAN_SNR))
+    links, norm = as_links(channels, snr_db)
+    if error is not None:
+        links = estimated(links, mean_snr(gains, snr_db[None]), error)
+        gains = gains * (1 - error)
 
     rank = norm  # The square root of each scheme's metric ranks the same.
     if model.scheme in ("cus", "weighted"):
         rank = norm / jnp.sqrt(gains)
     if weights is not None:
-        weights, good_weights = screen_weights(weights, present)
+        weights, good_weights = screen_weights(weights, norm > 0)
         rank = weights if model.scheme == "rus" else rank * jnp.sqrt(weights)
         valid &= good_weights
+    rank = jnp.where((norm > 0) & valid[None], rank, -1)
     room = spare_room(alpha.dtype) // len(alpha)
-    users, beams, rates = serve(
-        links, jnp.where(present & valid[None], rank, -1), alpha, model, room
-    )
-    rates = by_user(users, rates, len(channels))
+    users, sent = serve(links, rank, alpha, model, rate_of(*table), room)
+    beams, rates = as_beams(sent.aims, links.of(users)), by_user(users, sent.rates, len(channels))
     return Schedule(users, poison(beams.swapaxes(0, 1), valid), poison(rates, valid))

@@ -15,18 +15,21 @@ from jaxsum._model.choices import Model
 from jaxsum._simulation.admission import TESTS, Admission, outside_of, passes
 from jaxsum._simulation.channels import Links, inner, normalise, power, squared_norm
 from jaxsum._simulation.precoding import transmit
+from jaxsum._simulation.reception import RateOf
 
 MOST_SETS = 1_000_000
 """The most sets of users that exhaustive search will try for one channel."""
 
 
-def select(links: Links, rank: Array, alpha: Array, model: Model, room: int) -> Array:
+def select(
+    links: Links, rank: Array, alpha: Array, model: Model, rate_of: RateOf, room: int
+) -> Array:
     """`[max_users, D]`. A `rank` is higher for a better user, and negative for an absent one.
 
     Exhaustive search holds about `room` values for each draw.
     """
     if model.scheme == "exhaustive":
-        return _exhaustive(links, rank >= 0, model, room)
+        return _exhaustive(links, rank >= 0, model, rate_of, room)
     if model.scheme == "sus":
         return _semi_orthogonal(links, rank >= 0, alpha, model.max_users)
     return _by_rank(links, rank, alpha, TESTS[model.admit], model.max_users)
@@ -80,7 +83,7 @@ def check_set_count(users: int, model: Model) -> None:
         )
 
 
-def _exhaustive(links: Links, present: Array, model: Model, room: int) -> Array:
+def _exhaustive(links: Links, present: Array, model: Model, rate_of: RateOf, room: int) -> Array:
     """The set with the highest sum rate. Of equals, the smallest."""
     sets = _all_sets(len(present), model.max_users)
     held = 8 * model.max_users**2 * (model.antennas + model.max_users)
@@ -89,8 +92,9 @@ def _exhaustive(links: Links, present: Array, model: Model, room: int) -> Array:
 
     def sum_rate(users: Array) -> Array:
         served = (users >= 0)[:, None]
-        members = Links(scaled(links.direction[users], served[:, None]), links.snr[users])
-        rates = transmit(members, served, model.beamformer)[1]
+        members = jax.tree.map(lambda x: x[users], links)
+        members = members._replace(direction=scaled(members.direction, served[:, None]))
+        rates = transmit(members, served, model, rate_of).rates
         return jnp.where(jnp.all(present[users] | ~served, axis=0), rates.sum(0), -1)
 
     def try_chunk(best: tuple[Array, Array], sets: Array) -> tuple[tuple[Array, Array], None]:

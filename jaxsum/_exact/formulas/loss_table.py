@@ -60,12 +60,10 @@ def make_loss_table(antennas: int, max_users: int, dtype: Any) -> LossTable:
     single = dtype == jnp.float32
     tolerance, thresholds = (1e-5, 64) if single else (1e-8, 128)
     warp = Warp(tolerance / 100, 4 / antennas)
-    angles = np.pi * (np.arange(thresholds, 0, -1) - 0.5) / thresholds
+    points, to_series = chebyshev_points(thresholds)
     s, weights = _lines(tolerance)
-    moments = losses.moments(s, warp.depth(np.cos(angles)), antennas, max_users)
+    moments = losses.moments(s, warp.depth(points), antennas, max_users)
     weights = np.where(s.real == 1, weights / abs(moments[..., len(s) // 2]).min(), weights)
-    to_series = np.cos(np.arange(thresholds)[:, None] * angles) * (2 / thresholds)
-    to_series[0] /= 2
     targets = np.tensordot(to_series, _as_real(moments * weights), 1)
     sizes = np.linalg.norm(targets, axis=-1).max(1)
     targets = targets[: 1 + np.flatnonzero(sizes > tolerance / 2)[-1]]
@@ -77,6 +75,14 @@ def make_loss_table(antennas: int, max_users: int, dtype: Any) -> LossTable:
     return LossTable(
         candidates[chosen], fitted.reshape(-1, *targets.shape[:2]).transpose(2, 0, 1), warp
     )
+
+
+def chebyshev_points(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rising points of [−1, 1], and the matrix from the values there to a series."""
+    angles = np.pi * (np.arange(count, 0, -1) - 0.5) / count
+    to_series = np.cos(np.arange(count)[:, None] * angles) * (2 / count)
+    to_series[0] /= 2
+    return np.cos(angles), to_series
 
 
 def _lines(tolerance: float) -> tuple[np.ndarray, np.ndarray]:

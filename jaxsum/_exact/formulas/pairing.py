@@ -15,12 +15,14 @@ from jaxsum._machine.elementary import log1p, log_ratio, log_remainder
 
 
 class Pairing(NamedTuple):
-    """What a beamformer supplies. Both take S, the alignment and M."""
+    """What a beamformer supplies. The first two take S, the alignment and M."""
 
     rate: Callable[[Array, Alignment, int], Array]
     """u(S)."""
     slope: Callable[[Array, Alignment, int], Array]
     """u′(S)."""
+    leak: Callable[[Array], Array]
+    """For levels θ, `[T, B]`: the SINR exceeds θ if S·(1 − leak·y) does. `[T or 1, B]`."""
 
 
 def _zf_pole(snr: Array, alignment: Alignment) -> tuple[Array, Array, Array]:
@@ -82,4 +84,7 @@ def _received(snr: Array, y: Array) -> Array:
     return 1 + snr * jnp.maximum(1 + y, 0)
 
 
-PAIRINGS = {"zf": Pairing(_zf_rate, _zf_slope), "mrt": Pairing(_mrt_rate, _mrt_slope)}
+PAIRINGS = {
+    "zf": Pairing(_zf_rate, _zf_slope, lambda levels: jnp.ones_like(levels[:1])),
+    "mrt": Pairing(_mrt_rate, _mrt_slope, lambda levels: levels),
+}

@@ -54,7 +54,7 @@ class PairCurve:
 
     def across(self, alpha: Array) -> Array:
         """`[A, B]`, at thresholds `[A]` that all scenarios share."""
-        if self.model.scheme == "weighted":
+        if self.model.has_weights:
             batch = self._quadrature.counts.shape
             found: Array = lax.map(lambda one: self.at(lax.broadcast(one, batch)), alpha)
             return found

@@ -35,6 +35,7 @@ def growth(scale: Array) -> Array:
 
 def fading_to_reach(level: Array, scales: Scales, antennas: int) -> Array:
     """The z at which c·z equals `level`, capped where the distribution has nothing left."""
+    level = lax.broadcast_to_rank(level, scales.inverse.ndim) if level.ndim else level
     return _capped_quotient(fading.highest_fading(level, antennas), level, *scales)
 
 

@@ -32,7 +32,7 @@ def by_user(users: int, model: Model) -> Footprint:
 
 def whole_cell(users: int, model: Model) -> Footprint:
     """Of the sum rate."""
-    if model.scheme == "weighted":
+    if model.has_weights:
         return by_user(users, model)
     per_user = 2 if is_few(users) else 2 * GPU_TERMS_A_TRIP
     return Footprint(16 * users, 12 + per_user * users + _alignment(model))
@@ -41,12 +41,12 @@ def whole_cell(users: int, model: Model) -> Footprint:
 def curve(users: int, points: int, model: Model) -> Footprint:
     """Of a search that first scans so many thresholds."""
     one = whole_cell(users, model)
-    at_once = 1 if model.scheme == "weighted" or is_few(users) else points
+    at_once = 1 if model.has_weights or is_few(users) else points
     per_point = 8 if model.antennas == 2 and is_few(points) else 16 * GPU_KEPT_TERMS_A_TRIP
     return Footprint(one.on_cpu, at_once * one.on_gpu + per_point * points)
 
 
-def grid(users: int, alphas: int, snrs: int, model: Model, *, shared: bool) -> Footprint:
+def grid(users: int, model: Model, alphas: int, snrs: int, shared: bool) -> Footprint:
     """Of a grid. Unless its axes are `shared`, each scenario has the rates' slopes to itself."""
     held = 4 * alphas * (snrs + GRID_NODES_A_TRIP) + 2 * users * GRID_NODES_A_TRIP
     if not is_few(users):

@@ -23,6 +23,7 @@ from jaxsum._machine.fusion import stored
 from jaxsum._machine.layout import on_cpu
 from jaxsum._machine.series import sum_over_table
 from jaxsum._model.choices import Model
+from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
 
@@ -30,11 +31,11 @@ _SPAN = 1e34  # Room for the whole promised range at each of a wide range of SNR
 _LOWEST_ANCHOR = 1e-20
 
 
-def grid(chunk: tuple[Array, Array, Array, None], model: Model) -> Array:
+def grid(chunk: Scenarios, model: Model) -> Array:
     """`[S, A, B]`, from gains `[K, B]`, α `[A, B or 1]` and SNRs `[S, B or 1]`."""
-    gains, good_gains = screen_gains(chunk[0])
-    alpha, good_alpha = screen_alpha(chunk[1].T)
-    snr_db, good_snr = screen_snr(chunk[2].T)
+    gains, good_gains = screen_gains(chunk.gains)
+    alpha, good_alpha = screen_alpha(chunk.alpha.T)
+    snr_db, good_snr = screen_snr(chunk.snr_db.T)
     gains = stored(gains)
     top_db = lax.stop_gradient(jnp.max(jnp.where(good_snr, snr_db, -jnp.inf), 1, keepdims=True))
     below_top = amplitude(jnp.where(good_snr, snr_db - top_db, 0)) ** 2

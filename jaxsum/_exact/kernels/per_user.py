@@ -1,11 +1,13 @@
 """Each user's own rate, under any weights, as an integral over the ranking metric w·z."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsum._exact.formulas.band import rivals_in
 from jaxsum._exact.formulas.integrands import over_fading
 from jaxsum._exact.formulas.quadrature import Node, Rule, make_rule
 from jaxsum._exact.formulas.ranking import Headcount, Rivals
@@ -13,7 +15,7 @@ from jaxsum._exact.formulas.threshold import Parts, Threshold
 from jaxsum._exact.kernels import fading
 from jaxsum._exact.kernels.footprints import held_by_user
 from jaxsum._exact.kernels.integration import Quadrature, lay_nodes
-from jaxsum._exact.kernels.pooled import count_users
+from jaxsum._exact.kernels.pooled import SPAN, count_users
 from jaxsum._exact.kernels.tails import rivals
 from jaxsum._machine.fusion import stored
 from jaxsum._model.checks import weight_span
@@ -39,22 +41,26 @@ def make_cell(
 
     `rough` takes the few nodes that float32 needs in ordinary cells, whatever the precision.
     """
-    accuracy = jnp.float32 if rough else scenarios.gains.dtype
-    gains = stored(scenarios.gains)
-    present = gains > 0
-    if scenarios.weights is not None:
-        weights, span = scenarios.weights, weight_span(accuracy)
-    elif model.scheme == "mus":
-        weights, span = gains, 1e17
-    else:
-        weights, span = jnp.ones_like(gains), 1.0
-    competing = 1 if model.scheme == "rus" else len(gains)
     # A strong user of small weight may carry the sum rate in the rare draws that it wins. The
     # integrand of so rare an event is narrower than any that the rule is made for.
     refine = 1.0 if rough else 1.6 if model.scheme == "weighted" else 1.15
-    rule = make(
-        competing, model.antennas, dtype=accuracy, span=30 * span, of_density=True, refine=refine
+    rule = functools.partial(
+        make, rivals_in(len(scenarios.gains), model), model.antennas, refine=refine
     )
+    return place(scenarios, model, jnp.float32 if rough else scenarios.gains.dtype, rule)
+
+
+def place(
+    scenarios: Scenarios, model: Model, accuracy: Any, make: Callable[..., Rule]
+) -> tuple[Cell, Quadrature]:
+    """`make_cell` on any rule, which `make` gives for the precision and the span of the weights."""
+    gains = stored(scenarios.gains)
+    present = gains > 0
+    weights = gains if scenarios.weights is None else scenarios.weights
+    span = weight_span(accuracy) if model.scheme == "weighted" else SPAN
+    if model.scheme in ("rus", "cus"):
+        weights, span = jnp.ones_like(gains), 1.0
+    rule = make(dtype=accuracy, span=30 * span, of_density=True)
     fixed = jnp.where(present, lax.stop_gradient(weights), 0)
     largest = jnp.max(fixed, axis=0, keepdims=True)
     relative = fixed / jnp.where(largest > 0, largest, 1)
@@ -67,13 +73,27 @@ def make_cell(
     return cell, lay_nodes(rule, 1 / anchor[0], held_by_user(len(gains)))
 
 
+def rivals_of(
+    above: Array, below: Array, present: Headcount, threshold: Threshold, model: Model
+) -> Rivals:
+    """Each user's, from everybody's chances to be above and below it."""
+    if model.scheme == "rus":
+        return for_each_user(Rivals(present.share, present.share * threshold.tested))
+    return rivals(above, below, threshold)
+
+
+def at_block(nodes: Node, cell: Cell, antennas: int) -> tuple[Array, Array, Array, Array]:
+    """`[K, n, B]`: each user's fading at n nodes, its mass, and the chances above and below it."""
+    spread = fading.Scales(*(x[:, None] for x in cell.scales))
+    z = fading.fading_to_reach(nodes.level[None], spread, antennas)
+    above, below = (stored(of(z, antennas)) for of in (fading.survival, fading.distribution))
+    return z, nodes.log_weight[None] * z * fading.density(z, antennas), above, below
+
+
 def integrands(node: Node, cell: Cell, threshold: Threshold, model: Model) -> tuple[Parts, Parts]:
     """What this node adds to each user's rates, and to its shares, `[K, B]`."""
     z = fading.fading_to_reach(node.level, cell.scales, model.antennas)
-    if model.scheme == "rus":
-        others = for_each_user(Rivals(cell.present.share, cell.present.share * threshold.tested))
-    else:
-        above, below = (of(z, model.antennas) for of in (fading.survival, fading.distribution))
-        others = rivals(above, below, threshold)
+    above, below = (of(z, model.antennas) for of in (fading.survival, fading.distribution))
+    others = rivals_of(above, below, cell.present, threshold, model)
     mass = node.log_weight[None] * z * fading.density(z, model.antennas)
     return over_fading(mass, cell.snr * z, others, threshold.alignment.for_each_user(), model)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsum._exact.formulas.band import rivals_in
 from jaxsum._exact.formulas.integrands import over_snr, steps
 from jaxsum._exact.formulas.quadrature import Node, Rule, make_rule
 from jaxsum._exact.formulas.ranking import Headcount, headcount
@@ -37,8 +38,7 @@ class Cell(NamedTuple):
 
 def rule_for(users: int, model: Model, dtype: Any, span: float = SPAN) -> Rule:
     """The nodes for cells of up to this many users."""
-    rivals = 1 if model.scheme == "rus" else users
-    return make_rule(rivals, model.antennas, dtype, span)
+    return make_rule(rivals_in(users, model), model.antennas, dtype, span)
 
 
 def count_users(gains: Array) -> Headcount:

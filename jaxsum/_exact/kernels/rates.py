@@ -87,12 +87,14 @@ def rate_terms(scenarios: Scenarios, model: Model) -> RateTerms:
     """Four times `[B]`."""
     inputs, quadrature = _prepare(scenarios, model)
     parts = integrate(functools.partial(_cell_integrands, model=model), inputs, quadrature)
-    single, first, second = (in_bits(part, inputs[0].present) for part in parts)
-    tested, alone = inputs[1].tested, inputs[1].alone
-    paired = tested > 0
-    return RateTerms(
-        single, first, jnp.where(paired, second / jnp.where(paired, tested, 1), 0), alone
-    )
+    return as_terms(Parts(*(in_bits(part, inputs[0].present) for part in parts)), inputs[1])
+
+
+def as_terms(parts: Parts, threshold: Threshold) -> RateTerms:
+    """The second user's part, given that there is one."""
+    paired = threshold.tested > 0
+    second = jnp.where(paired, parts.second / jnp.where(paired, threshold.tested, 1), 0)
+    return RateTerms(parts.single, parts.first, second, threshold.alone)
 
 
 def user_rates(scenarios: Scenarios, model: Model, rough: bool = False) -> UserRates:
@@ -112,7 +114,7 @@ def user_rates(scenarios: Scenarios, model: Model, rough: bool = False) -> UserR
 
 def make_cell(scenarios: Scenarios, model: Model) -> tuple[Any, Quadrature]:
     """Lay the nodes for the sum rate. Under general weights, no pooled integral exists."""
-    make = per_user.make_cell if model.scheme == "weighted" else pooled.make_cell
+    make = per_user.make_cell if model.has_weights else pooled.make_cell
     return make(scenarios, model)
 
 
@@ -126,7 +128,7 @@ def _threshold(scenarios: Scenarios, present: Headcount, model: Model) -> Thresh
 
 
 def _cell_integrands(node: Node, inputs: _Inputs, model: Model) -> Parts:
-    if model.scheme == "weighted":
+    if model.has_weights:
         by_user = per_user.integrands(node, *inputs, model)[0]
         return Parts(*(reduce_over(jnp.add, x) for x in by_user))
     return pooled.integrands(node, *inputs, model)

@@ -18,7 +18,7 @@ def _footprint(held: int) -> Footprint:
 
 def by_user(users: int, model: Model) -> Footprint:
     """Of the integral by user."""
-    rivals = 8 * users if model.scheme in ("mus", "weighted") else 0
+    rivals = 0 if model.scheme in ("rus", "cus") else 8 * users
     return _footprint(_mixture(users, model) + NODES_A_BLOCK * users * (rivals + 4 * _LEVELS))
 
 
@@ -27,13 +27,3 @@ def whole_cell(users: int, model: Model) -> Footprint:
     if model.scheme != "mus":
         return by_user(users, model)
     return _footprint(_mixture(users, model) + NODES_A_BLOCK * users * (8 + users // 16))
-
-
-def curve(users: int, points: int, model: Model) -> Footprint:
-    """Of a search that first scans so many thresholds."""
-    return Footprint(*(x + 8 * points for x in whole_cell(users, model)))
-
-
-def grid(users: int, alphas: int, snrs: int, model: Model, *, shared: bool) -> Footprint:
-    """Of a grid. Unless its axes are `shared`, it takes one threshold at a time."""
-    return Footprint(*(x + alphas * (2 * snrs + 4 * shared) for x in whole_cell(users, model)))

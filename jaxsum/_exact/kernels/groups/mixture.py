@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsum._exact.formulas.chain import make_test, seat_chances
-from jaxsum._exact.formulas.loss_table import LossTable
+from jaxsum._exact.formulas.loss_table import Warp
 from jaxsum._machine.fusion import stored
 from jaxsum._machine.products import lanewise_product, table_product
 from jaxsum._model.choices import Model
@@ -16,20 +17,20 @@ class Mixture(NamedTuple):
     """By rank."""
 
     weights: Array
-    """ω, `[K, J, B]`. At the SNR x, a rank gets Σ ω_j·log(1 + x·b_j)."""
+    """ω, `[K, J, B]`. At the SNR x, a rank gets Σ ω_j·log(1 + x·b_j), or the like for coverage."""
     served: Array
     """`[K, B]`, its chance to be served."""
 
 
 def make_mixture(
-    alpha: Array, present: Array, ranks: int, table: LossTable, model: Model
+    alpha: Array, present: Array, ranks: int, series: np.ndarray, warp: Warp, model: Model
 ) -> Mixture:
-    """For thresholds `[B]`, in cells of `present` users."""
+    """For thresholds `[B]` in cells of `present` users, from a `series`, `[seats, J, D]`."""
     bound, slack = alpha * alpha, (1 - alpha) * (1 + alpha)
     test = make_test(bound, slack, model.antennas, model.max_users)
     chances = seat_chances(test, present, ranks)
-    basis = _chebyshev(stored(table.warp.position(slack)), table.series.shape[-1])
-    return Mixture(lanewise_product(chances, table_product(table.series, basis)), chances.sum(1))
+    basis = _chebyshev(stored(warp.position(slack)), series.shape[-1])
+    return Mixture(lanewise_product(chances, table_product(series, basis)), chances.sum(1))
 
 
 def _chebyshev(x: Array, count: int) -> Array:

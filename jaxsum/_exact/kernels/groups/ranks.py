@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -128,10 +128,8 @@ def make_cell(
 
 def standing(nodes: Node, cell: per_user.Cell, levels: np.ndarray, model: Model) -> Standing:
     """At a block of nodes."""
-    z = fading.fading_to_reach(nodes.level[None], _spread(cell.scales), model.antennas)
-    above, below = (of(z, model.antennas) for of in (fading.survival, fading.distribution))
-    rivals = _RIVALS.get(model.scheme, _by_weight)(stored(above), stored(below), cell.present)
-    mass = nodes.log_weight[None] * z * fading.density(z, model.antennas)
+    z, mass, above, below = per_user.at_block(nodes, cell, model.antennas)
+    rivals = rivals_under(model)(above, below, cell.present)
     snr = (2 * cell.snr[:, None] * z)[:, None]
     return Standing(rivals, mass, log1p(snr * levels.astype(z.dtype)[None, :, None, None]))
 
@@ -158,4 +156,6 @@ def _by_chance(above: Array, _below: Array, present: Headcount) -> Array:
     return jnp.broadcast_to(present.share, (1, *above.shape))
 
 
-_RIVALS: dict[str, Callable[[Array, Array, Any], Array]] = {"rus": _by_chance, "cus": _by_fading}
+def rivals_under(model: Model) -> Callable[[Array, Array, Headcount], Array]:
+    """What gives `Standing.rivals`, from each user's chances to be above and below."""
+    return {"rus": _by_chance, "cus": _by_fading}.get(model.scheme, _by_weight)
