@@ -170,6 +170,21 @@ def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return log1p(*primals), tangents[0] / (1 + primals[0])
 
 
+def log1p_of_twice(v: Array) -> Array:
+    """log(1 + 2v) for v ≥ 0, as log(1 + v) + 2·atanh w: cheap where the first is at hand."""
+    w = v / (2 + 3 * v)
+    return log1p(v) + w * polynomial(_atanh_series(4 if is_single(v) else 9), w * w)
+
+
+@functools.cache
+def _atanh_series(degree: int) -> tuple[float, ...]:
+    """A near-minimax polynomial in w² for 2·atanh(w) / w, up to w = 1/3."""
+    series = np.polynomial.Chebyshev.interpolate(
+        lambda x: 2 * np.arctanh(np.sqrt(x)) / np.sqrt(x), degree, (0, 1 / 9)
+    )
+    return tuple(series.convert(kind=np.polynomial.Polynomial).coef.tolist())
+
+
 def log_remainder(v: Array, one_plus_v: Array) -> Array:
     """q(v) = (v − log(1 + v)) / v², the integral of t / (1 + vt) over t in [0, 1].
 

@@ -87,10 +87,10 @@ def fold(
     """
     count = len(jax.tree.leaves(items)[0])
     if is_few(count):
-        return _unrolled(add, start, items)
+        return unrolled(add, start, items)
     groups, rest = divmod(count, 1 if one_by_one else _GROUP)
     grouped = jax.tree.map(lambda x: x[rest:].reshape(-1, groups, *x.shape[1:]), items)
-    each_group = functools.partial(jax.vmap(functools.partial(_unrolled, add, start), 1), grouped)
+    each_group = functools.partial(jax.vmap(functools.partial(unrolled, add, start), 1), grouped)
     if on_cpu():
         # A CPU's kernel has one result, so two would each repeat the work that they share.
         always = jax.tree.leaves(items)[0].ravel()[0] != -jnp.inf
@@ -99,10 +99,11 @@ def fold(
     else:
         totals = each_group()
     total = fold(merge, merge, start, totals, one_by_one=False)
-    return _unrolled(add, total, jax.tree.map(lambda x: x[:rest], items)) if rest else total
+    return unrolled(add, total, jax.tree.map(lambda x: x[:rest], items)) if rest else total
 
 
-def _unrolled(add: Callable[[T, Any], T], total: T, items: Any) -> T:
+def unrolled(add: Callable[[T, Any], T], total: T, items: Any) -> T:
+    """`add` each of a few `items` in turn, in what XLA can make one kernel."""
     if on_cpu():
         return lax.scan(lambda total, item: (add(total, item), None), total, items, unroll=True)[0]
     return functools.reduce(jax.jit(add), _unstacked(items), total)

@@ -128,9 +128,17 @@ def _network(gains: Array, snr_db: Array, load: Array, room: int | None) -> tupl
     crowds = jnp.zeros(len(gains), jnp.int32).at[member].add(1, mode="drop")
     if room is None:
         return jnp.where(valid[:, None], jnp.where(is_own, effective[None], 0), jnp.nan), crowds
-    order = jnp.argsort(member)
+    order = _in_order_of(member, len(gains))
     starts = jnp.cumsum(crowds) - crowds
     seats = jnp.arange(room, dtype=jnp.int32)[None]
     packed = effective[order.take(starts[:, None] + seats, mode="clip")]
     packed = jnp.where(seats < crowds[:, None], packed, 0)
     return jnp.where((valid & (crowds <= room))[:, None], packed, jnp.nan), crowds
+
+
+def _in_order_of(member: Array, cells: int) -> Array:
+    """`argsort`. One sort of combined keys takes a CPU a third of the time."""
+    users = len(member)
+    if (cells + 1) * users >= 1 << 31:
+        return jnp.argsort(member)
+    return jnp.sort(member * users + jnp.arange(users, dtype=jnp.int32)) % users

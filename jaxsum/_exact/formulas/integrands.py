@@ -9,8 +9,8 @@ from jaxsum._exact.formulas.alignment import Alignment
 from jaxsum._exact.formulas.pairing import PAIRINGS
 from jaxsum._exact.formulas.quadrature import Node
 from jaxsum._exact.formulas.ranking import Rivals, Tails
-from jaxsum._exact.formulas.threshold import Parts
-from jaxsum._machine.elementary import log1p
+from jaxsum._exact.formulas.threshold import Parts, Threshold
+from jaxsum._machine.elementary import log1p, log1p_of_twice
 from jaxsum._model.choices import Model
 from jaxsum._model.units import MOST_MEAN_SNR
 
@@ -36,6 +36,13 @@ def over_fading(
     paired = PAIRINGS[model.beamformer].rate(snr, alignment, model.antennas)
     rates = Parts(first * log1p(2 * snr), first * paired, second * paired)
     return rates, Parts(first, first, second)
+
+
+def earnings(mass: Array, snr: Array, threshold: Threshold, model: Model) -> tuple[Array, Array]:
+    """The same fading's part of the sum rate, for each unit of its rivals' P and of their D."""
+    paired = PAIRINGS[model.beamformer].rate(snr, threshold.alignment, model.antennas)
+    second = threshold.passing * paired
+    return mass * (threshold.alone * log1p_of_twice(snr) + threshold.tested * second), mass * second
 
 
 def below_first_node(snr: Array, step: float) -> Array:

@@ -109,6 +109,32 @@ def add_rival(seen: Rivals, above: Array, below: Array, threshold: Threshold) ->
     )
 
 
+class Earnings(NamedTuple):
+    """Σ over some users of their rivals among those users, times what each would earn."""
+
+    rivals: Rivals
+    """Those that the users leave for a further one."""
+    as_first: Array
+    """Σ P·(its earning as the first)."""
+    as_second: Rivals
+    """Σ P and Σ D, times its earning as the second."""
+
+
+def add_earner(
+    seen: Earnings, above: Array, below: Array, earning: tuple[Array, Array], threshold: Threshold
+) -> Earnings:
+    """One more user, with what it earns as the first and as the second: the product rule."""
+    stays = threshold.failing + threshold.passing * below
+
+    def passed(rivals: Rivals) -> Rivals:
+        none, unpaired = rivals
+        return Rivals(none * below, unpaired * stays + none * above)
+
+    second = (x + earning[1] * y for x, y in zip(passed(seen.as_second), seen.rivals, strict=True))
+    first = seen.as_first * below + earning[0] * seen.rivals.none_above
+    return Earnings(passed(seen.rivals), first, Rivals(*second))
+
+
 def join_rivals(some: Rivals, others: Rivals, failing: Array) -> Rivals:
     """Those of two groups together."""
     no_partner = others.none_above + failing * others.unpaired_above

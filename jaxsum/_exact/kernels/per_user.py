@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._exact.formulas.band import rivals_in
-from jaxsum._exact.formulas.integrands import over_fading
+from jaxsum._exact.formulas.integrands import earnings, over_fading
 from jaxsum._exact.formulas.quadrature import Node, Rule, make_rule
-from jaxsum._exact.formulas.ranking import Headcount, Rivals
+from jaxsum._exact.formulas.ranking import Earnings, Headcount, Rivals, add_earner
 from jaxsum._exact.formulas.threshold import Parts, Threshold
 from jaxsum._exact.kernels import fading
 from jaxsum._exact.kernels.footprints import held_by_user
 from jaxsum._exact.kernels.integration import Quadrature, lay_nodes
 from jaxsum._exact.kernels.pooled import SPAN, count_users
 from jaxsum._exact.kernels.tails import rivals
+from jaxsum._machine.folds import unrolled
 from jaxsum._machine.fusion import stored
 from jaxsum._model.checks import weight_span
-from jaxsum._model.choices import Model
+from jaxsum._model.choices import ORDERED, Model
 from jaxsum._model.scenarios import Scenarios, for_each_user
 from jaxsum._model.units import mean_snr
 
@@ -43,7 +44,7 @@ def make_cell(
     """
     # A strong user of small weight may carry the sum rate in the rare draws that it wins. The
     # integrand of so rare an event is narrower than any that the rule is made for.
-    refine = 1.0 if rough else 1.6 if model.scheme == "weighted" else 1.15
+    refine = 1.0 if rough else {"weighted": 1.6, ORDERED: 1.0}.get(model.scheme, 1.15)
     rule = functools.partial(
         make, rivals_in(len(scenarios.gains), model), model.antennas, refine=refine
     )
@@ -97,3 +98,19 @@ def integrands(node: Node, cell: Cell, threshold: Threshold, model: Model) -> tu
     others = rivals_of(above, below, cell.present, threshold, model)
     mass = node.log_weight[None] * z * fading.density(z, model.antennas)
     return over_fading(mass, cell.snr * z, others, threshold.alignment.for_each_user(), model)
+
+
+def earned_by_all(node: Node, cell: Cell, threshold: Threshold, model: Model) -> Array:
+    """What this node adds to the sum rate, in one pass over a few users that keeps nothing."""
+
+    def add(seen: Earnings, user: tuple[fading.Scales, Array]) -> Earnings:
+        z = fading.fading_to_reach(node.level, user[0], model.antennas)
+        above = fading.survival(z, model.antennas)
+        # Only a strong user of small weight needs the chance of its rivals' deep fades precisely.
+        below = 1 - above if model.scheme == ORDERED else fading.distribution(z, model.antennas)
+        earning = earnings(z * fading.density(z, model.antennas), user[1] * z, threshold, model)
+        return add_earner(seen, above, below, earning, threshold)
+
+    one, zero = jnp.ones_like(threshold.alone), jnp.zeros_like(threshold.alone)
+    total = unrolled(add, Earnings(Rivals(one, zero), zero, Rivals(zero, zero)), cell[:2])
+    return node.log_weight * (total.as_first + total.as_second.unpaired_above)

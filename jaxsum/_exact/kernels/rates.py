@@ -13,7 +13,7 @@ from jaxsum._exact.formulas.threshold import Parts, Threshold, make_threshold
 from jaxsum._exact.kernels import per_user, pooled
 from jaxsum._exact.kernels.integration import Quadrature, integrate
 from jaxsum._machine.folds import reduce_over
-from jaxsum._machine.fusion import recomputed
+from jaxsum._machine.fusion import is_few, recomputed
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios, for_each_user
 from jaxsum._model.screening import poison, screen
@@ -136,7 +136,24 @@ def _cell_integrands(node: Node, inputs: _Inputs, model: Model) -> Parts:
 
 def sum_rate_terms(node: Node, inputs: _Inputs, model: Model) -> Array:
     """What this node adds to the sum rate, in nats."""
+    if model.has_weights and is_few(len(inputs[0].snr)):
+        return _earned_by_all(model, node, inputs)
+    return _summed_by_user(model, node, inputs)
+
+
+def _summed_by_user(model: Model, node: Node, inputs: _Inputs) -> Array:
     return inputs[1].combine(_cell_integrands(node, inputs, model))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _earned_by_all(model: Model, node: Node, inputs: _Inputs) -> Array:
+    return per_user.earned_by_all(node, *inputs, model)
+
+
+@_earned_by_all.defjvp
+def _earned_by_all_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """One long kernel has one result, so each derivative would repeat all of it."""
+    return jax.jvp(functools.partial(_summed_by_user, model), primals, tangents)
 
 
 def in_bits(nats: Array, present: Headcount) -> Array:
