@@ -44,6 +44,23 @@ def whole_sweep() -> Iterator[Result]:
     yield Result("its peak memory", "2 million drops", peak / small_peak, 1.25, False, detail)
 
 
+def _cluster_seconds(drops: int, out: Path) -> np.ndarray:
+    """The processor time of the command with its scheduler, and that of the workers."""
+    settings = {"drops": drops, "scheme": "mus", "beamformer": "zf", "out": str(out)}
+    code = f"import jaxsum, os\njaxsum.sweep(cluster='local', **{settings})\nprint(*os.times()[:4])"
+    return np.array(workloads.in_new_process(code).split(), float).reshape(2, 2).sum(1)
+
+
+def cluster() -> Iterator[Result]:
+    few, many = 4_000_000, 64_000_000
+    with tempfile.TemporaryDirectory() as folder:
+        small, large = (_cluster_seconds(x, Path(folder, str(x))) for x in (few, many))
+    command, workers = (large - small) / (many - few)
+    work = "a further scenario on a cluster: the command's and scheduler's processor time"
+    detail = f"{shown(command)} against {shown(workers)}"
+    yield Result(work, "the workers'", command / workers, 1 / 200, False, detail)
+
+
 def read_csv() -> Iterator[Result]:
     losses = np.random.default_rng(0).uniform(80, 170, (10, 10**6)).round(2)
     with tempfile.TemporaryDirectory() as folder:

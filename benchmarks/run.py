@@ -39,6 +39,7 @@ BENCHMARKS = {
         bench_links.links,
         bench_links.network,
         bench_sweep.whole_sweep,
+        bench_sweep.cluster,
         bench_sweep.read_csv,
     )
 }

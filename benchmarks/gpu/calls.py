@@ -69,7 +69,11 @@ _SUM_RATE = Call(
     targets={"kernels": 10, "data loops": 1, "scratch": 128, "instructions": 8000},
 )
 _SEARCH = Call("optimal_alpha", _plain_search, targets={"kernels": 25, "scratch": 640})
+_GROUP = {"antennas": 8, "max_users": 6, "admit": "span"}
 _DIFFERENTIABLE = [
+    Call("sum_rate, groups", functools.partial(jaxsum.sum_rate, **_GROUP), 1 << 14, 20),
+    Call("coverage", lambda *arrays: jaxsum.coverage(*arrays, _SNRS_DB), 1 << 16),
+    Call("cell_gains", lambda g, *_: jaxsum.cell_gains(g.reshape(-1, 8, 10), 10.0)),
     Call("rate_terms", jaxsum.rate_terms),
     Call("user_rates", jaxsum.user_rates),
     Call("sum_rate_grid", lambda g, *_: jaxsum.sum_rate_grid(g, _ALPHAS, _SNRS_DB), 1 << 16),
@@ -93,6 +97,12 @@ CALLS = [
     Call("optimal_alpha, weighted", _weighted_search),
     Call("sum_rate, 100 users", jaxsum.sum_rate, users=100),
     Call("sum_rate, 64 antennas", functools.partial(jaxsum.sum_rate, antennas=64)),
+    Call("sum_rate, csi_error", functools.partial(jaxsum.sum_rate, csi_error=0.03)),
+    Call("sum_rate, NR table", functools.partial(jaxsum.sum_rate, link=jaxsum.nr_cqi_table())),
+    Call("user_rates, groups", functools.partial(jaxsum.user_rates, **_GROUP), 1 << 14, 20),
+    Call(
+        "optimal_alpha, groups", lambda g, _, s: jaxsum.optimal_alpha(g, s, **_GROUP), 1 << 14, 20
+    ),
     *(x for call in _DIFFERENTIABLE for x in (call, call.gradient())),
     Call("fair_weights", lambda gains, _, snr_db: jaxsum.fair_weights(gains, snr_db), 1 << 12),
     _SIMULATE,

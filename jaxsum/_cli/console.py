@@ -13,9 +13,14 @@ _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _RESUME = "A sweep into a folder goes on where it stopped when the command is repeated"
 
 
+def printable(text: str) -> str:
+    """With control characters made visible, so that they cannot drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def say(text: str, stream: TextIO | None = None) -> None:
-    """Print a line, with control characters made visible so that they cannot drive the terminal."""
-    print("".join(c if c.isprintable() else repr(c)[1:-1] for c in text), file=stream)
+    """Print a line."""
+    print(printable(text), file=stream)
 
 
 def _stop(message: str, status: int) -> NoReturn:
@@ -24,8 +29,8 @@ def _stop(message: str, status: int) -> NoReturn:
 
 
 @contextlib.contextmanager
-def reporting() -> Iterator[None]:
-    """Turn errors and warnings into one line each, with no traceback."""
+def reporting(own_flags: dict[str, str] | None = None) -> Iterator[None]:
+    """Turn errors and warnings into one line each, which names a flag as this command does."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         say(f"jaxsum: warning: {message}", sys.stderr)
@@ -39,7 +44,10 @@ def reporting() -> Iterator[None]:
         try:
             yield
         except (ValueError, ModuleNotFoundError) as error:
-            _stop(f"error: {error}", _MISTAKE)
+            message = str(error)
+            for usual, own in (own_flags or {}).items():
+                message = message.replace(usual, own)
+            _stop(f"error: {message}", _MISTAKE)
         except BrokenPipeError:
             raise
         except OSError as error:

@@ -1,12 +1,17 @@
-"""The summary of a sweep, as text."""
+"""The commands' summaries, as text."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
-from jaxsum._cli.console import say
+from jaxsum._cli.console import printable, say
+from jaxsum._figures.saving import save
+from jaxsum._sweep.network.summary import NetworkResult
 from jaxsum._sweep.summary import SweepResult
 
 _MOST_ROWS = 200
@@ -15,6 +20,7 @@ _COLUMNS = {
     "beamformer": ("beamformer", "{}"),
     "antennas": ("antennas", "{:d}"),
     "max_users": ("max users", "{:d}"),
+    "csi_error_db": ("error dB", "{:g}"),
     "snr_db": ("SNR dB", "{:g}"),
     "alpha": ("alpha", "{:.4f}"),
     "sum_rate": ("sum rate", "{:#.6g}"),
@@ -23,6 +29,12 @@ _COLUMNS = {
     "rate_std": ("std dev", "{:#.3g}"),
     "jain_index": ("Jain", "{:.3f}"),
     "best": ("", "{}"),
+}
+_CELL_COLUMNS = {
+    "cell": ("cell", "{}"),
+    "users": ("users", "{:.4g}"),
+    "cell_alpha": ("best alpha", "{:.4f}"),
+    "cell_rate": ("sum rate", "{:#.6g}"),
 }
 
 
@@ -37,34 +49,79 @@ def print_sweep(result: SweepResult) -> None:
         f"{_counted(result.users, 'user')} as {result.values}, "
         f"{_counted(result.absent_users, 'absent user')}. Device: {result.device}"
     )
-    for note in result.notes:
-        say(f"Note: {note}")
+    _print_notes(result.notes)
     rows = result.summary.to_pylist()
     if "antennas" in rows[0]:
         _mark_the_best(rows)
-    columns = {name: x for name, x in _COLUMNS.items() if name in rows[0]}
+    levels = {x: (f"users > {x[9:-2]} dB", "{:.4f}") for x in rows[0] if x.startswith("coverage_")}
+    best = {"alpha": ("best alpha", "{:.4f}")} if result.best_alpha else {}
+    _print_table(rows, _COLUMNS | best | levels)
+    say("Means over the scenarios. Rates are in bit/s/Hz.")
+    if "best" in rows[0]:
+        say("* has the highest rate for its antennas and SNR.")
+
+
+def print_network(result: NetworkResult) -> None:
+    """What was read, each cell's means, and the percentiles of the users' rates."""
+    cells, names = result.places.gains.shape[1], result.places.cell_names
+    say(
+        f"{result.source}: {_counted(result.drops, 'drop')} of {_counted(result.users, 'user')} in "
+        f"{_counted(cells, 'cell')} as {result.values}. Device: {result.device}"
+    )
+    _print_notes(result.notes)
+    rows = result.cells.to_pylist()
+    for row in rows:
+        row["cell"] = (names and names[row["cell"]]) or row["cell"]
+        if not result.best_alpha:
+            del row["cell_alpha"]
+    _print_table(rows, _COLUMNS | _CELL_COLUMNS)
+    by_setting: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for row in result.quantiles.to_pylist():
+        share, rate = row.pop("quantile"), row.pop("rate")
+        by_setting.setdefault(tuple(row.values()), row)[f"{100 * share:g}%"] = rate
+    say("Percentiles of the users' rates:")
+    percentiles = {x: (x, "{:#.4g}") for x in ("5%", "50%", "95%")}
+    _print_table(list(by_setting.values()), _COLUMNS | percentiles)
+    say("Cells' figures are means over the drops. Rates are in bit/s/Hz, and are lower bounds.")
+
+
+def deliver(out: str | None, plot: Path | None, draw: Callable[[], Any]) -> None:
+    """Say where the rows are, and draw the plot."""
+    if out is not None:
+        say(f"Rows are in {out}")
+    if plot is not None:
+        save(draw(), plot)
+        say(f"The plot is in {plot}")
+
+
+def _print_notes(notes: tuple[str, ...]) -> None:
+    for note in notes:
+        say(f"Note: {note}")
+
+
+def _print_table(rows: list[dict[str, Any]], known: dict[str, tuple[str, str]]) -> None:
+    columns = {name: x for name, x in known.items() if name in rows[0]}
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for name, (title, form) in columns.items():
-        title = "best alpha" if name == "alpha" and result.best_alpha else title
+    for title, form in columns.values():
         table.add_column(title, justify="left" if form == "{}" else "right", no_wrap=True)
     for row in rows[:_MOST_ROWS]:
-        table.add_row(*("-" if row[x] is None else columns[x][1].format(row[x]) for x in columns))
+        cells = ("-" if row[x] is None else columns[x][1].format(row[x]) for x in columns)
+        table.add_row(*(Text(printable(x)) for x in cells))
     # A narrow terminal should wrap lines, and never cut digits.
-    Console(width=200, highlight=False).print(table)
-    if (hidden := len(result.summary) - _MOST_ROWS) > 0:
-        say(f"{_counted(hidden, 'more setting')} not shown: see --out and --plot.")
-    say("Means over the scenarios. Rates are in bit/s/Hz.")
-    if "best" in columns:
-        say("* has the highest rate for its antennas and SNR.")
+    Console(width=10_000, highlight=False).print(table)
+    if (hidden := len(rows) - _MOST_ROWS) > 0:
+        say(f"{_counted(hidden, 'more row')} not shown: see --out and --plot.")
 
 
 def _mark_the_best(rows: list[dict[str, Any]]) -> None:
     def rate(row: dict[str, Any]) -> float:
         return float(row["simulated_rate"] if row["sum_rate"] is None else row["sum_rate"])
 
-    best: dict[tuple[int, float], dict[str, Any]] = {}
+    def cell(row: dict[str, Any]) -> tuple[Any, ...]:
+        return row["antennas"], row["snr_db"], row.get("csi_error_db")
+
+    best: dict[tuple[Any, ...], dict[str, Any]] = {}
     for row in rows:
-        key = row["antennas"], row["snr_db"]
-        best[key] = max(best.get(key, row), row, key=rate)
+        best[cell(row)] = max(best.get(cell(row), row), row, key=rate)
     for row in rows:
-        row["best"] = "*" * (row is best[row["antennas"], row["snr_db"]])
+        row["best"] = "*" * (row is best[cell(row)])

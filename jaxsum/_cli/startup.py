@@ -1,9 +1,19 @@
 """The JAX settings that only the command line may change."""
 
 import contextlib
+from pathlib import Path
 
 import jax
 import platformdirs
+
+from jaxsum._figures.saving import check_plot_path
+
+
+def prepare(plot: Path | None, *in_use: str | None) -> None:
+    """Refuse a plot that could not be written, before the work."""
+    if plot is not None:
+        check_plot_path(plot, *in_use)
+    use_compilation_cache()
 
 
 def use_compilation_cache() -> None:

@@ -1,5 +1,6 @@
 """Where a plot may go. Loads no Matplotlib, so that a mistake is reported at once."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,5 +25,6 @@ def check_plot_path(path: Path, *in_use: str | None) -> None:
 def save(figure: "Figure", path: Path) -> None:
     """Write a figure, whole or not at all."""
     check_plot_path(path)
-    with whole_file(path) as file:
+    with whole_file(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # In a file's name.
         figure.savefig(file, format=path.suffix[1:].lower())

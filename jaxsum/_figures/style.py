@@ -1,5 +1,6 @@
 """One look for every figure. Lines differ in dashes and markers, so they survive grey print."""
 
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,11 +12,20 @@ from matplotlib.figure import Figure
 RATE_LABEL = "Ergodic sum rate (bit/s/Hz)"
 SNR_LABEL = "Transmit SNR (dB)"
 ALPHA_LABEL = "Threshold α"
+SETTING_LABELS = {
+    "scheme": "{}",
+    "beamformer": "{}",
+    "antennas": "{} antennas",
+    "max_users": "up to {} served",
+    "csi_error_db": "error {:g} dB",
+    "snr_db": "SNR {:g} dB",
+    "alpha": "α = {:g}",
+}
 
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES = ("-", "--", ":", "-.")
-_SCHEMES = ("mus", "cus", "rus", "weighted", "sus", "exhaustive")
+_SCHEMES = ("mus", "cus", "rus", "weighted", "sus", "exhaustive", "greedy")
 _BEAMFORMERS = ("zf", "mrt", "rzf")
 
 
@@ -57,6 +67,12 @@ def model_style(model: Sequence[str], points: int) -> dict[str, Any]:
     name = scheme.upper() if len(scheme) == 3 else scheme.capitalize()
     style = line_style(_SCHEMES.index(scheme), _BEAMFORMERS.index(beamformer), points)
     return style | {"label": f"{name}, {beamformer.upper()}"}
+
+
+def add_title(figure: Figure, source: str, what: str) -> None:
+    """Name the input, whose name is never taken as mathematics."""
+    name = "".join(c for c in os.path.basename(source)[:60] if c.isprintable())
+    figure.suptitle(f"{name}: {what}", parse_math=False, fontsize=11)
 
 
 def add_legend(figure: Figure, columns: int) -> None:

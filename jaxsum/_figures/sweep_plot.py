@@ -1,8 +1,9 @@
 """The plot of a sweep."""
 
 import os
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from jaxsum._figures.saving import save
 from jaxsum._sweep.summary import SweepResult
 
 _MOST_PANELS = 6
+_MODEL = ("scheme", "beamformer")
 
 
 def plot_sweep(result: SweepResult, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -35,19 +37,36 @@ def plot_sweep(result: SweepResult, path: str | os.PathLike[str] | None = None) 
         legend_columns = max(legend_columns, len(result.summary["antennas"].unique()))
     elif result.quantiles is not None:
         figure = _distributions(result, result.quantiles)
-    elif result.best_alpha or len(result.summary["alpha"].unique()) == 1:
-        figure = _against_snr(result)
+    elif result.best_alpha or not _varies(result.summary, "alpha"):
+        figure = _against_level(result)
     else:
         figure = _against_alpha(result)
-    name = "".join(c for c in os.path.basename(result.source)[:60] if c.isprintable())
-    title = f"{name}: {result.scenarios:,} scenarios of {result.users:,} users"
-    figure.suptitle(title, parse_math=False, fontsize=11)
+    style.add_title(
+        figure, result.source, f"{result.scenarios:,} scenarios of {result.users:,} users"
+    )
     style.add_legend(figure, min(legend_columns, 3 * len(figure.axes)))
     if path is not None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # In a file's name.
-            save(figure, Path(path))
+        save(figure, Path(path))
     return figure
+
+
+def _varies(table: pa.Table, name: str) -> bool:
+    return name in table.column_names and len(table[name].unique()) > 1
+
+
+def _lines(table: pa.Table, *apart: str) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """A look and columns for each model, and for each value of the columns `apart` that vary."""
+    names = [x for x in apart if _varies(table, x)]
+    models, kinds = ([x for x, _ in style.groups(table, *y)] for y in (_MODEL, names or _MODEL))
+    for key, columns in style.groups(table, *_MODEL, *names):
+        points = len(columns["scheme"])
+        look = style.model_style(key[:2], points)
+        if names:
+            parts = [style.SETTING_LABELS[x].format(y) for x, y in zip(names, key[2:], strict=True)]
+            label = ", ".join(parts + [look["label"]] * (len(models) > 1))
+            look = style.line_style(kinds.index(key[2:]), models.index(key[:2]), points)
+            look["label"] = label
+        yield look, columns
 
 
 def _mean_rate(columns: dict[str, np.ndarray]) -> np.ndarray:
@@ -66,16 +85,20 @@ def _distributions(result: SweepResult, quantiles: pa.Table) -> Figure:
     return figure
 
 
-def _against_snr(result: SweepResult) -> Figure:
+def _against_level(result: SweepResult) -> Figure:
+    """Against the SNR, or if there is only one, against the estimation error."""
+    by_snr = _varies(result.summary, "snr_db")
+    across, name = (
+        ("snr_db", style.SNR_LABEL) if by_snr else ("csi_error_db", "Estimation error (dB)")
+    )
     figure, panels = style.new_figure(1, 1 + result.best_alpha)
-    for model, columns in style.groups(result.summary, "scheme", "beamformer"):
-        order = np.argsort(columns["snr_db"])
-        look = style.model_style(model, len(order))
+    for look, columns in _lines(result.summary, *["csi_error_db"] * by_snr):
+        order = np.argsort(columns[across])
         for axes, values in zip(panels, (_mean_rate(columns), columns["alpha"]), strict=False):
-            axes.plot(columns["snr_db"][order], values[order], **look)
+            axes.plot(columns[across][order], values[order], **look)
     labels = "Mean sum rate (bit/s/Hz)", "Mean best threshold α*"
     for axes, label in zip(panels, labels, strict=False):
-        axes.set(xlabel=style.SNR_LABEL, ylabel=label)
+        axes.set(xlabel=name, ylabel=label)
     return figure
 
 
@@ -89,20 +112,13 @@ def _against_sizes(result: SweepResult) -> Figure:
     summary, snrs = result.summary, _some_snrs(result, _MOST_PANELS // 2)
     by_users = len(summary["max_users"].unique()) > 1
     across, label = ("max_users", "Most users served") if by_users else ("antennas", "Antennas")
-    arrays = sorted(summary["antennas"].unique().to_pylist())
-    models = [model for model, _ in style.groups(summary, "scheme", "beamformer")]
     figure, panels = style.new_figure(len(snrs), 2)
     for snr_db, row in zip(snrs, zip(panels[::2], panels[1::2], strict=True), strict=True):
         own = summary.filter(pa.array(summary["snr_db"].to_numpy() == snr_db))
-        for key, columns in style.groups(own, "scheme", "beamformer", *["antennas"] * by_users):
+        for look, columns in _lines(own, *["antennas"] * by_users, "csi_error_db"):
             rates, sizes = _mean_rate(columns), np.unique(columns[across])
             best = [np.where(columns[across] == x, rates, -1).argmax() for x in sizes]
-            look = style.model_style(key[:2], len(sizes))
-            if by_users:
-                name = f"{key[2]} antennas" + f", {look['label']}" * (len(models) > 1)
-                look = style.line_style(arrays.index(key[2]), models.index(key[:2])) | {
-                    "label": name
-                }
+            look["markevery"] = None
             for axes, values in zip(row, (rates, columns["alpha"]), strict=True):
                 axes.plot(sizes, values[best], **look)
         alpha_label = "Mean best threshold α*" if result.best_alpha else "Best of the given α"
@@ -121,10 +137,9 @@ def _against_alpha(result: SweepResult) -> Figure:
     for spare in panels[len(snrs) :]:
         spare.remove()
     for axes, snr_db in zip(panels, snrs, strict=False):
-        for model, columns in style.groups(result.summary, "scheme", "beamformer"):
-            own = np.flatnonzero(columns["snr_db"] == snr_db)
-            own = own[np.argsort(columns["alpha"][own])]
-            look = style.model_style(model, len(own))
+        panel = result.summary.filter(pa.array(result.summary["snr_db"].to_numpy() == snr_db))
+        for look, columns in _lines(panel, "csi_error_db"):
+            own = np.argsort(columns["alpha"])
             axes.plot(columns["alpha"][own], _mean_rate(columns)[own], **look)
         axes.set(xlabel=style.ALPHA_LABEL, ylabel="Mean sum rate (bit/s/Hz)")
         axes.set_title(f"SNR {snr_db:g} dB", fontsize=10)

@@ -182,7 +182,7 @@ def _atanh_series(degree: int) -> tuple[float, ...]:
     series = np.polynomial.Chebyshev.interpolate(
         lambda x: 2 * np.arctanh(np.sqrt(x)) / np.sqrt(x), degree, (0, 1 / 9)
     )
-    return tuple(series.convert(kind=np.polynomial.Polynomial).coef.tolist())
+    return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
 
 
 def log_remainder(v: Array, one_plus_v: Array) -> Array:

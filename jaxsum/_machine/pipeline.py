@@ -1,30 +1,26 @@
 """Overlap work with its consumer, in bounded memory."""
 
 import collections
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 
-def in_order(submit: Callable[[T], Any], items: Iterable[T], room: Callable[[], int]) -> Iterator:
-    """The results of the futures that `submit` returns, with at most `room()` of them pending."""
-    pending: collections.deque = collections.deque()
+def on_threads(
+    work: Callable[[T], R], items: Iterable[T], threads: int
+) -> Generator[R, None, None]:
+    """`map(work, items)`, running ahead on this many threads. An interrupt does not wait."""
+    pool = ThreadPoolExecutor(threads)
+    pending: collections.deque[Future[R]] = collections.deque()
     try:
         for item in items:
-            pending.append(submit(item))
-            while len(pending) >= room():
+            pending.append(pool.submit(work, item))
+            if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
-        for future in pending:
-            future.cancel()
-
-
-def on_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """`map(work, items)`, running ahead on this many threads."""
-    with ThreadPoolExecutor(threads) as pool:
-        yield from in_order(lambda item: pool.submit(work, item), items, lambda: threads + 1)
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -13,8 +13,9 @@ from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from jaxsum._machine.devices import platform_of
-from jaxsum._model.checks import as_numbers, check_values, standardise
+from jaxsum._model.checks import check_values, standardise
 from jaxsum._model.choices import Model, check_group_size
+from jaxsum._model.intake import as_gains, as_numbers, as_weights
 from jaxsum._model.links import as_table
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.suspicion import check_scenarios, looks_wrong
@@ -32,10 +33,10 @@ def as_scenarios(
 ) -> Scenarios:
     """A caller's numeric arguments, ready for `jit`."""
     return Scenarios(
-        as_numbers("gains", gains),
+        as_gains(gains),
         as_numbers("alpha", alpha),
         as_numbers("snr_db", snr_db),
-        None if weights is None else as_numbers("weights", weights),
+        None if weights is None else as_weights(weights),
         as_csi_error(csi_error),
         *(() if link is None else as_table(link)),
     )

@@ -10,14 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import as_numbers, check_key, working_dtype
+from jaxsum._model.checks import check_key, reject, working_dtype
 from jaxsum._model.choices import CELL_KM, PATH_LOSS_EXPONENT, check_count
+from jaxsum._model.intake import (
+    LEAST_STRONGEST,
+    OUT_OF_REACH,
+    as_numbers,
+    filled,
+)
 from jaxsum._model.suspicion import refuse
 from jaxsum._model.units import amplitude
 
 
 def gains_from_db(gain_db: Numbers) -> Array:
-    """Linear power gains from gains in dB. −inf dB is an absent user.
+    """Linear power gains from gains in dB. −inf dB, or a masked entry, is an absent user.
 
     A path loss is a negative gain: pass `-path_loss_db`.
 
@@ -26,9 +32,14 @@ def gains_from_db(gain_db: Numbers) -> Array:
         >>> [round(gain, 6) for gain in jaxsum.gains_from_db([0, -30, -float("inf")]).tolist()]
         [1.0, 0.001, 0.0]
     """
-    gain_db = as_numbers("gain_db", gain_db)
+    gain_db = as_numbers("gain_db", gain_db, masked=-np.inf)
     refuse("gain_db", gain_db, _is_below_infinity, "Use -inf for an absent user")
     gains: Array = _from_db(gain_db)
+    if gains.dtype == np.float32 and isinstance(gain_db, np.ndarray) and gain_db.size:
+        strongest = np.atleast_1d(gain_db).max(-1, keepdims=True)
+        # Far lower still, a number is a mark for "none", and 0 is what is meant.
+        lost = (gain_db < -375) & (strongest < 10 * np.log10(LEAST_STRONGEST)) & (strongest > -900)
+        reject("gain_db", np.atleast_1d(gain_db), lost & (gain_db > -900), OUT_OF_REACH)
     return gains
 
 
@@ -43,12 +54,12 @@ def _from_db(gain_db: Array) -> Array:
 
 
 def gains_from_distances(
-    distances: Numbers, *, exponent: Numbers = PATH_LOSS_EXPONENT, reference: Numbers = 1.0
+    distances: Numbers, exponent: Numbers = PATH_LOSS_EXPONENT, reference: Numbers = 1.0
 ) -> Array:
     """The paper's path loss, (distance / reference)^−exponent.
 
     Args:
-        distances: `[..., K]`, positive. An infinite distance is an absent user.
+        distances: `[..., K]`, positive. An infinite or masked distance is an absent user.
         exponent: The path-loss exponent.
         reference: The distance at which the gain is 1, in the unit of `distances`.
             The paper's is 1 km.
@@ -58,7 +69,11 @@ def gains_from_distances(
         >>> jaxsum.gains_from_distances([500, 2000], reference=1000).tolist()
         [16.0, 0.0625]
     """
-    given = {"distances": distances, "exponent": exponent, "reference": reference}
+    given = {
+        "distances": filled("distances", distances, np.inf),
+        "exponent": exponent,
+        "reference": reference,
+    }
     arrays = [as_numbers(argument, value) for argument, value in given.items()]
     for argument, array in zip(given, arrays, strict=True):
         refuse(argument, array, _is_positive, f"{argument} must be positive")

@@ -21,27 +21,6 @@ def weight_span(dtype: Any) -> float:
     return 1e32 if dtype == jnp.float32 else 1e100
 
 
-def as_numbers(argument: str, value: Any, kinds: str = "fiu") -> Any:
-    """`value` as something that `jit` takes, without moving it to a device."""
-    if type(value) is float:
-        return value
-    if type(value) is int:
-        return float(value)
-    if not isinstance(value, jax.Array):
-        try:
-            value = np.asarray(value)
-        except jax.errors.TracerArrayConversionError:
-            value = jnp.asarray(value)
-        except ValueError as error:
-            raise ValueError(
-                f"{argument} has rows of different lengths: pad the short ones with 0"
-            ) from error
-    if value.dtype.kind not in kinds and value.dtype != jnp.bfloat16:
-        mend = "pass powers, |h|²" if value.dtype.kind == "c" else "pass an array of numbers"
-        raise ValueError(f"{argument} must be real numbers, got {value.dtype}: {mend}")
-    return value
-
-
 def working_dtype(*arrays: Any) -> Any:
     """The precision that follows from these inputs: never less than float32."""
     floats = [x for x in arrays if x is not None and jnp.issubdtype(x.dtype, jnp.floating)]

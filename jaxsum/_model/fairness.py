@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import as_numbers, working_dtype
+from jaxsum._model.checks import working_dtype
+from jaxsum._model.intake import as_numbers, is_single_on_host
 from jaxsum._model.suspicion import refuse
 
 
@@ -20,7 +21,7 @@ def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
     Where nobody has any rate, all are equal and the index is 1.
 
     Args:
-        rates: `[..., K]`, at least 0, in any unit.
+        rates: `[..., K]`, at least 0, in any unit. A masked one does not count.
         present: `[..., K]`, true or positive for the users who count. Pass the gains.
 
     Example:
@@ -30,8 +31,8 @@ def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
         >>> float(jaxsum.jain_index([3.0, 3.0, 0.0, 0.0], present=[1, 1, 0, 0]))
         1.0
     """
-    rates = as_numbers("rates", rates)
-    mask = True if present is None else as_numbers("present", present, "fiub")
+    rates, unmasked = as_numbers("rates", rates, masked=0), _unmasked(rates)
+    mask = True if present is None else as_numbers("present", present, "fiub", masked=0)
     if np.ndim(rates) == 0:
         raise ValueError("rates must be [..., K], got a scalar: pass one rate a user")
     try:
@@ -41,8 +42,20 @@ def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
             f"present {np.shape(mask)} does not broadcast with rates {np.shape(rates)}"
         ) from None
     refuse("rates", rates, _is_a_rate, "rates must be finite and at least 0")
+    if unmasked is not None:
+        mask = jnp.logical_and(*jnp.broadcast_arrays(jnp.asarray(mask), unmasked))
+    if is_single_on_host(rates):
+        rates = rates / np.maximum(rates.max(-1, keepdims=True), np.finfo(rates.dtype).tiny)
     index: Array = _jain_index(rates, mask)
     return index
+
+
+def _unmasked(rates: Any) -> np.ndarray | None:
+    """Where they are not masked, if any are."""
+    if isinstance(rates, Array):
+        return None
+    low, high = (as_numbers("rates", rates, masked=x) for x in (0, 1))
+    return None if isinstance(low, Array) or np.all(same := low == high) else same
 
 
 def _is_a_rate(x: Any) -> Any:

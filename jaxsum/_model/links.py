@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsum._model.checks import as_numbers, concrete, reject
+from jaxsum._model.checks import concrete, reject
+from jaxsum._model.intake import as_numbers
 
 # 3GPP TS 38.214, Table 5.2.2.1-3, in bit/s/Hz.
 _NR_EFFICIENCIES = (

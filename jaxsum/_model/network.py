@@ -12,8 +12,9 @@ from jax.core import Tracer
 from jaxsum._machine.batching import map_rows
 from jaxsum._machine.layout import Footprint
 from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import as_numbers, check_values, concrete, reject, working_dtype
+from jaxsum._model.checks import check_values, concrete, reject, working_dtype
 from jaxsum._model.choices import check_count
+from jaxsum._model.intake import as_gains, as_numbers
 from jaxsum._model.screening import screen_snr
 from jaxsum._model.units import amplitude
 
@@ -44,7 +45,7 @@ def cell_gains(
         >>> jaxsum.cell_gains([[8.0, 1.0, 6.0], [1.0, 4.0, 2.0]], snr_db=0).tolist()
         [[4.0, 0.0, 2.0], [0.0, 2.0, 0.0]]
     """
-    gains, snr_db = as_numbers("gains", gains), as_numbers("snr_db", snr_db)
+    gains, snr_db = as_gains(gains, axes=2), as_numbers("snr_db", snr_db)
     load = as_numbers("load", load)
     _check_shapes(*map(np.shape, (gains, snr_db, load)))
     if users_per_cell is not None:

@@ -1,6 +1,7 @@
 """Tables whose cells are text: the slow, forgiving way to read, which knows every line."""
 
 import math
+import re
 import shlex
 from collections.abc import Iterable
 
@@ -11,6 +12,9 @@ from jaxsum._reading.header import Row, find_header
 from jaxsum._reading.numerals import Missing, decimal_mark, is_number, number
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import Block, Selection, Table, folded, shown
+
+_INSITE = re.compile(r"# *<(Transmitter Set|Receiver Set|X\(m\)>)")
+"""The header of Wireless InSite, which writes 250 dB or −250 dBm where it found no path."""
 
 
 def cell_value(table: Table, cell: str, missing: Missing, line: int, column: int) -> float:
@@ -36,11 +40,13 @@ def cell_value(table: Table, cell: str, missing: Missing, line: int, column: int
 class CellTable(Table):
     """A table that finds its header in its first `rows`."""
 
+    may_hide_words = True
+
     def __init__(self, source: str, rows: list[Row], options: ReadOptions) -> None:
         super().__init__(source, [], [])
         self.options, self.missing = options, Missing(options.missing)
         try:
-            names, data, titles = find_header(rows, options)
+            names, data, titles, self.aliases = find_header(rows, options)
         except ValueError as error:
             raise self.fault(str(error)) from None
         if not data:
@@ -52,7 +58,9 @@ class CellTable(Table):
         # A delimiter at the end of each line makes no column.
         while not names[-1] and not any(row[len(names) - 1].strip() for row in self.sample):
             names.pop()
-        self.names = names
+        self.names, self.aliases = names, self.aliases[: len(names)]
+        if any(_INSITE.match(" ".join(row.cells)) for row in rows[:5]):
+            self.marks = (250.0, -250.0)
         if titles:
             self.notes.append(f"skipped {self.row_word} {', '.join(map(str, titles))} as a title")
 
@@ -71,7 +79,7 @@ class CellTable(Table):
 
     def parse(self, rows: Iterable[Row], selection: Selection) -> Block:
         """The numbers in `rows`."""
-        values, labels, lines = [], [], []
+        values, texts, lines = [], [], []
         for row in rows:
             if row.is_comment and not self._starts_with_label(row, selection):
                 continue
@@ -79,11 +87,11 @@ class CellTable(Table):
             values.append(
                 [cell_value(self, cells[k], self.missing, row.line, k) for k in selection.users]
             )
-            labels.append("" if selection.label is None else cells[selection.label].strip())
+            texts.append([cells[k].strip() for k in selection.texts])
             lines.append(row.line)
         return Block(
             np.array(values, float).reshape(len(lines), len(selection.users)),
-            None if selection.label is None else pa.array(labels, pa.string()),
+            [pa.array([x[i] for x in texts], pa.string()) for i in range(len(selection.texts))],
             lines,
         )
 

@@ -6,10 +6,10 @@ import functools
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from jaxsum._reading import limits
 from jaxsum._reading.header import Row
+from jaxsum._reading.inputs import Input
 from jaxsum._reading.numerals import is_number
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import folded, shown
@@ -26,9 +26,9 @@ _STARTS_WITH_NUMBER = re.compile(r"\s*[-−+]?\d")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[]\w+[)\]])?)')  # "PL (dB)" is one name.
 
 
-def marked_encoding(path: Path) -> str | None:
+def marked_encoding(content: Input) -> str | None:
     """The Unicode encoding that a file shows, or None for a legacy code page."""
-    with path.open("rb") as file:
+    with content.open("rb") as file:
         head = file.read(4096)
         for mark, encoding in _MARKS.items():
             if head.startswith(mark):
@@ -49,12 +49,12 @@ def marked_encoding(path: Path) -> str | None:
     return "utf-8"
 
 
-def likely_code_page(path: Path) -> str:
+def likely_code_page(content: Input) -> str:
     """A guess, which can change only names and labels: digits are the same in all of them."""
     import charset_normalizer
 
     sample = bytearray()
-    with path.open("rb") as file:
+    with content.open("rb") as file:
         while len(sample) < 1 << 16 and (line := file.readline(limits.LINE_CHARACTERS)):
             sample += b"" if line.isascii() else line
     # A few accents among ASCII letters give statistics nothing to go on, and are mostly Western.

@@ -1,64 +1,83 @@
-"""Open a file as a table, whatever its format."""
+"""Open a file as a table or an array. Its first bytes decide, as names are often wrong."""
 
 import contextlib
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from jaxsum._reading import arrays
+from jaxsum._reading import matlab, octave, stored
+from jaxsum._reading.arrays import ArrayTable
+from jaxsum._reading.arrow import open_parquet
+from jaxsum._reading.inputs import Input
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.parquet import ParquetTable
+from jaxsum._reading.stored import Stored
 from jaxsum._reading.table import Table
 from jaxsum._reading.text import TextTable
 from jaxsum._reading.workbook import WorkbookTable
 
 TEXT_OPTIONS = ("header", "delimiter", "decimal", "encoding", "ragged")
 
-_Opener = Callable[[Path, str, ReadOptions], Table]
+_Opener = Callable[[Path, str, ReadOptions], Table | Stored]
 _OPENERS: dict[bytes, _Opener] = {
-    b"\x93NUMPY": arrays.open_npy,
-    b"PAR1": ParquetTable,
-    b"MATLAB 5": arrays.open_mat5,
-    b"MATLAB 7.3": arrays.open_mat73,
+    b"\x93NUMPY": stored.open_npy,
+    b"PAR1": open_parquet,
+    b"MATLAB 5": matlab.open_mat5,
+    b"MATLAB 7.3": matlab.open_mat73,
 }
 _REFUSED = {
-    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): (
-        "it is compressed. Unpack it, or pipe it in and give - as the file"
-    ),
+    (b"\x1f\x8b", b"\xfd7zXZ"): "it is compressed twice. Unpack it once",
+    (b"\x28\xb5\x2f\xfd",): "it is compressed with zstd. Unpack it, or pipe it in and give -",
     (b"\xd0\xcf\x11\xe0",): "it is an old or encrypted workbook. Save it as plain .xlsx or CSV",
+    (b"Octave-1-",): "it is in Octave's binary format. Save it with -v7 or -text",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "it is a Python pickle, which is never loaded. Save it as .npy or Parquet"
     ),
 }
 
 
-def open_table(path: Path, source: str, options: ReadOptions) -> Table:
-    """The table in the file at `path`, which messages call `source`."""
-    if path.is_dir():
-        raise ValueError(f"{source} is a folder: name one file in it")
-    with as_damage(source):
-        opener = _opener(path, source)
-        if opener not in (TextTable, WorkbookTable):
-            options.refuse(TEXT_OPTIONS, f"to {source}, which is not text")
-        return opener(path, source, options)
+def open_table(file: Input, options: ReadOptions) -> Table:
+    """The table in a file of any format."""
+    return as_table(open_content(file, options))
 
 
-def _opener(path: Path, source: str) -> _Opener:
-    """Go by the first bytes: standard input has no name, and names are often wrong."""
-    with path.open("rb") as file:
-        head = file.read(16)
-    for magic, opener in _OPENERS.items():
+def as_table(content: Table | Stored) -> Table:
+    """An array's rows and columns."""
+    with as_damage(content.source):
+        return ArrayTable(content) if isinstance(content, Stored) else content
+
+
+def open_content(file: Input, options: ReadOptions) -> Table | Stored:
+    """What the file holds."""
+    with as_damage(file.name):
+        with file.open("rb") as stream:
+            head = stream.read(1024)
+        if octave.START.match(head):
+            return octave.open_octave(file, file.name, options)
+        if (opener := _binary_opener(file, head)) is None:
+            return TextTable(file, options)
+        if opener is not _open_zip:
+            options.refuse(TEXT_OPTIONS, f"to {file.name}, which is not text")
+        return opener(file.seekable(), file.name, options)
+
+
+def _binary_opener(file: Input, head: bytes) -> _Opener | None:
+    for magic, opener in (_OPENERS | {b"PK\x03\x04": _open_zip}).items():
         if head.startswith(magic):
             return opener
-    if head.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            return WorkbookTable if "xl/workbook.xml" in archive.namelist() else arrays.open_npz
     for magics, problem in _REFUSED.items():
         if head.startswith(magics):
-            raise ValueError(f"{source}: {problem}")
-    if path.suffix.lower() == ".mat" and b"\0" in head:
-        return arrays.open_mat73 if head.startswith(b"\x89HDF") else arrays.open_mat5
-    return TextTable
+            raise ValueError(f"{file.name}: {problem}")
+    if ".mat" in Path(file.name.lower()).suffixes[-1 - bool(file.unpack) :] and b"\0" in head[:16]:
+        return matlab.open_mat73 if head.startswith(b"\x89HDF") else matlab.open_mat5
+    return None
+
+
+def _open_zip(path: Path, source: str, options: ReadOptions) -> Table | Stored:
+    with zipfile.ZipFile(path) as archive:
+        if "xl/workbook.xml" in archive.namelist():
+            return WorkbookTable(path, source, options)
+    options.refuse(TEXT_OPTIONS, f"to {source}, which is not text")
+    return stored.open_npz(path, source, options)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,8 @@
 """Tell titles, comments and the header from the data, in rows of text cells."""
 
+import itertools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsum._reading.numerals import Missing, is_count, is_number
@@ -9,7 +11,10 @@ from jaxsum._reading.table import folded, shown
 
 # A number such as #12 is a label, and #N/A or #DIV/0! is a spreadsheet's error.
 _COMMENT = re.compile(r"\s*(#(?!\d|N/A|[A-Z/0]+[!?]\s*$)|%|//)")
-_UNIT = re.compile(r"[(\[]?(db|dbm|m|km|linear|-)?[)\]]?")
+_PROSE = re.compile(
+    r"(in|of|for|the|per|at|from|by|with|and|to|is|are|each|on|dbm?|losses|path)\W?"
+)
+_UNIT = re.compile(r"[(\[]?(db[im]?|k?m|linear|-|m?s|[kmg]?hz|deg|°|m?w|km/h|m/s|%)?[)\]]?")
 
 
 class Row(NamedTuple):
@@ -35,6 +40,8 @@ class Header(NamedTuple):
     data: list[Row]
     titles: list[int]
     """The lines that were passed over, comments aside."""
+    aliases: Sequence[str] = ()
+    """The names without a row of units."""
 
 
 def find_header(rows: list[Row], options: ReadOptions) -> Header:
@@ -56,13 +63,19 @@ def find_header(rows: list[Row], options: ReadOptions) -> Header:
     else:
         header = _commented_header(rows, data, width, options)
     names = [] if header is None else [cell.strip() for cell in header.cells]
-    if units is not None:
-        names = [f"{x} {unit}".strip() for x, unit in zip(names, units.cells, strict=False)] + (
-            names[len(units.cells) :]
-        )
     if names and _lacks_name_of_labels(names, data):
         names.insert(0, "")
-    return Header(names, data, [row.line for row in above])
+        units = units and Row(units.line, ["", *units.cells])
+    titles = [row.line for row in above]
+    if units is None:
+        return Header(names, data, titles)
+    pairs = itertools.zip_longest(names, units.cells[: len(names)], fillvalue="")
+    return Header([_with_unit(*x) for x in pairs], data, titles, names)
+
+
+def _with_unit(name: str, unit: str) -> str:
+    is_said = unit.strip(" ()[]").casefold() in re.split(r"[\W_]+", name.casefold())
+    return name if is_said else f"{name} {unit.strip()}".strip()
 
 
 def _first_data_row(rows: list[Row], missing: Missing, options: ReadOptions) -> int:
@@ -139,13 +152,23 @@ def _is_numbered_header(data: list[Row], options: ReadOptions) -> bool:
 def _commented_header(
     rows: list[Row], data: list[Row], width: int, options: ReadOptions
 ) -> Row | None:
-    """NumPy's `savetxt` puts its header in a comment."""
+    """The last comment above the data, if it has a name for each column, and is no sentence."""
     comments = [row for row in rows if row.is_comment and data and row.line < data[0].line]
     if not comments:
         return None
     line, (first, *rest) = comments[-1]
-    cells = [first.strip().lstrip("#%/"), *rest]
-    cells = cells[1:] if len(cells) == width + 1 and not cells[0].strip() else cells
-    is_header = len(cells) == width and not any(map(is_number, cells))
+    cells = [re.sub(r"^<(.*)>$", r"\1", x.strip()) for x in (first.strip().lstrip("#%/"), *rest)]
+    if not cells[0] and (len(cells) != width or not _starts_with_labels(data)):
+        cells = cells[1:]  # The mark stands alone, and not above a column.
+    if len(cells) != width or any(map(is_number, cells)):
+        return None
+    if folded(options.column or "?") in map(folded, cells):
+        return Row(line, cells)
+    is_prose = any(_PROSE.fullmatch(cell.casefold()) for cell in cells)
     named = options.column is not None or len(Row(line, cells).filled) > 1
-    return Row(line, cells) if is_header and named else None
+    return Row(line, cells) if named and not is_prose else None
+
+
+def _starts_with_labels(data: list[Row]) -> bool:
+    first = [row.cells[0] for row in data]
+    return is_count(first, None if len(first) > 2 else (0, 1)) or not any(map(is_number, first))

@@ -6,7 +6,7 @@ from typing import TypedDict
 
 from jaxsum._model.choices import check_name
 
-UNITS = ("gain", "gain-db", "path-loss-db", "power-dbm", "distance-m", "distance-km")
+UNITS = ("gain", "gain-db", "path-loss", "path-loss-db", "power-dbm", "distance-m", "distance-km")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -15,6 +15,7 @@ class ReadKeywords(TypedDict, total=False):
 
     values: str | None
     column: str | int | None
+    group_by: str | int | None
     missing: str | float | Sequence[str | float] | None
     dataset: str | None
     user_columns: str | Sequence[str | int] | None
@@ -33,6 +34,7 @@ class ReadOptions:
 
     values: str | None = None
     column: str | None = None
+    group_by: str | None = None
     missing: tuple[str, ...] | None = None
     dataset: str | None = None
     user_columns: tuple[str, ...] | None = None
@@ -65,7 +67,7 @@ def read_options(keywords: ReadKeywords) -> ReadOptions:
     for name in given.keys() & {"missing", "user_columns"}:
         items = [given[name]] if isinstance(given[name], str | int | float) else given[name]
         given[name] = tuple(str(item).strip() for item in items) or None
-    for name in given.keys() & {"column", "label_column"}:
+    for name in given.keys() & {"column", "group_by", "label_column"}:
         given[name] = str(given[name])
     if "delimiter" in given:
         given["delimiter"] = _DELIMITER_NAMES.get(given["delimiter"], given["delimiter"])
@@ -86,4 +88,8 @@ def _check(options: ReadOptions) -> None:
             f"--path-loss-exponent must lie in (0, 10], got {options.path_loss_exponent}"
         )
     if options.column is not None:
-        options.refuse(["user_columns", "label_column"], "with --column, where a row is one user")
+        options.refuse(["user_columns"], "with --column, where a row is one user")
+    elif options.group_by is not None:
+        raise ValueError(
+            "--group-by gathers rows of one user each: name their values with --column"
+        )

@@ -2,10 +2,12 @@
 
 import math
 import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from jaxsum._model.choices import PATH_LOSS_EXPONENT
+from jaxsum._reading.marks import Extremes
 from jaxsum._reading.numerals import Missing, number
 from jaxsum._reading.options import UNITS, ReadOptions
 from jaxsum._reading.table import Block, Selection, Table
@@ -17,6 +19,7 @@ _NAMES = {
     r"(?=.*\b(p?rx|pr|received|rsrp|rssi?)\b).*\bdbm\b",
     "distance-m": r"(?=.*\b(d|dist|distance)\b).*\b(m|meters|metres)\b",
     "distance-km": r"(?=.*\b(d|dist|distance)\b).*\bkm\b",
+    "path-loss": r"(?=.*\b(pl|(path ?)?loss|attenuation)\b).*\b(lin|linear)\b",
     "gain": r"(?=.*\bgain\b).*\b(lin|linear)\b",
 }
 _MOST_DB = 500.0  # Past any physical value, and short of marks such as 999.
@@ -35,17 +38,26 @@ class Quantity:
 
     def __init__(self, table: Table, selection: Selection, options: ReadOptions) -> None:
         self._table, self._columns = table, selection.users
-        self._marks = Missing(options.missing).numbers
+        self._marks = [*Missing(options.missing).numbers]
         self._exponent = options.path_loss_exponent or PATH_LOSS_EXPONENT
-        self.unit = self._find_unit(options.values)
+        self.unit = self._find_unit(options.values, table.usual_unit)
         if not self.unit.startswith("distance"):
             options.refuse(["path_loss_exponent"], f"to values that are {self.unit}")
+        own = [x for x in table.marks if (x > 0) == (self.unit == "path-loss-db")]
+        if own and "db" in self.unit:
+            self._marks += own
+            table.notes.append(f"took {own[0]:g} as no path, as the file's own format does")
+        self._looks_for_marks = "none" not in Missing(options.missing)
         cells = (number(row[k], table.decimal) for row in table.sample[:50] for k in self._columns)
         known = [x for x in cells if x is not None and math.isfinite(x) and x not in self._marks]
         self._typical = float(np.median(known)) if known else 0.0
+        if self.unit == "path-loss" and known and 40 < min(known) <= max(known) < 250:
+            table.notes.append("took the losses as linear, but they look like dB: see --values")
 
-    def _find_unit(self, given: str | None) -> str:
+    def _find_unit(self, given: str | None, usual: str | None) -> str:
         named = {_unit_named(self._table.names[k]) for k in self._columns}
+        if named == {None}:
+            given = given or usual
         if given is None and (len(named) > 1 or None in named):
             raise self._table.fault(
                 f"it does not say what its numbers are. Pass --values, one of {', '.join(UNITS)}"
@@ -59,8 +71,23 @@ class Quantity:
                 )
         return given or str(named.pop())
 
-    def gains(self, block: Block) -> np.ndarray:
-        """Linear gains, 0 for an absent user. A power in dBm becomes mW."""
+    def converted(self, blocks: Iterable[Block], find_marks: bool) -> Iterator[Block]:
+        """The blocks as linear gains, with 0 for an absent user. A power in dBm becomes mW."""
+        extremes = Extremes() if find_marks and self._looks_for_marks else None
+        for block in blocks:
+            yield block._replace(values=self._linear(self._checked(block, extremes)))
+        if extremes and (found := extremes.mark(self._in_db)):
+            value, count, place = found
+            raise self._table.fault(
+                f"{value:.15g} stands {count:,} times, far from all other values. If it marks an "
+                f"absent user, pass --missing {value:.15g}. If it is real, pass --missing none",
+                *place,
+            )
+
+    def _in_db(self, value: float) -> float:
+        return 10 * math.log10(max(self._linear(np.array([value]))[0], 1e-300))
+
+    def _checked(self, block: Block, extremes: Extremes | None) -> np.ndarray:
         values = block.values
         if self._marks:
             # The second form is the mark as a float32 file holds it.
@@ -75,8 +102,16 @@ class Quantity:
                 problem = self._explain(values[row, k])
                 raise self._table.fault(problem, block.lines[row], self._columns[k])
             values = np.where(np.isnan(values), absent, values)
+        if extremes is not None:
+            present = values if clean and absent else np.where(values == absent, np.nan, values)
+            extremes.add(present, lambda row, k: (block.lines[row], self._columns[k]))
+        return values
+
+    def _linear(self, values: np.ndarray) -> np.ndarray:
         if self.unit == "gain":
             return values
+        if self.unit == "path-loss":
+            return 1 / values
         if self.unit.startswith("distance"):
             return (values / (1000 if self.unit == "distance-m" else 1)) ** -float(self._exponent)
         scaled = values * (math.log(10) / (-10 if self.unit == "path-loss-db" else 10))
@@ -93,6 +128,8 @@ class Quantity:
             return -_MOST_DB, -1e-9 if absolute else _CLEARLY_ABSOLUTE_DB, -math.inf
         if self.unit == "gain":
             return 0.0, 1e30, 0.0
+        if self.unit == "path-loss":
+            return 1.0 if self._typical > 1e4 else 1e-4, 1e50, math.inf
         nearest = 1e30 ** (-1 / self._exponent) * (1000 if self.unit == "distance-m" else 1)
         return nearest, 1e12, math.inf
 
@@ -107,6 +144,11 @@ class Quantity:
             if typical < 0:
                 return f"a {self.unit} of {value:g} stands among negative ones. {mark}"
             return f"{value:g} is too high for {self.unit}. For losses, pass --values path-loss-db"
+        if self.unit.endswith("db") and typical > 2 * _MOST_DB:
+            return f"{value:g} is too high for dB. For linear losses, pass --values path-loss"
+        if self.unit == "path-loss" and typical < 1e-4:
+            mend = "gain-db" if typical < 0 else "gain"
+            return f"a linear loss of {value:g} looks like a gain. If so, pass --values {mend}"
         if self.unit == "gain" and typical < 0:
             return f"a gain of {value:g} is negative. Are these dB? Pass --values gain-db"
         return f"{value:g} is not a possible {self.unit}. {mark}"

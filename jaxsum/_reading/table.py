@@ -15,6 +15,13 @@ class Selection(NamedTuple):
 
     users: tuple[int, ...]
     label: int | None = None
+    remarks: tuple[int, ...] = ()
+    """Other text, which may show that a row is no data."""
+
+    @property
+    def texts(self) -> tuple[int, ...]:
+        """The columns that are read as text, the labels first."""
+        return self.remarks if self.label is None else (self.label, *self.remarks)
 
 
 class Block(NamedTuple):
@@ -22,7 +29,8 @@ class Block(NamedTuple):
 
     values: np.ndarray
     """`[rows, users]`, float64, and NaN for an absent user."""
-    labels: pa.Array | None
+    texts: list[pa.Array]
+    """Those of `Selection.texts`."""
     lines: Sequence[int]
     """Where each row stands in the file, from 1."""
 
@@ -31,6 +39,16 @@ class Table(abc.ABC):
     """Rows and columns that can be read any number of times."""
 
     row_word = "row"
+    aliases: Sequence[str] = ()
+    """If any, a second name for each column, by which a flag may call it."""
+    may_hide_words = False
+    """Whether a column that starts with numbers may go on with text."""
+    indices = 0
+    """The first columns, which the format itself says are labels."""
+    usual_unit: str | None = None
+    """What its numbers are if nothing says so. A file has none."""
+    marks: tuple[float, ...] = ()
+    """The numbers that the format itself uses for an absent user."""
 
     def __init__(self, source: str, names: Sequence[str], sample: list[list[str]]) -> None:
         self.source = source
@@ -48,6 +66,10 @@ class Table(abc.ABC):
 
     def as_scenario_rows(self) -> "Table":
         """The table, with a scenario in each row."""
+        return self
+
+    def as_user_rows(self) -> "Table":
+        """The table, with a vector standing as a column."""
         return self
 
     def heading(self, column: int) -> str:

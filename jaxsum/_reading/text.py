@@ -4,7 +4,6 @@ import codecs
 import functools
 import itertools
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +14,7 @@ from jaxsum._machine.pipeline import on_threads
 from jaxsum._reading import dialect, limits
 from jaxsum._reading.cells import CellTable
 from jaxsum._reading.header import Row
+from jaxsum._reading.inputs import Input
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection
 
@@ -27,12 +27,12 @@ class TextTable(CellTable):
 
     row_word = "line"
 
-    def __init__(self, path: Path, source: str, options: ReadOptions) -> None:
+    def __init__(self, file: Input, options: ReadOptions) -> None:
         options.refuse(["dataset"], "to a text file, which holds one table")
-        self.path, self.source = path, source
+        self._file, self.source = file, file.name
         try:
-            known = options.encoding or dialect.marked_encoding(path)
-            self.encoding = codecs.lookup(known or dialect.likely_code_page(path)).name
+            known = options.encoding or dialect.marked_encoding(file)
+            self.encoding = codecs.lookup(known or dialect.likely_code_page(file)).name
             lines = self._first_lines()
             self.delimiter = options.delimiter or dialect.find_delimiter(lines, options)
             rows = list(itertools.islice(dialect.split_rows(lines, self.delimiter), SAMPLE_ROWS))
@@ -40,7 +40,7 @@ class TextTable(CellTable):
             raise ValueError(f"unknown --encoding {options.encoding!r}: try cp1252") from None
         except ValueError as error:
             raise self.fault(str(error)) from None
-        super().__init__(source, [x for x in rows if not x.cells[0].startswith("sep=")], options)
+        super().__init__(file.name, [x for x in rows if not x.cells[0].startswith("sep=")], options)
         self.find_decimal(usual="," if self.delimiter == ";" else ".")
         if known is None:
             self.notes.append(f"read as {self.encoding} (if names look wrong, pass --encoding)")
@@ -59,7 +59,7 @@ class TextTable(CellTable):
         """The text from `first_line` on, in whole rows: each piece's first line, text and lines."""
         encoding = "utf-8-sig" if self.encoding == "utf-8" else self.encoding
         try:
-            with self.path.open(encoding=encoding) as file:
+            with self._file.open("rt", encoding=encoding) as file:
                 next_line = functools.partial(file.readline, limits.LINE_CHARACTERS + 1)
                 for _ in range(first_line - 1):
                     next_line()
@@ -108,7 +108,7 @@ class TextTable(CellTable):
         ):
             return None
         types = {str(k): pa.float64() for k in selection.users}
-        types |= {} if selection.label is None else {str(selection.label): pa.string()}
+        types |= {str(k): pa.string() for k in selection.texts}
         spare = [str(k) for k in range(len(self.names), self.full_width)]
         try:
             table = pyarrow.csv.read_csv(
@@ -141,7 +141,5 @@ class TextTable(CellTable):
             )
         if all(column.null_count for column in users) and np.isnan(values).all(1).any():
             return None  # A row of delimiters alone is blank, and no empty cell.
-        if selection.label is None:
-            return Block(values, None, lines)
-        labels = table[str(selection.label)].combine_chunks()
-        return Block(values, pc.utf8_trim_whitespace(labels), lines)
+        texts = (table[str(k)].combine_chunks() for k in selection.texts)
+        return Block(values, [pc.utf8_trim_whitespace(x) for x in texts], lines)

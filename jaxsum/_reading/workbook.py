@@ -8,6 +8,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from jaxsum._machine.extras import require
+from jaxsum._model.choices import MAX_USERS
 from jaxsum._reading import limits
 from jaxsum._reading.cells import CellTable
 from jaxsum._reading.header import Row
@@ -18,7 +19,11 @@ _ERROR = re.compile(
     rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>[^<]*</f>|<f[^>]*/>)?<v>([^<]*)'
 )
 _UNCALCULATED = re.compile(
-    rb'<c r="([A-Z]+)(\d+)"(?![^>]*t="str")[^>]*><f>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>'
+    rb'<c r="([A-Z]+)(\d+)"(?![^>]*t="str")[^>]*>'
+    rb"<f\b([^>]*?)(?:/>|>([^<]*)</f>)(?:<v ?/>|<v></v>)?</c>"
+)
+_SPILL = re.compile(
+    rb't="array"[^>]*? ref="\w+:([A-Z]+)(\d+)"|ref="\w+:([A-Z]+)(\d+)"[^>]*t="array"'
 )
 
 
@@ -44,6 +49,7 @@ class WorkbookTable(CellTable):
         with path.open("rb") as file:
             sheet = calamine.CalamineWorkbook.from_filelike(file).get_sheet_by_name(name)
         self._cells = sheet.to_python(skip_empty_area=False)
+        self._cells += [[]] * (max(self._unreadable, default=0) - len(self._cells))
         self._margin = 0
         first = list(itertools.islice(self._rows(), SAMPLE_ROWS))
         # A table need not start in column A.
@@ -108,7 +114,13 @@ def _check_extent(source: str, xml: bytes) -> None:
 def _unreadable_cells(xml: bytes) -> dict[int, dict[int, str]]:
     """Errors and formulas without a value, which Calamine would pass off as empty cells."""
     found: dict[int, dict[int, str]] = {}
-    for pattern, prefix in ((_ERROR, ""), (_UNCALCULATED, "=")):
-        for letters, row, text in pattern.findall(xml):
-            found.setdefault(int(row), {})[_column_index(letters)] = prefix + text.decode()
+    for letters, row, text in _ERROR.findall(xml):
+        found.setdefault(int(row), {})[_column_index(letters)] = text.decode()
+    for letters, row, attributes, text in _UNCALCULATED.findall(xml):
+        # An array formula stands in its first cell alone, and fills a whole range.
+        spill = _SPILL.search(attributes)
+        last_letters, last_row = filter(None, spill.groups()) if spill else (letters, row)
+        columns = range(_column_index(letters), min(_column_index(last_letters), MAX_USERS) + 1)
+        for line in range(int(row), min(int(last_row), int(row) + SAMPLE_ROWS) + 1):
+            found.setdefault(line, {}).update(dict.fromkeys(columns, "=" + text.decode()))
     return found

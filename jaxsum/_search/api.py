@@ -1,8 +1,8 @@
 """The public searches."""
 
 from jaxsum._model.calling import Numbers, as_scenarios, checked_call, compiled
-from jaxsum._model.checks import as_numbers
 from jaxsum._model.choices import METHODS, MOST_FAIRNESS, check_name, exact_model
+from jaxsum._model.intake import as_numbers
 from jaxsum._model.links import LinkTable
 from jaxsum._model.suspicion import check_scenarios, refuse
 from jaxsum._search.fair import FairPolicy, fair_policy, is_a_fairness

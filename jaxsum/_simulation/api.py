@@ -11,13 +11,13 @@ from jax import Array
 from jaxsum._machine.folds import scaled
 from jaxsum._model.calling import Numbers, as_scenarios
 from jaxsum._model.checks import (
-    as_numbers,
     check_key,
     check_values,
     standardise,
     working_dtype,
 )
 from jaxsum._model.choices import MAX_ANTENNAS, RECEIVERS, channel_model, check_count, check_name
+from jaxsum._model.intake import as_gains
 from jaxsum._model.links import LinkTable
 from jaxsum._model.suspicion import (
     check_scenarios,
@@ -197,7 +197,7 @@ def rayleigh_channels(
         (100, 10, 4)
     """
     check_key(key)
-    gains = as_numbers("gains", gains)
+    gains = as_gains(gains)
     if np.ndim(gains) == 0:
         raise ValueError("gains must be [..., K], got a scalar: for one user, pass [gain]")
     if not is_cleared(looks_wrong, gains, None, None, None):

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxsum._machine.elementary import phasor
 from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import as_numbers, concrete, reject
+from jaxsum._model.checks import concrete, reject
+from jaxsum._model.intake import as_numbers
 from jaxsum._simulation.fading import rayleigh_fading
 
 Fading: TypeAlias = Callable[[Array, tuple[int, int, int]], Array]

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxsum._model.checks import (
-    as_numbers,
     check_gains,
     check_values,
     check_weights,
@@ -16,15 +15,22 @@ from jaxsum._model.checks import (
     is_out_of_range,
     reject,
 )
+from jaxsum._model.intake import as_numbers, check_magnitudes
 from jaxsum._model.suspicion import any_of, has_bad_weights, is_cleared, looks_wrong
 
 
 def as_channels(channels: Any) -> Any:
     """`[..., K, M]`, ready for `jit`."""
+    if isinstance(channels, np.ma.MaskedArray) and channels.ndim:
+        mask = np.ma.getmaskarray(channels)
+        if (mask.any(-1) == mask.all(-1)).all():  # Whole rows, which are absent users.
+            channels = channels.filled(0)
     channels = as_numbers("channels", channels, "fiuc")
     shape = np.shape(channels)
     if len(shape) < 2 or 0 in shape[-2:]:
         raise ValueError(f"channels must be [..., users, antennas], got shape {shape}")
+    if isinstance(channels, np.ndarray) and channels.real.dtype == np.float64:
+        check_magnitudes("channels", abs(channels).max(-1))
     return channels
 
 

@@ -3,18 +3,20 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsum._model.choices import check_count
 from jaxsum._reading.options import ReadKeywords, read_options
-from jaxsum._sweep.files import FILE_SUFFIXES, check_writable
-from jaxsum._sweep.plan import Axis, Counts, make_plan
+from jaxsum._sweep.axes import Axis, Counts
+from jaxsum._sweep.plan import make_plan
 from jaxsum._sweep.sources import open_source
 from jaxsum._sweep.summary import SweepResult
+
+if TYPE_CHECKING:
+    from jaxsum._model.links import LinkTable
 
 
 def read_gains(
@@ -22,16 +24,17 @@ def read_gains(
 ) -> np.ndarray:
     """A file's linear gains, `[scenarios, K]` in float64, with 0 for an absent user.
 
-    Reads CSV, TSV, space-separated text, .npy, .npz, .parquet, .xlsx and .mat. Each keyword is the
-    flag of `jaxsum sweep` with the same name, and errors name it as that flag.
+    Reads CSV, TSV, space-separated text, .npy, .npz, .parquet, .xlsx and .mat, compressed or not.
+    Each keyword is the flag of `jaxsum sweep` with the same name, and errors name it so.
 
     Args:
         path: The file, or "-" for standard input.
         users: With `column`, the consecutive rows that form a scenario. 10 by default.
-        values: "gain", "gain-db", "path-loss-db", "distance-m", "distance-km", or "power-dbm",
-            which gives mW, to go with an `snr_db` of minus the noise in dBm. Needed unless the
-            header is beyond doubt.
+        values: "gain", "gain-db", "path-loss", "path-loss-db", "distance-m", "distance-km", or
+            "power-dbm", which gives mW, to go with an `snr_db` of minus the noise in dBm. Needed
+            unless the header is beyond doubt.
         column: The name, or the number from 1, of the column to read if each row is one user.
+        group_by: With `column`, the column whose values say which rows form a scenario.
         missing: Texts or numbers that mark an absent user, besides an empty cell and NaN.
         dataset: The array or sheet to read, where the file has several.
         user_columns: Names, patterns such as "ue*", numbers from 1, spans such as "3:12", or "all".
@@ -50,7 +53,7 @@ def read_gains(
         [[0.1, 0.001], [0.01, 0.0]]
     """
     with open_source(os.fspath(path), read_options(reading), users, None, 0) as source:
-        return next(source.chunks(1 << 48)).gains
+        return next(source.chunks(1 << 48)).load().gains
 
 
 def sweep(
@@ -68,6 +71,9 @@ def sweep(
     antennas: Counts = 2,
     max_users: Counts = 2,
     admit: str = "pairwise",
+    csi_error_db: Axis | None = None,
+    link: "str | os.PathLike[str] | LinkTable | None" = None,
+    coverage_db: Axis | None = None,
     weight_exponent: float | None = None,
     simulate: int | None = None,
     per_user: bool = False,
@@ -84,8 +90,9 @@ def sweep(
     Each keyword is the flag with the same name, and errors name it as that flag.
 
     Args:
-        source: A file, "-" for standard input, an array `[scenarios, K]`, or None for random cells
-            like the paper's. An array holds linear gains, unless `values` says otherwise.
+        source: A file, "-" for standard input, a pandas, Polars or Arrow table, an array
+            `[scenarios, K]`, or None for random cells like the paper's. A table reads as its CSV
+            would. Either holds linear gains, unless `values` or its names say otherwise.
         users, drops: The size and number of random cells, 10 and 1,000 by default. With `column`,
             those of the groups of rows, which are consecutive unless `drops` is given.
         seed: For random cells, random groups and the simulation. 0 by default.
@@ -96,6 +103,9 @@ def sweep(
             for more than two users under the span test.
         antennas, max_users: One number or several. More users than antennas are skipped.
         admit: As for `sum_rate`.
+        csi_error_db: Estimation errors in dB, below 0, in the forms of `snr_db`.
+        link: "nr", a file of thresholds in dB and rates, or a `LinkTable`.
+        coverage_db: SINRs. Each adds a column, of the mean number of users served above it.
         weight_exponent: B, for the scheme "weighted" with weights g^B.
         simulate: Channel draws a row, for a simulated rate beside the exact one.
         per_user: Whether to add each user's rate and the Jain index.
@@ -115,11 +125,11 @@ def sweep(
         >>> result.summary.num_rows, result.rows.num_rows
         (1, 100)
     """
-    from jaxsum._sweep.runner import run  # Reading a file needs no JAX.
+    from jaxsum._sweep.cells import sweep_cells  # Reading a file needs no JAX.
+    from jaxsum._sweep.runner import Running
 
     used_seed = 0 if seed is None else check_count("--seed", seed, 0, 2**64 - 1)
-    chunk_size = None if chunk_size is None else check_count("--chunk-size", chunk_size, 1)
-    path = None if out is None else _output_path(out, source)
+    running = Running.checked(source, out, cluster, chunk_size, keep_rows, progress)
     with open_source(source, read_options(reading), users, drops, used_seed) as scenarios:
         plan = make_plan(
             unit=scenarios.unit,
@@ -132,6 +142,9 @@ def sweep(
             antennas=antennas,
             max_users=max_users,
             admit=admit,
+            csi_error_db=csi_error_db,
+            link=link,
+            coverage_db=coverage_db,
             weight_exponent=weight_exponent,
             simulate=simulate,
             seed=used_seed,
@@ -140,15 +153,4 @@ def sweep(
         )
         if seed is not None and not scenarios.is_random and simulate is None:
             warnings.warn("--seed has no effect: nothing in this sweep is random", stacklevel=2)
-        return run(scenarios, plan, path, cluster, chunk_size, keep_rows, progress)
-
-
-def _output_path(out: str | os.PathLike[str], source: Any) -> Path:
-    if os.fspath(out) in ("", "-"):
-        raise ValueError("--out must name a .csv file, a .parquet file or a folder")
-    path = Path(out)
-    if isinstance(source, str | os.PathLike) and path.resolve() == Path(source).resolve():
-        raise ValueError(f"--out {path} is the input: choose another name")
-    if path.suffix.lower() in FILE_SUFFIXES:
-        check_writable("--out", path)
-    return path
+        return sweep_cells(scenarios, plan, running)

@@ -1,26 +1,27 @@
-"""Evaluate chunks on Dask distributed. Chunks and rows travel by network, so no disk is shared."""
+"""Hand errands to Dask distributed."""
 
+import collections
+import concurrent.futures
 import contextlib
-import logging
-import os
+import dataclasses
+import itertools
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
-import pyarrow as pa
-
-from jaxsum._machine.devices import Devices
 from jaxsum._machine.extras import require
-from jaxsum._machine.pipeline import in_order
-from jaxsum._sweep.evaluation import evaluate
-from jaxsum._sweep.plan import Plan
-from jaxsum._sweep.sources import Chunk
+from jaxsum._sweep.chunks import Chunk, Piece
+from jaxsum._sweep.errands import Errand, Outcome, perform
 from jaxsum._version import __version__
 
 CONNECT_SECONDS = 5
-_LOCAL_WORKERS = 2  # Each one's XLA already uses every core.
+_COUNT_SECONDS = 5
+_ERRAND_SECONDS = 4
+"""Long enough that Dask's milliseconds for each are nothing, and short enough to do again."""
+_GRAPH_BYTES = 1 << 16
+_ATTEMPTS = 5
 
 
 @contextlib.contextmanager
@@ -32,18 +33,9 @@ def connected(cluster: Any) -> Iterator[Any]:
     elif not isinstance(cluster, str):
         raise ValueError(f"cluster must be a Dask Client, an address or 'local', got {cluster!r}")
     elif cluster == "local":
-        with (
-            distributed.LocalCluster(
-                n_workers=_LOCAL_WORKERS,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.CRITICAL,
-                env=_sharing_a_gpu(),
-            ) as local,
-            distributed.Client(local, set_as_default=False) as client,
-        ):
+        from jaxsum._sweep.local_cluster import local_client
+
+        with local_client() as client:
             yield client
     else:
         try:
@@ -55,12 +47,6 @@ def connected(cluster: Any) -> Iterator[Any]:
             ) from None
         with client:
             yield client
-
-
-def _sharing_a_gpu() -> dict[str, str]:
-    """The local workers' environment. By default, each would reserve 75% of every GPU at once."""
-    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
-    return {name: os.environ.get(name, "false")}
 
 
 def _mismatch(worker: str, version: str | None) -> str:
@@ -89,51 +75,100 @@ def check_workers(client: Any) -> str:
         if found != __version__:
             raise ValueError(_mismatch(worker, found))
     if not versions:
-        warnings.warn("the Dask cluster has no workers yet: waiting for one", stacklevel=2)
         return "a Dask cluster"
     kinds = ", ".join(sorted(set(client.run(device, on_error="ignore").values())))
     return f"{len(versions)} Dask worker{'s' * (len(versions) > 1)} ({kinds})"
 
 
-def _on_worker(version: str, plan: Plan, size: int, chunk: Chunk) -> pa.Table:
-    """A worker may join after `check_workers`."""
-    if version != __version__:
-        raise ValueError(
-            f"a Dask worker has jaxsum {__version__}, but the sweep runs jaxsum {version}. "
-            "Install the same version on every worker"
-        )
-    return evaluate(plan, Devices.in_use(), size, chunk)
-
-
-def on_cluster(client: Any, plan: Plan, size: int, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
-    """Each chunk's rows, in order. Dask repeats the chunks of a worker that dies."""
+def on_cluster(
+    client: Any, errand: Errand, pieces: Iterable[Piece]
+) -> Generator[Outcome, None, None]:
+    """The outcomes, in order. The work of a worker that dies is done again."""
     import distributed
 
-    def submit(chunk: Chunk) -> Any:
-        key = f"jaxsum-{uuid.uuid4().hex}"  # Spares Dask from hashing the gains.
-        return client.submit(_on_worker, __version__, plan, size, chunk, key=key)
-
     try:
-        yield from in_order(submit, chunks, _room_on(client))
+        yield from _Dispatcher(client, errand).outcomes(iter(pieces))
     except distributed.KilledWorker:
         raise ConnectionError(
             "Dask workers died again and again on one chunk. If they ran out of memory, give them "
             "more, or pass a smaller --chunk-size"
         ) from None
     except Exception as error:
-        if client.status == "running" and not type(error).__name__.endswith("CancelledError"):
+        if client.status == "running" and not isinstance(error, concurrent.futures.CancelledError):
             raise
         raise ConnectionError(f"lost the Dask scheduler ({error})".replace("\n", " ")) from None
 
 
-def _room_on(client: Any) -> Callable[[], int]:
-    """Two chunks a worker, counted anew now and then, as workers come and go."""
-    workers, counted = 0, -float("inf")
+class _Dispatcher:
+    """Keeps two errands a worker in flight."""
 
-    def room() -> int:
-        nonlocal workers, counted
-        if time.monotonic() - counted > 2:
-            workers, counted = len(client.nthreads()), time.monotonic()
-        return 2 * max(workers, 1)
+    def __init__(self, client: Any, errand: Errand) -> None:
+        self._client, self._errand = client, errand
+        self._workers, self._counted = 1, -float("inf")
+        self._pieces_an_errand = 1
 
-    return room
+    def outcomes(self, pieces: Iterator[Piece]) -> Iterator[Outcome]:
+        pending: collections.deque[tuple[Errand, Any]] = collections.deque()
+        try:
+            for first in pieces:
+                more = itertools.islice(pieces, self._batch_from(first) - 1)
+                errand = dataclasses.replace(self._errand, pieces=(first, *more))
+                pending.append((errand, self._submit(errand)))
+                while len(pending) >= 2 * max(self._count_workers(), 1):
+                    yield self._outcome(*pending[0])
+                    pending.popleft()
+            while pending:
+                yield self._outcome(*pending[0])
+                pending.popleft()
+        finally:
+            for _, future in pending:
+                future.release()
+
+    def _batch_from(self, first: Piece) -> int:
+        """Chunks that take up memory go alone, and the last errands are small, to end together."""
+        left = (self._errand.scenarios - first.start) // self._errand.size
+        share = left // (2 * max(self._workers, 1))
+        return 1 if isinstance(first, Chunk) else max(1, min(self._pieces_an_errand, share))
+
+    def _submit(self, errand: Errand) -> Any:
+        sent: Any = errand
+        if any(isinstance(x, Chunk) and x.gains.nbytes > _GRAPH_BYTES for x in errand.pieces):
+            while not self._count_workers():
+                time.sleep(0.2)
+            with contextlib.suppress(OSError):  # Its worker just died. The graph can carry one.
+                (sent,) = self._client.scatter([errand], hash=False)
+        # A key of our own spares Dask from hashing the arguments.
+        return self._client.submit(perform, sent, key=f"jaxsum-{uuid.uuid4().hex}")
+
+    def _outcome(self, errand: Errand, future: Any) -> Outcome:
+        for _ in range(_ATTEMPTS - 1):
+            try:
+                return self._awaited(errand, future)
+            except concurrent.futures.CancelledError:  # Its data died with a worker.
+                if self._client.status != "running":
+                    raise
+                self._counted = -float("inf")
+                future = self._submit(errand)
+        return self._awaited(errand, future)
+
+    def _awaited(self, errand: Errand, future: Any) -> Outcome:
+        while True:
+            try:
+                outcome: Outcome = future.result(timeout=_COUNT_SECONDS)
+                break
+            except TimeoutError:
+                if future.status == "error":
+                    raise
+                self._count_workers()
+        fitting = int(_ERRAND_SECONDS * len(errand.pieces) / max(outcome.seconds, 1e-3))
+        self._pieces_an_errand = 1 if outcome.rows else min(fitting, 256)
+        return outcome
+
+    def _count_workers(self) -> int:
+        """Anew now and then, as they come and go."""
+        if time.monotonic() - self._counted > (_COUNT_SECONDS if self._workers else 1) - 0.1:
+            before, self._workers = self._workers, len(self._client.nthreads())
+            self._counted = time.monotonic()
+            if before and not self._workers:
+                warnings.warn("the Dask cluster has no workers: waiting for one", stacklevel=2)
+        return self._workers

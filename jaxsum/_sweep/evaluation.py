@@ -1,12 +1,13 @@
 """The numbers of a sweep, for one chunk of scenarios."""
 
+import functools
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pyarrow as pa
 from jax import Array
 
 from jaxsum._exact import programs
@@ -16,13 +17,16 @@ from jaxsum._model.fairness import jain_index
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.axis import alpha_of_pairs
 from jaxsum._search.optimum import optimum
-from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
+from jaxsum._simulation.monte_carlo import simulate_batch
+from jaxsum._sweep.chunks import Chunk
 from jaxsum._sweep.plan import Plan
-from jaxsum._sweep.rows import Results, as_table
-from jaxsum._sweep.sources import Chunk
+from jaxsum._sweep.rows import Results
 
 _PILOT_DRAWS = 4096
 _PILOT_ODDS = np.array([-np.inf, *np.linspace(-7, 5, 19), np.inf])
+
+_Table: TypeAlias = tuple[tuple[float, ...], ...] | None
+"""Levels of SINR, and perhaps their rates. It is the same for all rows, so it is compiled in."""
 
 
 def tile_rows(devices: Devices, users: int, draws: int | None, expected: int | None = None) -> int:
@@ -31,66 +35,122 @@ def tile_rows(devices: Devices, users: int, draws: int | None, expected: int | N
     return min(tile, 64) if draws and devices.layout.is_cpu else tile
 
 
-def evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
-    """The rows of a chunk, in a sweep whose chunks have up to `size` scenarios."""
+def evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk) -> list[Results]:
+    """Each model's results for a chunk, in a sweep whose chunks have up to `size` scenarios."""
     with jax.enable_x64(plan.precision == "float64"):
-        found = [_evaluate(plan, devices, size, chunk, model) for model in plan.models]
-        return as_table(plan, chunk, found)
+        return [_Rows(plan, devices, size, chunk, model).results() for model in plan.models]
 
 
-def _evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Model) -> Results:
-    """One model's rows, by scenario, then SNR, then α."""
-    (count, users), dtype = chunk.gains.shape, np.dtype(plan.precision)
-    gains = chunk.gains if plan.tx_dbm is None else chunk.gains * 10 ** (-plan.tx_dbm / 10)
-    # A user too weak for this precision is still present.
-    gains = np.maximum(gains.astype(dtype), (gains > 0) * (4 * np.finfo(dtype).tiny))
-    weights = _weights(chunk.gains, plan).astype(dtype) if model.scheme == "weighted" else None
-    snr_db = np.repeat(np.array(plan.snr_db, dtype), len(plan.alpha or [0]))
-    alpha = np.tile(np.array(plan.alpha or [0], dtype), count * len(plan.snr_db))
+class _Rows:
+    """One model's rows: by scenario, then estimation error, SNR and α."""
 
-    expected = size * plan.points
+    def __init__(self, plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Model) -> None:
+        self._plan, self._devices, self._model, self._start = plan, devices, model, chunk.start
+        (count, self._users), self._dtype = chunk.gains.shape, np.dtype(plan.precision)
+        self._count, self._expected = count * plan.points, size * plan.points
+        gains = chunk.gains if plan.tx_dbm is None else chunk.gains * 10 ** (-plan.tx_dbm / 10)
+        gains, self._shift_db = _near_one(gains)
+        # A user too weak for this precision is still present.
+        least = 4 * np.finfo(self._dtype).tiny
+        self._gains = np.maximum(gains.astype(self._dtype), (gains > 0) * least)
+        self._weights = _weights(chunk.gains, plan) if model.scheme == "weighted" else None
+        axes = plan.csi_error_db or [0], plan.snr_db, plan.alpha or [0]
+        error_db, self._snr_db, alpha = np.array(list(itertools.product(*axes)), float).T
+        self._error = 10 ** (error_db[:, None] / 10) if plan.csi_error_db else None
+        self._alpha = np.tile(alpha.astype(self._dtype), count)
 
-    def scenarios_at(row: np.ndarray) -> Scenarios:
-        scenario, point = np.divmod(row, plan.points)
-        own = (None if x is None else x.take(scenario, 0) for x in (gains, weights))
-        arrays: list[Any] = [next(own), alpha[row], snr_db[point], next(own)]
-        return Scenarios(*arrays)
+    def results(self) -> Results:
+        """All that the plan asks for."""
+        plan, results = self._plan, Results()
+        is_exact = plan.is_exact(self._model, self._users)
+        if plan.alpha is not None:
+            results.sum_rate = self._exact(programs.sum_rate, plan.link) if is_exact else None
+        elif is_exact:
+            self._alpha, results.sum_rate = self._exact(optimum, plan.link, "golden")
+            results.alpha = self._alpha
+        elif self._model.scheme != "exhaustive":
+            draws = min(plan.simulate or 0, _PILOT_DRAWS)
+            results.alpha = self._alpha = self._simulated(_pilot, plan.link, draws)
+        if plan.simulate is not None:
+            found = self._simulated(_simulate, plan.link, plan.simulate)
+            results.simulated_rate, results.simulated_stderr = found.rate, found.stderr
+        if plan.coverage_db is not None:
+            results.covered = self._covered(plan.coverage_db, is_exact)
+        if plan.per_user:
+            rates = (
+                self._exact(programs.user_rates, plan.link).rate if is_exact else found.user_rates
+            )
+            results.user_rates, results.jain_index = rates, self._jain_index(rates)
+        return results
 
-    def exact(program: Callable[..., Any], *static: str) -> Any:
-        # A small sweep pays for a whole tile, so costly models get smaller ones.
-        costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
-        tile = devices.tile(max(users, 16) * 4**costly, expected)
-        return devices.run(program, (model, *static), scenarios_at, len(alpha), tile)
-
-    def simulated(program: Callable[..., Any], draws: int) -> Any:
-        def rows_at(row: np.ndarray) -> tuple[np.ndarray, Scenarios]:
-            return _key_words(plan, chunk.start + row // plan.points), scenarios_at(row)
-
-        tile = tile_rows(devices, users, draws, expected)
-        return devices.run(program, (draws, model), rows_at, len(alpha), tile)
-
-    results, is_exact = Results(), plan.is_exact(model, users)
-    if plan.alpha is not None:
-        results.sum_rate = exact(programs.sum_rate) if is_exact else None
-    elif is_exact:
-        results.alpha, results.sum_rate = alpha, _ = exact(optimum, "golden")
-    elif model.scheme != "exhaustive":
-        results.alpha = alpha = simulated(_pilot, min(plan.simulate or 0, _PILOT_DRAWS))
-    if plan.simulate is not None:
-        found = simulated(_simulate, plan.simulate)
-        results.simulated_rate, results.simulated_stderr = found.rate, found.stderr
-    if plan.per_user:
-        rates = exact(programs.user_rates).rate if is_exact else found.user_rates
-        present = np.repeat(gains > 0, plan.points, 0)
-        results.user_rates = rates
-        results.jain_index = devices.run(
-            _jain,
-            (),
-            lambda row: (rates[row], present[row]),
-            len(rates),
-            tile_rows(devices, users, None, expected),
+    def _covered(self, levels: tuple[float, ...], is_exact: bool) -> np.ndarray | None:
+        if is_exact:
+            return np.asarray(self._exact(_users_covered, (levels,)))
+        if self._model.scheme == "exhaustive":  # It would choose its users for the counting table.
+            return None
+        # A table that pays 1 above a level counts the users there.
+        counts = (
+            self._simulated(_simulate, ((x,), (1,)), self._plan.simulate or 0) for x in levels
         )
-    return results
+        return np.stack([x.rate for x in counts], 1)
+
+    def _jain_index(self, rates: np.ndarray) -> Any:
+        def rows_at(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return rates[row], self._gains[row // self._plan.points] > 0
+
+        tile = tile_rows(self._devices, self._users, None, self._expected)
+        return self._devices.run(_jain, (), rows_at, self._count, tile)
+
+    def _scenarios(self, row: np.ndarray) -> Scenarios:
+        scenario, point = np.divmod(row, self._plan.points)
+        arrays = (
+            self._gains.take(scenario, 0),
+            self._alpha[row],
+            self._snr_db[point] + self._shift_db[scenario],
+            None if self._weights is None else self._weights.take(scenario, 0),
+            None if self._error is None else self._error[point],
+        )
+        return Scenarios(*jax.tree.map(lambda x: np.asarray(x, self._dtype), arrays))
+
+    def _exact(self, program: Callable[..., Any], table: _Table, *static: str) -> Any:
+        # A small sweep pays for a whole tile, so costly models get smaller ones.
+        model = self._model
+        costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
+        costly += table is not None
+        tile = self._devices.tile(max(self._users, 16) * 4**costly, self._expected)
+        static_all = program, table, model, *static
+        return self._devices.run(_with_table, static_all, self._scenarios, self._count, tile)
+
+    def _simulated(self, program: Callable[..., Any], table: _Table, draws: int) -> Any:
+        def rows_at(row: np.ndarray) -> tuple[np.ndarray, Scenarios]:
+            scenario = self._start + row // self._plan.points
+            return _key_words(self._plan, scenario), self._scenarios(row)
+
+        tile = tile_rows(self._devices, self._users, draws, self._expected)
+        return self._devices.run(program, (table, draws, self._model), rows_at, self._count, tile)
+
+
+def _near_one(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gains that float32 can hold, and the dB that each scenario's SNR takes over from them."""
+    strongest = functools.reduce(np.maximum, gains.T)
+    is_extreme = (strongest > 1e20) | ((strongest < 1e-22) & (strongest > 0))
+    if not is_extreme.any():
+        return gains, np.zeros(len(gains))
+    scale = np.where(is_extreme, strongest, 1)
+    return gains / scale[:, None], 10 * np.log10(scale)
+
+
+def _tabled(scenarios: Scenarios, table: _Table) -> Scenarios:
+    columns = (jnp.asarray(x, scenarios.gains.dtype) for x in table or ())
+    return scenarios._replace(**dict(zip(("sinr_db", "link_rates"), columns, strict=False)))
+
+
+def _with_table(scenarios: Scenarios, program: Any, table: _Table, *static: Any) -> Any:
+    return program(_tabled(scenarios, table), *static)
+
+
+def _users_covered(scenarios: Scenarios, model: Model) -> Array:
+    return programs.coverage(scenarios, model).sum(-2)
 
 
 def _weights(gains: np.ndarray, plan: Plan) -> np.ndarray:
@@ -115,12 +175,11 @@ def _key(words: Array, purpose: int) -> Array:
     return key
 
 
-def _simulate(rows: tuple[Array, Scenarios], draws: int, model: Model) -> Simulation:
-    found: Simulation = jax.vmap(lambda x, y: simulate_batch(_key(x, 0), y, draws, model))(*rows)
-    return found
+def _simulate(rows: tuple[Array, Scenarios], table: _Table, draws: int, model: Model) -> Any:
+    return jax.vmap(lambda x, y: simulate_batch(_key(x, 0), _tabled(y, table), draws, model))(*rows)
 
 
-def _pilot(rows: tuple[Array, Scenarios], draws: int, model: Model) -> Array:
+def _pilot(rows: tuple[Array, Scenarios], table: _Table, draws: int, model: Model) -> Array:
     """The best of a scan of α, on channels of its own, so that the rate reported is unbiased."""
     dtype = rows[1].alpha.dtype
     if model.admit == "span":  # A span of several users takes a wider α than one user does.
@@ -129,7 +188,8 @@ def _pilot(rows: tuple[Array, Scenarios], draws: int, model: Model) -> Array:
         alphas = alpha_of_pairs(jnp.asarray(_PILOT_ODDS, dtype), model.antennas)
 
     def best(row: tuple[Array, Scenarios]) -> Array:
-        scan = simulate_batch(_key(row[0], 1), row[1]._replace(alpha=alphas), draws, model)
+        scenarios = _tabled(row[1]._replace(alpha=alphas), table)
+        scan = simulate_batch(_key(row[0], 1), scenarios, draws, model)
         return alphas[scan.rate.argmax()]
 
     chosen: Array = jax.vmap(best)(rows)

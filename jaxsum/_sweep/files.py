@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,6 +14,7 @@ import pyarrow.parquet as pq
 
 FILE_SUFFIXES = (".csv", ".parquet")
 DRAFT_SUFFIX = ".draft"
+_USERS_TEXT = ("label", "cell_name")
 
 
 def check_writable(flag: str, path: Path) -> None:
@@ -26,14 +28,14 @@ def check_writable(flag: str, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def whole_file(path: Path) -> Iterator[BinaryIO]:
+def whole_file(path: Path, drafts: Path | None = None) -> Iterator[BinaryIO]:
     """A hidden draft, which takes the place of `path` once it is complete and on the disk."""
     path = path.resolve()
     if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
         with path.open("wb") as file:
             yield file
         return
-    draft = path.with_name(f".{path.name}.{os.getpid()}{DRAFT_SUFFIX}")
+    draft = (drafts or path.parent) / f".{path.name}.{uuid.uuid4().hex[:12]}{DRAFT_SUFFIX}"
     try:
         with draft.open("wb") as file:
             yield file
@@ -49,7 +51,9 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
 
 def parquet_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
     """Dictionaries only where values repeat: trying them on rates takes most of the time."""
-    fixed = [name for name in ("label", "scheme", "beamformer", "snr_db") if name in schema.names]
+    fixed = [
+        name for name in (*_USERS_TEXT, "scheme", "beamformer", "snr_db") if name in schema.names
+    ]
     return pq.ParquetWriter(file, schema, use_dictionary=fixed, write_page_checksum=True)
 
 
@@ -72,16 +76,16 @@ def table_file(path: Path) -> Iterator[Callable[[pa.Table], None]]:
 
 def _csv_writer(file: BinaryIO, schema: pa.Schema) -> pyarrow.csv.CSVWriter:
     file.write(f"{','.join(schema.names)}\n".encode())
-    quoting = "needed" if "label" in schema.names else "none"
+    quoting = "needed" if set(_USERS_TEXT) & set(schema.names) else "none"
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
     return pyarrow.csv.CSVWriter(file, schema, write_options=options)
 
 
 def _without_formulas(rows: pa.Table) -> pa.Table:
     """A leading apostrophe makes a spreadsheet take a label as text."""
-    if "label" not in rows.column_names:
-        return rows
-    labels = rows["label"]
-    guarded = pc.replace_substring_regex(labels, r"^([=+\-@\t\r])", r"'\1")
-    is_number = pc.match_substring_regex(labels, r"^[+\-]\d+(\.\d+)?$")
-    return rows.set_column(1, "label", pc.if_else(is_number, labels, guarded))
+    for name in set(_USERS_TEXT) & set(rows.column_names):
+        guarded = pc.replace_substring_regex(rows[name], r"^([=+\-@\t\r])", r"'\1")
+        is_number = pc.match_substring_regex(rows[name], r"^[+\-]\d+(\.\d+)?$")
+        texts = pc.if_else(is_number, rows[name], guarded)
+        rows = rows.set_column(rows.column_names.index(name), name, texts)
+    return rows

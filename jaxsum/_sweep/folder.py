@@ -7,26 +7,26 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxsum._sweep.files import DRAFT_SUFFIX, parquet_writer, whole_file
+from jaxsum._sweep.lock import DRAFTS, LOCK, locked
 from jaxsum._version import __version__
 
 FORMAT, FORMAT_VERSION = "jaxsum-sweep", 1
 # pandas and PyArrow pass over names that start with _ or a dot.
-_MANIFEST, _LOCK = "_manifest.json", ".lock"
+_MANIFEST = "_manifest.json"
 _PART = re.compile(r"part-\d{8}\.parquet")
 _DRAFT = re.compile(rf"\.({_PART.pattern}|{_MANIFEST})\.\d+{DRAFT_SUFFIX}")
 _LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 class Folder:
-    """A folder that this process has locked. Part i starts at scenario i × `part_size`."""
+    """A folder that this run has locked. Part i starts at scenario i × `part_size`."""
 
-    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
-        self.path = path
+    def __init__(self, path: Path, drafts: Path, manifest: dict[str, Any]) -> None:
+        self.path, self._drafts = path.absolute(), drafts
         self.part_size: int = manifest["scenarios_per_part"]
         self.exact_max_users: int | None = manifest.get("exact_max_users")
         self._scenarios: int = manifest["scenarios"]
@@ -37,6 +37,8 @@ class Folder:
 
     def read(self, start: int) -> pa.Table | None:
         """The part that starts at this scenario, or None if it is missing or damaged."""
+        if not self._part(start).exists():  # Far quicker than PyArrow's error.
+            return None
         try:
             with pq.ParquetFile(self._part(start), page_checksum_verification=True) as file:
                 rows = file.read()
@@ -50,7 +52,7 @@ class Folder:
     def write(self, rows: pa.Table) -> None:
         """Store the rows of one part."""
         path = self._part(rows["scenario"][0].as_py())
-        with whole_file(path) as file, parquet_writer(file, rows.schema) as writer:
+        with whole_file(path, self._drafts) as file, parquet_writer(file, rows.schema) as writer:
             writer.write_table(rows)
 
 
@@ -66,22 +68,16 @@ def open_folder(
     wanted = json.loads(json.dumps(header | description | {"scenarios_per_part": part_size}))
     _stored_manifest(path, wanted, insist)
     path.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(path / _LOCK).acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"--out {path} is in use by another sweep. Wait for that one, or choose another folder"
-        ) from None
-    with lock:
+    with locked(path) as drafts:
         # Another run may have come and gone since the first look.
         manifest = _stored_manifest(path, wanted, insist)
         for entry in path.iterdir():
             if _DRAFT.fullmatch(entry.name):
                 entry.unlink()
         if manifest is None:
-            with whole_file(path / _MANIFEST) as file:
+            with whole_file(path / _MANIFEST, drafts) as file:
                 file.write(json.dumps(wanted, indent=2).encode() + b"\n")
-        yield Folder(path, manifest or wanted)
+        yield Folder(path, drafts, manifest or wanted)
 
 
 def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[str, Any] | None:
@@ -90,8 +86,8 @@ def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[s
         return None
     if not path.is_dir():
         raise ValueError(f"--out {path} is a file. Name a folder, or end it in .csv or .parquet")
-    names = {entry.name for entry in path.iterdir()} - {_LOCK, *_LEFT_BY_FILE_BROWSERS}
-    others = {name for name in names if not _DRAFT.fullmatch(name)}
+    names = {entry.name for entry in path.iterdir()} - {LOCK, *_LEFT_BY_FILE_BROWSERS}
+    others = {name for name in names if not _DRAFT.fullmatch(name) and not DRAFTS.fullmatch(name)}
     manifest = _read_manifest(path) if _MANIFEST in names else None
     if manifest is not None:
         parts = -(-manifest["scenarios"] // manifest["scenarios_per_part"])

@@ -1,12 +1,12 @@
-"""The settings of a sweep, checked. Loads no JAX."""
+"""The settings of a sweep, checked."""
 
 import dataclasses
-import decimal
 import itertools
 import math
-import numbers
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from jaxsum._model.choices import (
     ADMISSIONS,
@@ -23,15 +23,10 @@ from jaxsum._model.choices import (
     check_name,
 )
 from jaxsum._sweep import limits
+from jaxsum._sweep.axes import MOST_DB, Axis, Counts, parse_axis, parse_counts, parse_names
 
 PRECISIONS = ("float32", "float64")
 DEFAULT_SNR_DB = 10.0
-_MOST_DB = 600
-
-Axis: TypeAlias = str | float | Iterable[float]
-"""A number, several, or text such as "0:30:5" or "0,10,20"."""
-Counts: TypeAlias = str | int | Iterable[int]
-"""The same, of whole numbers."""
 
 
 class Setting(NamedTuple):
@@ -41,6 +36,7 @@ class Setting(NamedTuple):
     beamformer: str
     antennas: int
     max_users: int
+    csi_error_db: float | None
     snr_db: float
     alpha: float | None
     """None for each scenario's best."""
@@ -65,6 +61,10 @@ class Plan:
     precision: str
     tx_dbm: float | None
     """What is to be taken out of received powers, to leave gains."""
+    csi_error_db: tuple[float, ...] | None = None
+    link: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """Thresholds in dB, and rates."""
+    coverage_db: tuple[float, ...] | None = None
     exact_only_for_pairs: bool = False
     """For a folder whose other parts have no exact rate where one user is served."""
 
@@ -98,6 +98,11 @@ class Plan:
         return "scheme", "beamformer", *(("antennas", "max_users") if is_swept else ())
 
     @property
+    def setting_columns(self) -> tuple[str, ...]:
+        """Those that tell the settings apart, α aside."""
+        return *self.model_columns, *(("csi_error_db",) if self.csi_error_db else ()), "snr_db"
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What is left out."""
         too_many = {x: [n for n in self.max_users if n > x] for x in self.antennas}
@@ -108,9 +113,12 @@ class Plan:
         return (note,) * bool(skipped)
 
     def as_stored(self) -> dict[str, Any]:
-        """A manifest's `settings`: one size is a number, and the pairwise test goes unsaid."""
+        """A manifest's `settings`: one size is a number, and what is not used goes unsaid."""
         stored = dataclasses.asdict(self)
         del stored["exact_only_for_pairs"]
+        for name in ("csi_error_db", "link", "coverage_db"):
+            if stored[name] is None:
+                del stored[name]
         if all(model.admit == "pairwise" for model in self.models):
             del stored["admit"]
         return stored | {x: stored[x][0] for x in ("antennas", "max_users") if len(stored[x]) == 1}
@@ -118,15 +126,15 @@ class Plan:
     @property
     def points(self) -> int:
         """Settings of each model."""
-        return len(self.snr_db) * len(self.alpha or [None])
+        return len(self.csi_error_db or [None]) * len(self.snr_db) * len(self.alpha or [None])
 
     @property
     def settings(self) -> list[Setting]:
         """In the order of each scenario's rows."""
-        points = itertools.product(self.models, self.snr_db, self.alpha or [None])
+        axes = self.csi_error_db or [None], self.snr_db, self.alpha or [None]
         return [
-            Setting(x.scheme, x.beamformer, x.antennas, x.max_users, snr_db, alpha)
-            for x, snr_db, alpha in points
+            Setting(x.scheme, x.beamformer, x.antennas, x.max_users, error_db, snr_db, alpha)
+            for x, error_db, snr_db, alpha in itertools.product(self.models, *axes)
         ]
 
 
@@ -147,21 +155,24 @@ def make_plan(
     seed: int,
     per_user: bool,
     precision: str,
+    csi_error_db: Axis | None = None,
+    link: Any = None,
+    coverage_db: Axis | None = None,
 ) -> Plan:
     """Check the keywords of `sweep`, for an input in `unit`."""
     usual = PAPER_SCHEMES if weight_exponent is None else ("weighted",)
-    tx = None if tx_dbm is None else parse_axis("--tx-dbm", tx_dbm, -_MOST_DB, _MOST_DB)
+    tx = None if tx_dbm is None else parse_axis("--tx-dbm", tx_dbm, -MOST_DB, MOST_DB)
     is_best = isinstance(alpha, str) and alpha.strip().lower() == "best"
-    served = _counts("--max-users", max_users, 1, MAX_ANTENNAS)
+    served = parse_counts("--max-users", max_users, 1, MAX_ANTENNAS)
     admit = check_name("--admit", str(admit).strip().lower(), ADMISSIONS)
     if beamformer is None:
         beamformer = ("zf",) if admit == "span" and max(served) > 2 else EXACT_BEAMFORMERS
     plan = Plan(
-        scheme=_names("--scheme", usual if scheme is None else scheme, SCHEMES),
-        beamformer=_names("--beamformer", beamformer, BEAMFORMERS),
+        scheme=parse_names("--scheme", usual if scheme is None else scheme, SCHEMES),
+        beamformer=parse_names("--beamformer", beamformer, BEAMFORMERS),
         snr_db=_snr_axis(unit, snr_db, tx, noise_dbm),
         alpha=None if is_best else parse_axis("--alpha", alpha, 0, 1),
-        antennas=_counts("--antennas", antennas, 2, MAX_ANTENNAS),
+        antennas=parse_counts("--antennas", antennas, 2, MAX_ANTENNAS),
         max_users=served,
         admit=admit,
         weight_exponent=None if weight_exponent is None else float(weight_exponent),
@@ -170,14 +181,50 @@ def make_plan(
         per_user=bool(per_user),
         precision=check_name("--precision", precision, PRECISIONS),
         tx_dbm=tx[0] if tx and unit == "power-dbm" else None,
+        csi_error_db=None if csi_error_db is None else _error_axis(csi_error_db),
+        link=None if link is None else _link_table(link),
+        coverage_db=None
+        if coverage_db is None
+        else parse_axis("--coverage-db", coverage_db, -200, 200),
     )
     _check_models(plan)
+    if "exhaustive" in plan.scheme and plan.alpha is not None:
+        warnings.warn(
+            "--alpha has no effect on exhaustive search, which has no threshold", stacklevel=3
+        )
+    if len(plan.coverage_db or ()) > limits.COVERAGE_LEVELS:
+        raise ValueError(f"--coverage-db takes up to {limits.COVERAGE_LEVELS} levels")
     if (settings := len(plan.models) * plan.points) > limits.SETTINGS:
         raise ValueError(
             f"the sweep has {settings:,} settings, past the limit of {limits.SETTINGS:,}: "
             "take longer steps in --snr-db or --alpha"
         )
     return plan
+
+
+def _error_axis(given: Axis) -> tuple[float, ...]:
+    errors = parse_axis("--csi-error-db", given, -MOST_DB, MOST_DB)
+    if max(errors) > -0.001:
+        raise ValueError(
+            f"--csi-error-db must be negative, got {max(errors):g}: it is the share of a channel's "
+            "power that the estimate misses, in dB, such as -15"
+        )
+    return errors
+
+
+def _link_table(link: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    from jaxsum._model.links import LinkTable, as_table, nr_cqi_table
+    from jaxsum._reading.link_table import read_link_table
+
+    if isinstance(link, str) and link.strip().lower() == "nr":
+        link = nr_cqi_table()
+    elif isinstance(link, str | os.PathLike):
+        if not os.path.exists(link):
+            raise ValueError(f"--link {os.fspath(link)} is neither nr nor a file")
+        link = LinkTable(*read_link_table(link))
+    # Rounded, so that a folder resumes on a machine whose logarithm differs in the last digit.
+    sinr_db, rates = (tuple(round(float(x), 12) for x in column) for column in as_table(link))
+    return sinr_db, rates
 
 
 def _check_models(plan: Plan) -> None:
@@ -205,21 +252,6 @@ def _check_models(plan: Plan) -> None:
             )
 
 
-def _names(flag: str, given: str | Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
-    names = given.split(",") if isinstance(given, str) else list(given) or [""]
-    return tuple(dict.fromkeys(check_name(flag, str(x).strip().lower(), known) for x in names))
-
-
-def _counts(flag: str, given: Any, low: int, high: int) -> tuple[int, ...]:
-    if isinstance(given, str):
-        given = [int(x) if x % 1 == 0 else x for x in parse_axis(flag, given, -math.inf, math.inf)]
-    several = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
-    values = list(given) if several else [given]
-    if not values:
-        raise ValueError(f"{flag} has no values")
-    return tuple(dict.fromkeys(check_count(flag, x, low, high) for x in values))
-
-
 def _snr_axis(
     unit: str, snr_db: Axis | None, tx_dbm: tuple[float, ...] | None, noise_dbm: float | None
 ) -> tuple[float, ...]:
@@ -232,55 +264,11 @@ def _snr_axis(
         tx_dbm = tx_dbm or (0.0,)
     if tx_dbm is None and noise_dbm is None:
         return parse_axis(
-            "--snr-db", DEFAULT_SNR_DB if snr_db is None else snr_db, -_MOST_DB, _MOST_DB
+            "--snr-db", DEFAULT_SNR_DB if snr_db is None else snr_db, -MOST_DB, MOST_DB
         )
     if snr_db is not None:
         raise ValueError("pass either --snr-db, or --tx-dbm with --noise-dbm, but not both")
     if tx_dbm is None or noise_dbm is None:
         raise ValueError("--tx-dbm and --noise-dbm go together: the SNR is their difference")
-    (noise,) = parse_axis("--noise-dbm", float(noise_dbm), -_MOST_DB, _MOST_DB)
+    (noise,) = parse_axis("--noise-dbm", float(noise_dbm), -MOST_DB, MOST_DB)
     return tuple(round(tx - noise, 12) for tx in tx_dbm)
-
-
-def parse_axis(flag: str, given: Any, low: float, high: float) -> tuple[float, ...]:
-    """The distinct values of an `Axis`, in order."""
-    if isinstance(given, str):
-        values = [
-            x for item in given.replace("−", "-").split(",") for x in _parse_range(flag, item)
-        ]
-    elif isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0:
-        values = [float(given)]
-    else:
-        values = [float(value) for value in given]
-    if not values:
-        raise ValueError(f"{flag} has no values")
-    for value in values:
-        if not low <= value <= high:
-            raise ValueError(f"{flag} must lie in [{low:g}, {high:g}], got {value:g}")
-    return tuple(dict.fromkeys(values))
-
-
-def _parse_range(flag: str, text: str) -> list[float]:
-    """In decimal arithmetic, so that 0:1:0.1 holds 0.3 and ends on 1."""
-    try:
-        parts = [decimal.Decimal(part) for part in text.split(":")]
-        if len(parts) == 1:
-            return [float(parts[0])]
-        start, stop, step = parts
-        steps = math.floor((stop - start) / step)
-    except (ArithmeticError, ValueError):
-        steps = -1
-    if steps < 0:
-        raise ValueError(
-            f"{flag} cannot read {text!r}: give a number, a list such as 0,0.5,1 "
-            "or a range START:STOP:STEP whose step leads from its start to its stop"
-        )
-    if steps >= limits.SETTINGS:
-        raise ValueError(
-            f"{flag} {text} has more values than the limit of {limits.SETTINGS:,} settings: "
-            "take a longer step"
-        )
-    values = [float(start + i * step) for i in range(steps + 1)]
-    # A range includes its end. A last step of next to nothing comes from a rounded step.
-    rounded = steps > 0 and abs(start + steps * step - stop) < abs(step) / 1000
-    return [*values[: -1 if rounded or start == stop else None], float(stop)]

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from jaxsum._sweep.chunks import Chunk
 from jaxsum._sweep.plan import Plan
-from jaxsum._sweep.sources import Chunk
 
 
 @dataclasses.dataclass
@@ -20,12 +20,27 @@ class Results:
     simulated_stderr: np.ndarray | None = None
     jain_index: np.ndarray | None = None
     user_rates: np.ndarray | None = None
+    covered: np.ndarray | None = None
+    """`[rows, levels]`, the mean number of users served above each."""
+
+    def column(self, name: str, plan: Plan) -> np.ndarray | None:
+        """One of the `measures`."""
+        if name not in (levels := coverage_columns(plan)):
+            found: np.ndarray | None = getattr(self, name)
+            return found
+        return None if self.covered is None else self.covered[:, levels.index(name)]
+
+
+def coverage_columns(plan: Plan) -> list[str]:
+    """One for each level."""
+    return [f"coverage_{level + 0:.15g}db" for level in plan.coverage_db or ()]
 
 
 def measures(plan: Plan) -> list[str]:
     """The columns that hold results, each user's rate aside."""
     simulated = ["simulated_rate", "simulated_stderr"] if plan.simulate else []
-    return ["alpha", "sum_rate", *simulated, *(["jain_index"] if plan.per_user else [])]
+    fairness = ["jain_index"] if plan.per_user else []
+    return ["alpha", "sum_rate", *simulated, *coverage_columns(plan), *fairness]
 
 
 def as_table(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
@@ -43,11 +58,11 @@ def as_table(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
     columns = {"scenario": pa.array(chunk.start + scenario)}
     if chunk.labels is not None:
         columns["label"] = chunk.labels.take(scenario)
-    for name in (*plan.model_columns, "snr_db", *(["alpha"] if plan.alpha else [])):
+    for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
         columns[name] = pa.array([getattr(x, name) for x in settings]).take(setting)
     for name in measures(plan):
         if name not in columns:
-            columns[name] = interleaved([getattr(results, name) for results in by_model])
+            columns[name] = interleaved([results.column(name, plan) for results in by_model])
     for k in range(users if plan.per_user else 0):
         rates = [x.user_rates[:, k] for x in by_model if x.user_rates is not None]
         columns[f"rate_user_{k + 1}"] = interleaved(rates)

@@ -3,39 +3,26 @@
 import abc
 import contextlib
 import dataclasses
-import hashlib
 import os
-import shutil
-import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxsum._model.choices import CELL_KM, MAX_USERS, PATH_LOSS_EXPONENT, check_count
-from jaxsum._reading import limits
 from jaxsum._reading.arrays import in_memory
-from jaxsum._reading.columns import check_no_totals, select_columns
-from jaxsum._reading.formats import TEXT_OPTIONS, as_damage, open_table
+from jaxsum._reading.arrow import is_frame, open_frame
+from jaxsum._reading.formats import TEXT_OPTIONS, open_table
+from jaxsum._reading.inputs import Input, opened
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.quantities import Quantity
-from jaxsum._reading.table import Table
+from jaxsum._reading.rows import Rows
+from jaxsum._reading.table import Table, shown
+from jaxsum._sweep.chunks import Chunk, Piece, Undrawn, distinct_rows
 
 DEFAULT_USERS, DEFAULT_DROPS = 10, 1000
-
-
-class Chunk(NamedTuple):
-    """Consecutive scenarios."""
-
-    start: int
-    gains: np.ndarray
-    """`[scenarios, users]`."""
-    labels: pa.Array | None = None
-    padding: int = 0
-    """Zeros that fill up a short last group, and stand for no row of the input."""
+MOST_DROPS = 10**15
 
 
 class Survey(NamedTuple):
@@ -53,6 +40,7 @@ class Source(abc.ABC):
     name: str
     unit = "gain"
     is_random = False
+    is_frame = False
     notes: tuple[str, ...] = ()
 
     @abc.abstractmethod
@@ -60,23 +48,16 @@ class Source(abc.ABC):
         """Check every value, so that a sweep that starts can also finish."""
 
     @abc.abstractmethod
-    def chunks(self, size: int) -> Iterator[Chunk]:
+    def chunks(self, size: int) -> Iterator[Piece]:
         """All scenarios, `size` at a time."""
 
     @abc.abstractmethod
     def fingerprint(self) -> dict[str, Any]:
-        """What changes if the scenarios do."""
-
-
-def _uniform_chunks(seed: int, drops: int, users: int, size: int) -> Iterator[tuple[int, Any]]:
-    """Numbers in [0, 1) from PCG64's raw bits, which NumPy promises never to change."""
-    bits = np.random.PCG64(seed)
-    for start in range(0, drops, size):
-        yield start, (bits.random_raw((min(size, drops - start), users)) >> 11) * 2.0**-53
+        """What changes if the scenarios do. It is known once they are surveyed."""
 
 
 class RandomDrops(Source):
-    """Cells like the paper's, with each user at a uniformly random distance."""
+    """Cells like the paper's."""
 
     is_random = True
 
@@ -87,101 +68,114 @@ class RandomDrops(Source):
     def survey(self) -> Survey:
         return Survey(self.drops, (CELL_KM[1] / CELL_KM[0]) ** PATH_LOSS_EXPONENT)
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
-        near, far = CELL_KM
-        for start, uniform in _uniform_chunks(self.seed, self.drops, self.users, size):
-            # Unlike `power`, products round alike on every machine, and are far quicker.
-            distance = near + (far - near) * uniform
-            gains = 1 / distance
-            for _ in range(PATH_LOSS_EXPONENT - 1):
-                gains /= distance
-            yield Chunk(start, gains)
+    def chunks(self, size: int) -> Iterator[Piece]:
+        for start in range(0, self.drops, size):
+            yield Undrawn(start, min(size, self.drops - start), self.users, self.seed)
 
     def fingerprint(self) -> dict[str, Any]:
         return {"drops": self.drops, "users": self.users, "seed": self.seed}
 
 
-class TableRows(Source):
-    """A scenario in each row of a table, or in each group of `group` rows of one column."""
+class FromRows(Source):
+    """Scenarios that are made of a table's rows."""
 
-    def __init__(self, table: Table, content: Any, options: ReadOptions, group: int | None) -> None:
-        self._table, self._content, self._options, self._group = table, content, options, group
-        self._selection = select_columns(table, options)
-        self._quantity = Quantity(table, self._selection, options)
-        self.users = group or len(self._selection.users)
-        self.name, self.unit, self.notes = table.source, self._quantity.unit, (*table.notes,)
-        if group is None and self.users == 1:
-            self.notes += ("took each row as a cell of one user (to group rows, pass --users)",)
-
-    def blocks(self) -> Iterator[tuple[np.ndarray, pa.Array | None]]:
-        """The table's rows as gains, with their labels."""
-        with as_damage(self.name):
-            for block in self._table.blocks(self._selection):
-                if self._options.label_column is None:
-                    check_no_totals(self._table, block, self._selection.label)
-                yield self._quantity.gains(block), block.labels
+    def __init__(self, rows: Rows, users: int) -> None:
+        self._rows, self.users = rows, users
+        self.name, self.unit, self.notes = rows.table.source, rows.unit, (*rows.table.notes,)
 
     def survey(self) -> Survey:
         scenarios, spread = 0, 1.0
         for chunk in self.chunks(max(1, (1 << 18) // self.users)):
-            scenarios += len(chunk.gains)
-            spread = max(spread, _spread(chunk.gains))
+            scenarios += len(chunk)
+            spread = max(spread, _spread(chunk.load().gains))
         return Survey(scenarios, spread)
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
-        batches = _in_batches(self.blocks(), size * (self._group or 1))
+    def fingerprint(self) -> dict[str, Any]:
+        found = self._rows.fingerprint() | {"users": self.users}
+        table = self._rows.table
+        if self.is_frame and len(self._rows.selection.users) == len(table.names) - table.indices:
+            return {"user_columns": ("all",)} | found if "column" not in found else found
+        return found
+
+
+class TableRows(FromRows):
+    """A scenario in each row of a table, or in each group of `group` rows of one column."""
+
+    def __init__(self, rows: Rows, group: int | None) -> None:
+        super().__init__(rows, group or len(rows.selection.users))
+        self._group = group
+        if group is None and self.users == 1:
+            self.notes += ("took each row as a cell of one user (to group rows, pass --users)",)
+
+    def survey(self) -> Survey:
+        self._rows.watch()
+        return super().survey()
+
+    def chunks(self, size: int) -> Iterator[Piece]:
+        batches = _in_batches(self._rows.blocks(), size * (self._group or 1))
         for index, (gains, labels) in enumerate(batches):
             padding = -gains.size % self.users
             if self._group is not None:
                 gains = np.pad(gains[:, 0], (0, padding)).reshape(-1, self.users)
             yield Chunk(index * size, gains, labels, padding)
 
-    def fingerprint(self) -> dict[str, Any]:
-        if isinstance(self._content, Path):
-            with self._content.open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256")
-        else:
-            digest = hashlib.sha256()
-            for gains, _ in self.blocks():
-                digest.update(gains.tobytes())
-        found = {"sha256": digest.hexdigest(), "users": self.users, "values": self.unit}
-        return self._options.given() | found
+
+class NamedGroups(FromRows):
+    """A scenario for each value of a column, in the order in which they first appear."""
+
+    def __init__(self, rows: Rows) -> None:
+        rows.watch()
+        gains, names = rows.whole("--group-by. Sort it into groups of one size, and pass --users")
+        assert names is not None
+        groups = pc.utf8_trim_whitespace(names).dictionary_encode()
+        member, self._names = groups.indices.to_numpy(), groups.dictionary
+        sizes, column = np.bincount(member), rows.selection.label
+        if (blank := pc.index(self._names, "").as_py()) >= 0:
+            row = int(np.argmax(member == blank)) + 1
+            raise rows.table.fault(
+                f"row {row} of the data names no group. Fill it in", None, column
+            )
+        if sizes.max() > MAX_USERS:
+            name = shown(self._names[int(sizes.argmax())].as_py())
+            problem = f"{name} has {sizes.max():,} users, past the limit of {MAX_USERS:,}"
+            raise rows.table.fault(problem, column=column)
+        super().__init__(rows, int(sizes.max()))
+        self._gains = gains[np.argsort(member, kind="stable"), 0]
+        self._bounds = np.append(0, np.cumsum(sizes))
+
+    def chunks(self, size: int) -> Iterator[Piece]:
+        for start in range(0, len(self._names), size):
+            bounds = self._bounds[start : start + size + 1]
+            is_user = np.arange(self.users) < np.diff(bounds)[:, None]
+            gains = np.zeros(is_user.shape)
+            gains[is_user] = self._gains[bounds[0] : bounds[-1]]
+            yield Chunk(start, gains, self._names[start : start + size], int((~is_user).sum()))
 
 
-class RandomGroups(Source):
+class RandomGroups(FromRows):
     """Scenarios of distinct rows, drawn from one column."""
 
     is_random = True
 
-    def __init__(self, rows: TableRows, drops: int, seed: int) -> None:
-        self._rows, self._drops, self._seed = rows, drops, seed
-        self.users, self.name, self.unit, self.notes = rows.users, rows.name, rows.unit, rows.notes
-        pieces, count = [], 0
-        for gains, _ in rows.blocks():
-            pieces.append(gains[:, 0])
-            if (count := count + len(gains)) > limits.LOADED_VALUES:
-                raise ValueError(
-                    f"{self.name}: it has more than {limits.LOADED_VALUES:,} rows, the limit for "
-                    "random groups. Drop --drops to take consecutive ones"
-                )
-        if count < self.users:
-            raise ValueError(f"{self.name}: {count} rows are too few for --users {self.users}")
-        self._pool = np.concatenate(pieces)
+    def __init__(self, rows: Rows, users: int, drops: int, seed: int) -> None:
+        super().__init__(rows, users)
+        self._drops, self._seed = drops, seed
+        rows.watch()
+        self._pool = rows.whole("random groups. Drop --drops to take consecutive ones")[0][:, 0]
+        if len(self._pool) < users:
+            raise rows.table.fault(f"{len(self._pool)} rows are too few for --users {users}")
 
     def survey(self) -> Survey:
         return Survey(self._drops, _spread(self._pool[None]))
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
-        for start, uniform in _uniform_chunks(self._seed, self._drops, self.users, size):
-            # Floyd's sampling: a row that was drawn already gives way to the newest one allowed.
-            newest = np.arange(len(self._pool) - self.users, len(self._pool))
-            rows = (uniform * (newest + 1)).astype(np.int64)
-            for k in range(1, self.users):
-                rows[(rows[:, :k] == rows[:, k, None]).any(1), k] = newest[k]
+    def chunks(self, size: int) -> Iterator[Piece]:
+        for start in range(0, self._drops, size):
+            count = min(size, self._drops - start)
+            rows = distinct_rows(self._seed, start, count, self.users, len(self._pool))
             yield Chunk(start, self._pool[rows])
 
     def fingerprint(self) -> dict[str, Any]:
-        return self._rows.fingerprint() | {"drops": self._drops, "seed": self._seed}
+        return super().fingerprint() | {"drops": self._drops, "seed": self._seed}
 
 
 def _spread(gains: np.ndarray) -> float:
@@ -212,56 +206,54 @@ def _in_batches(blocks: Iterator[tuple[np.ndarray, Any]], size: int) -> Iterator
 def open_source(
     given: Any, options: ReadOptions, users: int | None, drops: int | None, seed: int
 ) -> Iterator[Source]:
-    """The scenarios of a path, of "-" for standard input, of an array, or of None for random."""
+    """The scenarios of a path, "-" for standard input, a table, an array, or None for random."""
     users = None if users is None else check_count("--users", users, 1, MAX_USERS)
-    drops = None if drops is None else check_count("--drops", drops, 1, 10**15)
+    drops = None if drops is None else check_count("--drops", drops, 1, MOST_DROPS)
     if given is None:
         options.refuse(list(options.given()), "to random drops, only to a file")
         yield RandomDrops(drops or DEFAULT_DROPS, users or DEFAULT_USERS, seed)
     elif isinstance(given, str | os.PathLike):
-        name = "standard input" if os.fspath(given) == "-" else os.fspath(given)
-        with _as_regular_file(given) as path:
-            yield _rows_of(open_table(path, name, options), path, options, users, drops, seed)
+        with opened(given) as file:
+            yield _rows_of(open_table(file, options), file, options, users, drops, seed)
+    elif is_frame(given):
+        options.refuse([*TEXT_OPTIONS, "dataset"], "to a table in memory")
+        source = _rows_of(open_frame(given, options), None, options, users, drops, seed)
+        source.is_frame = True
+        yield source
     else:
         options.refuse([*TEXT_OPTIONS, "dataset"], "to an array")
         columns = options.user_columns or (None if options.column else ("all",))
         options = dataclasses.replace(
             options, values=options.values or "gain", user_columns=columns
         )
-        table = in_memory("the array", np.asanyarray(given))
-        yield _rows_of(table, None, options, users, drops, seed)
+        if isinstance(given, list | tuple):
+            from jaxsum._model.intake import filled
 
-
-@contextlib.contextmanager
-def _as_regular_file(given: Any) -> Iterator[Path]:
-    """A pipe can be read only once, so it is copied."""
-    is_stdin, path = os.fspath(given) == "-", Path(given)
-    if not is_stdin and (path.is_file() or path.is_dir()):
-        yield path
-        return
-    with tempfile.TemporaryDirectory(prefix="jaxsum-") as folder:
-        copy = Path(folder, "input")
-        stream = contextlib.nullcontext(sys.stdin.buffer) if is_stdin else path.open("rb")
-        with stream as source, copy.open("wb") as target:
-            shutil.copyfileobj(source, target)
-        yield copy
+            given = filled("source", given, np.nan)
+        yield _rows_of(
+            in_memory("the array", np.asanyarray(given)), None, options, users, drops, seed
+        )
 
 
 def _rows_of(
     table: Table,
-    content: Any,
+    file: Input | None,
     options: ReadOptions,
     users: int | None,
     drops: int | None,
     seed: int,
 ) -> Source:
-    grouped = users is not None or drops is not None
-    if options.column is None and not (grouped and len(table.names) == 1):
-        if grouped:
-            raise table.fault(
-                f"--{'drops' if users is None else 'users'} groups the rows of one column. Name "
-                "it with --column, or drop the flag to take each row as a scenario"
-            )
-        return TableRows(table.as_scenario_rows(), content, options, None)
-    rows = TableRows(table, content, options, users or DEFAULT_USERS)
-    return rows if drops is None else RandomGroups(rows, drops, seed)
+    flag = "--users" if users is not None else "--drops" if drops is not None else None
+    if options.group_by is not None:
+        if flag:
+            raise ValueError(f"--group-by and {flag} each form the scenarios: drop one")
+        return NamedGroups(Rows(table, file, options))
+    if options.column is None and not flag:
+        return TableRows(Rows(table.as_scenario_rows(), file, options), None)
+    if options.column is None and len((table := table.as_user_rows()).names) > 1:
+        raise table.fault(
+            f"{flag} groups the rows of one column. Name it with --column, or drop the flag to "
+            "take each row as a scenario"
+        )
+    rows, users = Rows(table, file, options), users or DEFAULT_USERS
+    return TableRows(rows, users) if drops is None else RandomGroups(rows, users, drops, seed)

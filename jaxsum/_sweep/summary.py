@@ -1,16 +1,15 @@
 """A sweep's summary, built up chunk by chunk."""
 
 import dataclasses
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
+from jaxsum._sweep.histograms import BINS, EDGES, QUANTILES, histogram, quantiles
+from jaxsum._sweep.job import Tally
 from jaxsum._sweep.plan import Plan
 from jaxsum._sweep.rows import measures
-
-_BINS = 4096
-_EDGES = {"alpha": np.linspace(0, 1, _BINS + 1), "rate": np.geomspace(1e-7, 1e3, _BINS + 1)}
-_QUANTILES = np.linspace(0, 1, 201)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,7 +21,7 @@ class SweepResult:
     names, and `rate_std`. `simulated_stderr` is that of the mean. Null where there is no value."""
     quantiles: pa.Table | None
     """`alpha` and `rate` over the scenarios, at each `quantile` of each model, to within 0.0003
-    and 0.6%. The rate is simulated where none is exact. None if SNR or α is swept."""
+    and 0.6%. The rate is simulated where none is exact. None if SNR, α or error is swept."""
     rows: pa.Table | None
     """All rows, if `keep_rows` asked for them."""
     scenarios: int
@@ -40,19 +39,17 @@ class SweepResult:
     """Choices made in reading the input, settings skipped, and any work that was resumed."""
 
 
-class Tally:
+class SweepTally(Tally):
     """Running sums for each setting."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._settings = plan, plan.settings
-        self._count = 0
         self._means = {name: np.zeros(len(self._settings)) for name in [*measures(plan), "rate"]}
         self._scatter = np.zeros(len(self._settings))
-        shape = len(self._settings) if plan.points == 1 else 0, _BINS
-        self._histograms = {name: np.zeros(shape, np.int64) for name in _EDGES}
+        shape = len(self._settings) if plan.points == 1 else 0, BINS
+        self._histograms = {name: np.zeros(shape, np.int64) for name in EDGES}
 
     def add(self, rows: pa.Table) -> None:
-        """Count the rows of whole scenarios."""
         values = {
             name: np.ascontiguousarray(
                 rows[name].to_numpy().reshape(-1, len(self._settings)).T, float
@@ -64,26 +61,36 @@ class Tally:
             rate = np.where(np.isnan(rate), values["simulated_rate"], rate)
             values["simulated_stderr"] = values["simulated_stderr"] ** 2
         values["rate"], more = rate, rate.shape[1]
-        weight = more / (self._count + more)
-        # Chan's update: a sum of squares would cancel where the rates hardly differ.
-        shift = rate.mean(1) - self._means["rate"]
-        self._scatter += more * rate.var(1) + self._count * weight * shift**2
-        for name, mean in self._means.items():
-            mean += weight * (values[name].mean(1) - mean)
-        self._count += more
+        self._absorb(more, {name: x.mean(1) for name, x in values.items()}, more * rate.var(1))
         for name, histograms in self._histograms.items():
-            for histogram, column in zip(histograms, values[name], strict=False):
-                histogram += _histogram(column[~np.isnan(column)], name)
+            for counts, column in zip(histograms, values[name], strict=False):
+                counts += histogram(column[~np.isnan(column)], name)
+
+    def merge(self, other: Self) -> None:
+        if other.scenarios:
+            self._absorb(other.scenarios, other._means, other._scatter)
+            for name, histograms in self._histograms.items():
+                histograms += other._histograms[name]
+
+    def _absorb(self, count: int, means: dict[str, np.ndarray], scatter: np.ndarray) -> None:
+        """Chan's update: a sum of squares would cancel where the rates hardly differ."""
+        weight = count / (self.scenarios + count)
+        self._scatter += (
+            scatter + self.scenarios * weight * (means["rate"] - self._means["rate"]) ** 2
+        )
+        for name, mean in self._means.items():
+            mean += weight * (means[name] - mean)
+        self.scenarios += count
 
     def summary(self) -> pa.Table:
         """See `SweepResult.summary`."""
         means = {name: mean for name, mean in self._means.items() if name != "rate"}
         if self._plan.simulate:
-            means["simulated_stderr"] = np.sqrt(means["simulated_stderr"] / self._count)
+            means["simulated_stderr"] = np.sqrt(means["simulated_stderr"] / self.scenarios)
         if self._plan.alpha:
             means["alpha"] = np.array([setting.alpha for setting in self._settings])
-        means["rate_std"] = np.sqrt(self._scatter / self._count)
-        names = *self._plan.model_columns, "snr_db"
+        means["rate_std"] = np.sqrt(self._scatter / self.scenarios)
+        names = self._plan.setting_columns
         settings = {name: [getattr(x, name) for x in self._settings] for name in names}
         return pa.table(
             settings | {name: pa.array(x, mask=np.isnan(x)) for name, x in means.items()}
@@ -94,26 +101,11 @@ class Tally:
         if self._plan.points > 1:
             return None
         columns = {
-            name: np.repeat([getattr(x, name) for x in self._settings], len(_QUANTILES))
+            name: np.repeat([getattr(x, name) for x in self._settings], len(QUANTILES))
             for name in self._plan.model_columns
         }
-        columns["quantile"] = np.tile(_QUANTILES, len(self._settings))
+        columns["quantile"] = np.tile(QUANTILES, len(self._settings))
         for name, histograms in self._histograms.items():
-            found = np.concatenate([_quantiles(counts, _EDGES[name]) for counts in histograms])
+            found = np.concatenate([quantiles(counts, name) for counts in histograms])
             columns[name] = pa.array(found, mask=np.isnan(found))
         return pa.table(columns)
-
-
-def _histogram(values: np.ndarray, name: str) -> np.ndarray:
-    low, high = _EDGES[name][[0, -1]]
-    if name == "rate":
-        values = np.log(np.maximum(values, low) / low) / np.log(high / low)
-    return np.bincount(np.minimum((values * _BINS).astype(int), _BINS - 1), minlength=_BINS)
-
-
-def _quantiles(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    below = np.cumsum(counts)
-    if below[-1] == 0:
-        return np.full(len(_QUANTILES), np.nan)
-    index = np.searchsorted(below, np.maximum(_QUANTILES * below[-1], 1))
-    return np.asarray((edges[index] + edges[index + 1]) / 2)

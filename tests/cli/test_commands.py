@@ -7,24 +7,11 @@ import sys
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from typer.testing import CliRunner
-
-from jaxsum._cli import startup
-from jaxsum._cli.app import app
 
 import oracle
 from cases import UMA, UMA_FILE, python
 
-QUICK = ["sweep", "--users", "3", "--scheme", "mus", "--beamformer", "zf", "--alpha", "0.5"]
-
-
-@pytest.fixture
-def jaxsum(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(startup, "use_compilation_cache", lambda: None)
-    return lambda *arguments, **options: CliRunner().invoke(
-        app, list(map(str, arguments)), **options
-    )
+QUICK = ["sweep", "--users", "3e0", "--scheme", "mus", "--beamformer", "zf", "--alpha", "0.5"]
 
 
 def test_help_shows_examples_and_loads_no_jax():

@@ -1,3 +1,4 @@
+import struct
 import sys
 
 import h5py
@@ -68,6 +69,23 @@ def test_a_vector_is_one_scenario_unless_it_is_grouped(tmp_path):
     np.save(tmp_path / "v.npy", LOSSES.ravel())
     assert_allclose(read(tmp_path / "v.npy"), GAINS.reshape(1, -1), 1e-14)
     assert_allclose(read(tmp_path / "v.npy", users=3), GAINS, 1e-14)
+
+
+def test_a_matlab_string_object_beside_the_matrix(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def variable(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    reference = variable(
+        13, element(5, struct.pack("<ii", 1, 1)), element(1, b""), element(6, bytes(4))
+    )
+    string = variable(17, *(element(1, x) for x in (b"title", b"MCOS", b"string")), reference)
+    scipy.io.savemat(path := tmp_path / "a.mat", {"losses": LOSSES})
+    path.write_bytes(path.read_bytes()[:128] + string + path.read_bytes()[128:])
+    assert_allclose(scipy.io.loadmat(path)["losses"], LOSSES)
+    assert_allclose(read(path), GAINS, 1e-14)
 
 
 class Trap:

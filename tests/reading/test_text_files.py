@@ -106,7 +106,7 @@ def test_units(read, values, text, gains):
         ("1,250;950\n", {"values": "distance-m"}, "thousands", {"decimal": ","}, (1, 2)),
         (CLEAN + "100,90\n", {}, "line 5: only 2 of 3.*--ragged", {"ragged": True}, (4, 3)),
         ("NP,NP,NP\n" + BODY, {}, "line 1, column 1.*--missing NP", {"missing": "NP"}, (4, 3)),
-        (CLEAN + "999,1,1\n", {}, "line 5.*--missing 999", {"missing": 999}, (4, 3)),
+        (CLEAN + "999,90,90\n", {}, "line 5.*--missing 999", {"missing": 999}, (4, 3)),
         (CLEAN + "0,90,90\n", {}, "0 dB stands among positive", {"missing": 0}, (4, 3)),
         ("#DIV/0!,90,90\n" + BODY, {}, "line 1.*#DIV/0!", {"missing": "#DIV/0!"}, (4, 3)),
         (labelled("", ["a", "b", "Total"]), {}, "line 3.*summary", {"label_column": 1}, (3, 3)),
@@ -128,7 +128,7 @@ def test_a_doubt_names_the_flag_that_settles_it(read, text, options, message, me
         ("a,b\n", "no rows of numbers"),
         (CLEAN + "1,2,3,4\n", "line 5: 4 cells stand where 3"),
         ('name,a,b\n"open,90,90\nnext,80,80\n', "line 2 opens a quotation mark"),
-        (b"\x1f\x8b\x08", "compressed"),
+        (b"\x1f\x8b\x08", "cut off"),
         (b"\x80\x04\x95", "pickle"),
         (b"\x89PNG\0\0\0\0\0\0", "neither text nor"),
         ("90," * 4096 + "90", "4,097 users, past the limit"),
@@ -173,5 +173,5 @@ def test_numbers_survive_any_dialect(tmp_path_factory, losses, dialect, form):
     rows = (dialect[0].join(form.format(x).replace(".", dialect[1]) for x in row) for row in losses)
     path = tmp_path_factory.mktemp("dialect") / "input.txt"
     path.write_text("\n".join(rows))
-    found = jaxsum.read_gains(path, values="path-loss-db", user_columns="all")
+    found = jaxsum.read_gains(path, values="path-loss-db", user_columns="all", missing="none")
     assert_allclose(found, 10 ** (-np.array(losses) / 10), 1e-13)

@@ -4,9 +4,13 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
 
 import distributed
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxsum
 from jaxsum._machine.pipeline import on_threads
@@ -45,17 +49,33 @@ def test_rows_equal_a_local_runs_though_a_worker_dies(cluster, tmp_path, monkeyp
     assert found.rows.equals(local)
     assert found.device == "2 Dask workers (cpu)"
 
+    # The workers write, and only summaries come back.
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxsum._sweep.folder.Folder.write", None)
+        found = jaxsum.sweep(cluster=client, out=tmp_path / "own", **SWEEP | {"keep_rows": False})
+    assert pq.read_table(tmp_path / "own").equals(local)
+    assert_allclose(found.summary["rate_std"], np.std(local["sum_rate"]), 1e-12)
+
     def kill_one(done, _):
-        if done == 200:
+        if done == 20_000:
             workers[0].kill()
 
     address, out = client.scheduler.address, tmp_path / "rows"
-    assert jaxsum.sweep(cluster=address, out=out, progress=kill_one, **SWEEP).rows.equals(local)
+    gains = np.random.default_rng(0).uniform(0.1, 9, (100_000, 3))  # Travels as data.
+    large = SWEEP | {"drops": None, "users": None, "chunk_size": 5000}
+    found = jaxsum.sweep(gains, cluster=address, out=out, progress=kill_one, **large)
+    assert found.rows.equals(jaxsum.sweep(gains, **large).rows)
     assert workers[0].wait(10) < 0
 
     monkeypatch.setattr("jaxsum._sweep.cluster.__version__", "99.0")
     with pytest.raises(ValueError, match=r"worker .* has jaxsum .* this is jaxsum 99.0"):
         jaxsum.sweep(cluster=client, **SWEEP)
+    monkeypatch.undo()
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*has no workers")
+        with pytest.raises(UserWarning, match="has no workers"):
+            jaxsum.sweep(cluster=client, progress=lambda *_: workers[1].kill(), **SWEEP)
 
 
 def test_an_unreachable_scheduler(tmp_path):

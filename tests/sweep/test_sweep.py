@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsum
 from jaxsum._reading.options import ReadOptions
-from jaxsum._sweep.plan import parse_axis
+from jaxsum._sweep.axes import parse_axis
 from jaxsum._sweep.sources import open_source
 
 import group_oracle
@@ -70,6 +70,20 @@ def test_lists_of_antennas_and_users_served():
         assert_allclose(row["sum_rate"], rates.sum(), 1e-4)
     lines = jaxsum.plot_sweep(result).axes[0].lines
     assert_allclose(lines[1].get_ydata(), result.summary["sum_rate"][1:])
+
+
+@pytest.mark.exhaustive
+def test_real_links(tmp_path):
+    (tmp_path / "link.csv").write_text("rate,sinr_db\n0.5,0\n2,10\n")
+    settings = {"csi_error_db": "-20,-10", "coverage_db": [0, 10], "link": tmp_path / "link.csv"}
+    result = jaxsum.sweep(GAINS, simulate=4000, **settings, **ONE)
+    rows = result.rows.to_pandas()
+    assert rows.csi_error_db.tolist() == [-20, -10] * 3
+    covered = jaxsum.coverage(GAINS[:, None], 0.5, 10, [0, 10], csi_error=[[0.01], [0.1]]).sum(-2)
+    assert_allclose(rows[["coverage_0db", "coverage_10db"]], covered.reshape(6, 2), atol=1e-5)
+    assert_allclose(rows.sum_rate, 0.5 * rows.coverage_0db + 1.5 * rows.coverage_10db, 1e-4)
+    assert (abs(rows.simulated_rate - rows.sum_rate) < 4 * rows.simulated_stderr).all()
+    assert jaxsum.plot_sweep(result).axes[0].get_xlabel() == "Estimation error (dB)"
 
 
 def test_float64_changes_no_setting():
@@ -172,6 +186,9 @@ def test_mistaken_units_warn():
         ({"alpha": "0:2:1"}, r"--alpha must lie in \[0, 1\]"),
         ({"snr_db": "0:30:-5"}, "cannot read"),
         ({"snr_db": "0:30:1e-9"}, "limit"),
+        ({"snr_db": "0:1e999999:1"}, "limit"),
+        ({"csi_error_db": 0.03}, "must be negative"),
+        ({"link": "lte"}, "neither nr nor a file"),
         ({"snr_db": "0:30:0.01", "alpha": "0:1:0.01"}, "settings, past the limit"),
         ({"tx_dbm": 40}, "go together"),
         ({"tx_dbm": 40, "noise_dbm": -90, "snr_db": 5}, "not both"),

@@ -1,0 +1,44 @@
+"""The plot of a network."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxsum._figures import style
+from jaxsum._sweep.network.summary import NetworkResult
+
+_RATE_LABEL = "A user's rate (bit/s/Hz)"
+
+
+def plot_network(result: NetworkResult) -> Figure:
+    """The distribution of the users' rates, and for a map, the map."""
+    figure, panels = style.new_figure(1, 1 + (result.places.map_shape is not None))
+    names = [x for x in style.SETTING_LABELS if x in result.quantiles.column_names]
+    shown = [x for x in names if len(result.quantiles[x].unique()) > 1] or names[:2]
+    for kind, (key, columns) in enumerate(style.groups(result.quantiles, *shown)):
+        label = ", ".join(
+            style.SETTING_LABELS[x].format(y) for x, y in zip(shown, key, strict=True)
+        )
+        look = style.line_style(kind, kind // len(style.COLOURS), len(columns["rate"]))
+        panels[0].plot(columns["rate"], columns["quantile"], label=label, **look)
+    panels[0].set(xlabel=_RATE_LABEL, ylabel="Fraction of users below")
+    if result.places.map_shape is not None:
+        _draw_map(figure, panels[1], result, result.places.map_shape)
+    cells = result.places.gains.shape[1]
+    style.add_title(figure, result.source, f"{result.users:,} users in {cells:,} cells")
+    style.add_legend(figure, 2)
+    return figure
+
+
+def _draw_map(figure: Figure, axes: Axes, result: NetworkResult, shape: tuple[int, ...]) -> None:
+    """The loudest cell's gain in grey, under the first drop's users, coloured by rate."""
+    loudest = np.ma.masked_equal(result.places.gains.max(1).reshape(shape), 0)
+    ground = axes.imshow(10 * np.ma.log10(loudest), cmap="Greys_r", origin="lower", alpha=0.7)
+    x, y, rate = (result.first_drop[name].to_numpy() for name in ("x", "y", "rate"))
+    dots = axes.scatter(x, y, c=rate, s=min(16, 6000 / len(x)), cmap="plasma", linewidths=0)
+    figure.colorbar(dots, ax=axes, label=_RATE_LABEL)
+    figure.colorbar(
+        ground, ax=axes, label="Loudest cell's gain (dB)", location="bottom", shrink=0.7
+    )
+    axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+    axes.grid(False)

@@ -1,0 +1,1 @@
+"""`jaxsum network`: each scenario is a drop of users among several cells."""
