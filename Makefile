@@ -41,6 +41,13 @@ $(BIN)/uv:
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet uv
 
+# Before any extra, or PyTorch would come with gigabytes of CUDA libraries.
+$(VENV)/.with-pytorch: | $(BIN)/uv
+	$(BIN)/python -m pip install --quiet --no-compile torch==2.13.0
+	touch $@
+
+$(VENV)/.has-dev $(VENV)/.has-bench: | $(VENV)/.with-pytorch
+
 $(VENV)/.has-jaxsum: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --editable .
 	touch $@

@@ -6,6 +6,8 @@ import typing as _typing
 from jaxsum._version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
+    from jaxsum import slots
+    from jaxsum._baselines.api import Precoding, sum_capacity, wmmse
     from jaxsum._exact.api import coverage, rate_terms, sum_rate, sum_rate_grid, user_rates
     from jaxsum._exact.kernels.rates import RateTerms, UserRates
     from jaxsum._figures.paper import paper_figures
@@ -26,6 +28,7 @@ if _typing.TYPE_CHECKING:
 
 # Names load on first use, so that `jaxsum --help` answers without JAX.
 _HOMES = {
+    "_baselines.api": ("Precoding", "sum_capacity", "wmmse"),
     "_exact.api": ("coverage", "rate_terms", "sum_rate", "sum_rate_grid", "user_rates"),
     "_exact.kernels.rates": ("RateTerms", "UserRates"),
     "_figures.paper": ("paper_figures",),
@@ -49,6 +52,7 @@ __all__ = [
     "FairPolicy",
     "LinkTable",
     "Optimum",
+    "Precoding",
     "RateTerms",
     "Schedule",
     "Simulation",
@@ -73,15 +77,20 @@ __all__ = [
     "rician_fading",
     "schedule",
     "simulate",
+    "slots",
+    "sum_capacity",
     "sum_rate",
     "sum_rate_grid",
     "sweep",
     "user_rates",
+    "wmmse",
 ]
 
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name in ("gym", "slots", "torch"):
+            return _importlib.import_module(f"jaxsum.{name}")
         for module, names in _HOMES.items():
             if name in names:
                 globals()[name] = getattr(_importlib.import_module(f"jaxsum.{module}"), name)

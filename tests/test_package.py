@@ -9,8 +9,10 @@ import jaxsum
 from cases import python
 
 PACKAGE = Path(jaxsum.__file__).parent
-_ORDER = "_machine _model _exact _search _simulation _reading _sweep _figures _selfcheck _cli"
-LAYERS = _ORDER.split()
+LAYERS = [
+    *["_machine", "_model", "_exact", "_search", "_simulation", "_baselines"],
+    *["_reading", "_sweep", "_figures", "_selfcheck", "_bridges", "_cli"],
+]
 APART = {"_simulation": {"_exact", "_search"}}
 """The simulator and the quadrature are each other's check."""
 
@@ -21,7 +23,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxsum
 jaxsum.sum_rate, jaxsum.optimal_alpha, jaxsum.simulate
-assert not {"pyarrow", "matplotlib", "typer", "distributed"} & set(sys.modules)
+assert not {"pyarrow", "matplotlib", "typer", "distributed", "torch", "gymnasium"} & set(sys.modules)
 [getattr(jaxsum, name) for name in jaxsum.__all__]
 assert before == jax.config.values
 """

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxsum._cli import console, network, signals, sweep
+from jaxsum._cli import compare, console, network, signals, sweep
 from jaxsum._version import __version__
 
 app = typer.Typer(
@@ -36,6 +36,7 @@ def _options(
 
 app.command(epilog=sweep.EXAMPLES)(sweep.sweep)
 app.command(epilog=network.EXAMPLES)(network.network)
+app.command(epilog=compare.EXAMPLES)(compare.compare)
 
 
 @app.command(epilog="Example:\n\njaxsum figures --out figures")

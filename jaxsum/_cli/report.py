@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -13,6 +13,9 @@ from jaxsum._cli.console import printable, say
 from jaxsum._figures.saving import save
 from jaxsum._sweep.network.summary import NetworkResult
 from jaxsum._sweep.summary import SweepResult
+
+if TYPE_CHECKING:
+    from jaxsum._sweep.comparison.command import Comparison
 
 _MOST_ROWS = 200
 _COLUMNS = {
@@ -29,6 +32,13 @@ _COLUMNS = {
     "rate_std": ("std dev", "{:#.3g}"),
     "jain_index": ("Jain", "{:.3f}"),
     "best": ("", "{}"),
+}
+_METHOD_COLUMNS = {
+    "method": ("method", "{}"),
+    **{name: _COLUMNS[name] for name in ("snr_db", "alpha", "sum_rate")},
+    "stderr": ("stderr", "{:.2g}"),
+    "share": ("of capacity", "{:.1%}"),
+    "seconds": ("seconds", "{:.3g}"),
 }
 _CELL_COLUMNS = {
     "cell": ("cell", "{}"),
@@ -83,6 +93,15 @@ def print_network(result: NetworkResult) -> None:
     percentiles = {x: (x, "{:#.4g}") for x in ("5%", "50%", "95%")}
     _print_table(list(by_setting.values()), _COLUMNS | percentiles)
     say("Cells' figures are means over the drops. Rates are in bit/s/Hz, and are lower bounds.")
+
+
+def print_comparison(result: "Comparison") -> None:
+    """Each method's mean rate at each SNR."""
+    draws, users, antennas = map(_counted, result.shape, ("draw", "user", "antenna"))
+    say(f"{result.source}: {draws} of {users} and {antennas}. Device: {result.device}")
+    _print_notes(result.notes)
+    _print_table(sorted(result.summary.to_pylist(), key=lambda x: x["snr_db"]), _METHOD_COLUMNS)
+    say("Means over the draws, in bit/s/Hz. Seconds are for all draws at one α, once compiled.")
 
 
 def deliver(out: str | None, plot: Path | None, draw: Callable[[], Any]) -> None:

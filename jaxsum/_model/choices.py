@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 PAPER_SCHEMES = ("rus", "mus", "cus")
 EXACT_SCHEMES = (*PAPER_SCHEMES, "weighted")
-SCHEMES = (*EXACT_SCHEMES, "sus", "exhaustive")
+SCHEMES = (*EXACT_SCHEMES, "sus", "greedy", "exhaustive")
+WITHOUT_THRESHOLD = ("greedy", "exhaustive")
 ORDERED = "ordered"
 """Within the package: "weighted", with weights that stand in the same order as the gains."""
 EXACT_BEAMFORMERS = ("mrt", "zf")
 BEAMFORMERS = (*EXACT_BEAMFORMERS, "rzf")
 ADMISSIONS = ("pairwise", "span")
+POWERS = ("equal", "waterfilling")
 RECEIVERS = ("bound", "informed")
 METHODS = ("golden", "gradient")
 
@@ -36,6 +38,7 @@ class Model(NamedTuple):
     antennas: int
     max_users: int = 2
     admit: str = "pairwise"
+    power: str = "equal"
 
     @property
     def serves_groups(self) -> bool:
@@ -120,7 +123,13 @@ def check_group_size(users: int, model: Model) -> None:
 
 
 def channel_model(
-    scheme: str, beamformer: str, antennas: int, weights: object, max_users: int, admit: str
+    scheme: str,
+    beamformer: str,
+    antennas: int,
+    weights: object,
+    max_users: int,
+    admit: str,
+    power: str = "equal",
 ) -> Model:
     """Check the keywords of a function that works on channel matrices."""
     check_name("scheme", scheme, SCHEMES)
@@ -137,8 +146,14 @@ def channel_model(
             f"admit='span' is a test of the ranked schemes, and {scheme!r} chooses in its own way: "
             f"drop admit, or choose from {', '.join(EXACT_SCHEMES)}"
         )
+    if check_name("power", power, POWERS) != "equal" and beamformer != "zf":
+        raise ValueError(
+            f"power='waterfilling' needs beams that do not interfere, got {beamformer!r}: use 'zf'"
+        )
     # The span of one user is that user, so both tests then share a program.
-    return Model(scheme, beamformer, antennas, max_users, admit if max_users > 2 else "pairwise")
+    return Model(
+        scheme, beamformer, antennas, max_users, admit if max_users > 2 else "pairwise", power
+    )
 
 
 def _check_weights_go_with(scheme: str, weights: object) -> None:

@@ -65,11 +65,11 @@ def as_gains(gains: Any, axes: int = 1) -> Any:
     return np.where(lost, 4 * _SINGLE.tiny, gains)
 
 
-def as_weights(weights: Any) -> Any:
+def as_weights(weights: Any, argument: str = "weights") -> Any:
     """A masked weight will do for an absent user alone."""
-    weights = as_numbers("weights", weights, masked=np.nan)
-    if (lost := _lost("weights", weights)) is not None:
-        _refuse("weights", weights, lost, "float32 cannot hold that. Divide them by their largest")
+    weights = as_numbers(argument, weights, masked=np.nan)
+    if (lost := _lost(argument, weights)) is not None:
+        _refuse(argument, weights, lost, "float32 cannot hold that. Divide them by their largest")
     return weights
 
 

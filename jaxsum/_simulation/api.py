@@ -48,6 +48,7 @@ def simulate(
     admit: str = "pairwise",
     csi_error: Numbers = 0.0,
     link: LinkTable | None = None,
+    power: str = "equal",
     receiver: str = "bound",
     fading: Fading | None = None,
 ) -> Simulation:
@@ -61,10 +62,10 @@ def simulate(
         key: One JAX random key.
         gains, alpha, snr_db, antennas, weights, csi_error, link: As for `sum_rate`.
         draws: Channel matrices a scenario, at least 2. Memory does not grow with it.
-        scheme: Those of `sum_rate`, "sus" or "exhaustive". See `schedule`.
+        scheme: Those of `sum_rate`, "sus", "greedy" or "exhaustive". See `schedule`.
         beamformer: "zf", "mrt", or regularised zero forcing, "rzf".
         max_users: The most users served at once, from 1 to `antennas`.
-        admit: The ranked schemes' test. See `schedule`.
+        admit, power: As for `schedule`.
         receiver: With `csi_error`, users are chosen and beams built on the estimates. "bound" then
             counts all error as noise, like the exact functions. "informed" gives the rate at the
             true SINR.
@@ -81,7 +82,7 @@ def simulate(
     """
     check_key(key)
     antennas = check_count("antennas", antennas, 2, MAX_ANTENNAS)
-    model = channel_model(scheme, beamformer, antennas, weights, max_users, admit)
+    model = channel_model(scheme, beamformer, antennas, weights, max_users, admit, power)
     draws = check_count("draws", draws, 2, 10**12)
     world = World(fading, check_name("receiver", receiver, RECEIVERS))
     scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
@@ -118,6 +119,7 @@ def schedule(
     admit: str = "pairwise",
     csi_error: Numbers = 0.0,
     link: LinkTable | None = None,
+    power: str = "equal",
 ) -> Schedule:
     """Choose users and beams for given channels, and work out the rates.
 
@@ -127,14 +129,15 @@ def schedule(
         channels: `[..., K, M]`, complex amplitudes with path loss included, as in
             `y = channels @ x`. A row of zeros is an absent user.
         alpha: `[...]`, in [0, 1]. The largest normalised inner product among those served.
-            Exhaustive search has no such test.
+            Greedy and exhaustive search have no such test.
         snr_db: `[...]`, total transmit power over noise power, in dB.
         gains: `[..., K]`, each user's mean power gain an antenna, which "cus" and "weighted"
             need to tell fading from path loss. Under any scheme, a gain of 0 is an absent user.
         key: One JAX random key, for the order of "rus". The other schemes draw nothing.
         scheme: "rus", "mus", "cus" or "weighted" rank the users, and serve the next who passes
             the test that `admit` names. "sus" is Yoo and Goldsmith's semi-orthogonal
-            selection. "exhaustive" tries every set, and refuses past 1,000,000 of them.
+            selection. "greedy" adds the user who raises the sum rate most, until none does.
+            "exhaustive" tries every set, and refuses past 1,000,000 of them.
         beamformer: "mrt", "zf", or "rzf", which regularises with (users served) / snr.
         antennas: If given, it must equal M.
         weights: `[..., K]`, positive, for the scheme "weighted" only.
@@ -144,6 +147,8 @@ def schedule(
         csi_error: As for `sum_rate`. `channels` are then the estimates, `gains` are needed, and the
             rates count all error as noise.
         link: As for `sum_rate`.
+        power: "equal", or with "zf" the shares that maximise Σ log(1 + SINR), "waterfilling". A user
+            who is chosen may then get none. The result's `powers` shows them.
 
     Example:
         >>> import jaxsum
@@ -158,7 +163,7 @@ def schedule(
             f"antennas={antennas}, but channels {shape} has {shape[-1]} on its last axis: "
             "channels are [..., users, antennas]"
         )
-    model = channel_model(scheme, beamformer, shape[-1], weights, max_users, admit)
+    model = channel_model(scheme, beamformer, shape[-1], weights, max_users, admit, power)
     check_set_count(shape[-2], model)
     if gains is None and scheme in ("cus", "weighted"):
         raise ValueError(f"scheme {scheme!r} ranks by fading: pass each user's mean gain as gains")

@@ -15,6 +15,7 @@ from jaxsum._simulation.channels import (
     others,
     power,
 )
+from jaxsum._simulation.powers import equal_shares, waterfilling
 from jaxsum._simulation.reception import RateOf, sinrs
 
 
@@ -31,12 +32,14 @@ class Transmission(NamedTuple):
 
 def transmit(links: Links, served: Array, model: Model, rate_of: RateOf) -> Transmission:
     """To the users of `links`, `[n, ...]`."""
-    each = served.astype(links.snr.dtype)
-    powers = each / jnp.maximum(sum_over(lambda x: x, 0, each), 1)[None]
+    powers = equal_shares(served, links.snr.dtype)
     if model.beamformer == "mrt":
         aims = links.direction
     elif model.beamformer == "zf":
-        aims = scaled(_zero_forcing(links.direction), served[:, None])
+        aims = scaled(zero_forcing(links.direction), served[:, None])
+        if model.power == "waterfilling":
+            gains = links.effective_snr * power(inner(links.direction, aims))
+            powers = waterfilling(gains, jnp.broadcast_to(served, gains.shape).astype(gains.dtype))
     else:
         aims = _regularised(links.direction, links.snr * powers)
     return Transmission(aims, powers, rate_of(sinrs(links, aims, powers)))
@@ -49,7 +52,7 @@ def as_beams(aims: Array, links: Links) -> Array:
     return (aims * scaled(own, lax.rsqrt(power(own)))[:, None]).conj()
 
 
-def _zero_forcing(direction: Array) -> Array:
+def zero_forcing(direction: Array) -> Array:
     """Each user's direction outside the span of the others."""
     if direction.shape[:2] == (2, 2):
         # In a plane, one direction is orthogonal to the other user. Alone, a user keeps its own.

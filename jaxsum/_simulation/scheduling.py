@@ -40,6 +40,40 @@ class Schedule(NamedTuple):
     rates: Array
     """`[..., K]`, each user's rate in bit/s/Hz. 0 for a user who is not served."""
 
+    @property
+    def powers(self) -> Array:
+        """`[..., max_users]`, each beam's share of the total power. It is no field of the tuple."""
+        served = (self.users >= 0).astype(self.rates.dtype)
+        return served / jnp.maximum(served.sum(-1, keepdims=True), 1)
+
+
+@jax.tree_util.register_pytree_node_class
+class _UnequalSchedule(Schedule):
+    """Holds its powers beside the three fields, which callers may unpack."""
+
+    _powers: Array
+
+    @property
+    def powers(self) -> Array:
+        return self._powers
+
+    def _replace(self, **fields: Array) -> Schedule:  # type: ignore[override]
+        return self.tree_unflatten(None, (*Schedule(*self)._replace(**fields), self._powers))
+
+    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
+        return (*self, self._powers), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: Any) -> Schedule:
+        whole = cls(*arrays[:3])
+        whole._powers = arrays[3]
+        return whole
+
+
+def _schedule_of(model: Model, *arrays: Any) -> Schedule:
+    is_equal = model.power == "equal"
+    return Schedule(*arrays[:3]) if is_equal else _UnequalSchedule.tree_unflatten(None, arrays)
+
 
 def serve(
     links: Links, rank: Array, alpha: Array, model: Model, rate_of: RateOf, room: int
@@ -60,7 +94,8 @@ def by_user(users: Array, values: Array, count: int) -> Array:
 def held_per_channel(users: int, model: Model) -> int:
     """About how many intermediate values one channel matrix needs."""
     slots = model.max_users
-    return 8 * (users * model.antennas + slots**2 * (model.antennas + slots))
+    trials = 2 * users * slots if model.scheme == "greedy" else 0
+    return 8 * (users * model.antennas + trials + slots**2 * (model.antennas + slots))
 
 
 def spare_room(dtype: Any) -> int:
@@ -86,11 +121,12 @@ def schedule_batch(channels: Array, given: Scenarios, key: Array | None, model: 
         ShapeDtypeStruct((model.max_users,), jnp.int32),
         ShapeDtypeStruct((model.antennas, model.max_users), channels.dtype),
         ShapeDtypeStruct((users,), dtype),
+        ShapeDtypeStruct((model.max_users,), dtype),
     )
     held = held_per_channel(users, model)
     kernel = functools.partial(_schedule_chunk, model=model)
     footprint = Footprint(held, held)
-    return map_rows(kernel, arrays, (2, *CORE_RANKS), Schedule._make(result), footprint)
+    return map_rows(kernel, arrays, (2, *CORE_RANKS), _schedule_of(model, *result), footprint)
 
 
 def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
@@ -118,4 +154,5 @@ def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
     room = spare_room(alpha.dtype) // len(alpha)
     users, sent = serve(links, rank, alpha, model, rate_of(*table), room)
     beams, rates = as_beams(sent.aims, links.of(users)), by_user(users, sent.rates, len(channels))
-    return Schedule(users, poison(beams.swapaxes(0, 1), valid), poison(rates, valid))
+    sent_out = (poison(x, valid) for x in (beams.swapaxes(0, 1), rates, sent.powers))
+    return _schedule_of(model, users, *sent_out)

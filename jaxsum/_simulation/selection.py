@@ -14,6 +14,7 @@ from jaxsum._machine.folds import first_highest, pick, scaled
 from jaxsum._model.choices import Model
 from jaxsum._simulation.admission import TESTS, Admission, outside_of, passes
 from jaxsum._simulation.channels import Links, inner, normalise, power, squared_norm
+from jaxsum._simulation.greedy import greedy
 from jaxsum._simulation.precoding import transmit
 from jaxsum._simulation.reception import RateOf
 
@@ -26,10 +27,12 @@ def select(
 ) -> Array:
     """`[max_users, D]`. A `rank` is higher for a better user, and negative for an absent one.
 
-    Exhaustive search holds about `room` values for each draw.
+    A search holds about `room` values for each draw.
     """
     if model.scheme == "exhaustive":
         return _exhaustive(links, rank >= 0, model, rate_of, room)
+    if model.scheme == "greedy":
+        return greedy(links, rank >= 0, model, rate_of, room)
     if model.scheme == "sus":
         return _semi_orthogonal(links, rank >= 0, alpha, model.max_users)
     return _by_rank(links, rank, alpha, TESTS[model.admit], model.max_users)
@@ -43,7 +46,7 @@ def _by_rank(links: Links, rank: Array, alpha: Array, test: Admission, max_users
         rank = jnp.where(passes(alignment, user, alpha), state[0], -1)
         return rank, (rank, memory)
 
-    return _greedily(after, rank, (rank, test.start(links)), max_users)
+    return _in_turn(after, rank, (rank, test.start(links)), max_users)
 
 
 def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int) -> Array:
@@ -56,12 +59,10 @@ def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int)
         candidate &= passes(power(inner(links.direction, axis)), user, alpha)
         return jnp.where(candidate, links.snr * squared_norm(outside), -1), (candidate, outside)
 
-    return _greedily(
-        after, jnp.where(present, links.snr, -1), (present, links.direction), max_users
-    )
+    return _in_turn(after, jnp.where(present, links.snr, -1), (present, links.direction), max_users)
 
 
-def _greedily(after: Callable[..., Any], score: Array, state: Any, max_users: int) -> Array:
+def _in_turn(after: Callable[..., Any], score: Array, state: Any, max_users: int) -> Array:
     """Serve the highest score in turn. `after(user, state)` gives the next scores and state."""
 
     def serve_next(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:

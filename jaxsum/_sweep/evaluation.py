@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsum._exact import programs
 from jaxsum._machine.devices import Devices
-from jaxsum._model.choices import Model
+from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
 from jaxsum._model.fairness import jain_index
 from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.axis import alpha_of_pairs
@@ -68,7 +68,7 @@ class _Rows:
         elif is_exact:
             self._alpha, results.sum_rate = self._exact(optimum, plan.link, "golden")
             results.alpha = self._alpha
-        elif self._model.scheme != "exhaustive":
+        elif self._model.scheme not in WITHOUT_THRESHOLD:
             draws = min(plan.simulate or 0, _PILOT_DRAWS)
             results.alpha = self._alpha = self._simulated(_pilot, plan.link, draws)
         if plan.simulate is not None:
@@ -86,7 +86,7 @@ class _Rows:
     def _covered(self, levels: tuple[float, ...], is_exact: bool) -> np.ndarray | None:
         if is_exact:
             return np.asarray(self._exact(_users_covered, (levels,)))
-        if self._model.scheme == "exhaustive":  # It would choose its users for the counting table.
+        if self._model.scheme in WITHOUT_THRESHOLD:  # They would choose for the counting table.
             return None
         # A table that pays 1 above a level counts the users there.
         counts = (

@@ -18,6 +18,7 @@ from jaxsum._model.choices import (
     MOST_USERS_OF_A_GROUP,
     PAPER_SCHEMES,
     SCHEMES,
+    WITHOUT_THRESHOLD,
     Model,
     check_count,
     check_name,
@@ -188,9 +189,9 @@ def make_plan(
         else parse_axis("--coverage-db", coverage_db, -200, 200),
     )
     _check_models(plan)
-    if "exhaustive" in plan.scheme and plan.alpha is not None:
+    for name in (x for x in WITHOUT_THRESHOLD if x in plan.scheme and plan.alpha is not None):
         warnings.warn(
-            "--alpha has no effect on exhaustive search, which has no threshold", stacklevel=3
+            f"--alpha has no effect on {name} search, which has no threshold", stacklevel=3
         )
     if len(plan.coverage_db or ()) > limits.COVERAGE_LEVELS:
         raise ValueError(f"--coverage-db takes up to {limits.COVERAGE_LEVELS} levels")

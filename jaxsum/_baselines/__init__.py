@@ -1,0 +1,1 @@
+"""What schedulers are compared with: the sum capacity, and WMMSE."""

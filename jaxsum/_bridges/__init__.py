@@ -1,0 +1,1 @@
+"""jaxsum inside other frameworks. No mathematics lives here."""

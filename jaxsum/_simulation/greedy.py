@@ -1,0 +1,115 @@
+"""Add the user who raises the sum rate most, until none does. Arrays end in an axis of draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsum._machine.folds import pick, sum_over
+from jaxsum._machine.fusion import stored
+from jaxsum._machine.planar import Planar
+from jaxsum._model.choices import Model
+from jaxsum._simulation.channels import Links, is_more_than_rounding
+from jaxsum._simulation.powers import equal_shares, waterfilling
+from jaxsum._simulation.precoding import transmit
+from jaxsum._simulation.reception import RateOf
+
+Worth = Callable[[Array, Array], Array]
+"""What each candidate's set is worth, `[K, D]`: from its members' gains and priorities, `[n, K, D]`."""
+
+
+def greedy(links: Links, present: Array, model: Model, rate_of: RateOf, room: int) -> Array:
+    """`[max_users, D]`. It holds about `room` values for each draw."""
+    if model.beamformer == "zf":
+
+        def worth(gains: Array, served: Array) -> Array:
+            is_equal = model.power == "equal"
+            shares = equal_shares(served, gains.dtype) if is_equal else waterfilling(gains, served)
+            return sum_over(rate_of, 0, gains * shares)
+
+        return greedy_zero_forcing(links, present.astype(links.snr.dtype), model.max_users, worth)
+
+    def totals(users: Array, slot: Array, _: None) -> Array:
+        def total(candidate: Array) -> Array:
+            members = users.at[slot].set(candidate)
+            return transmit(links.of(members), members >= 0, model, rate_of).rates.sum(0)
+
+        held = 8 * model.max_users**2 * (model.antennas + model.max_users)
+        everyone = jnp.arange(len(present), dtype=jnp.int32)
+        # Equal batches, or the last would be compiled apart.
+        most = max(1, min(room // held, len(present)))
+        batch = max(x for x in range(1, most + 1) if len(present) % x == 0)
+        found: Array = lax.map(total, everyone, batch_size=batch)
+        return found
+
+    return _while_it_pays(totals, lambda *_: None, None, present, model.max_users, links.snr.dtype)
+
+
+class _Span(NamedTuple):
+    """Zero forcing among those served, from which each candidate's effect follows at once."""
+
+    outside: Planar
+    """`[K, M, D]`, each direction's part outside their span."""
+    inside: Planar
+    """`[n, K, D]`, the rest of it, as multiples of their directions."""
+    losses: Array
+    """`[n, D]`, by what factor each one's gain falls short of its best."""
+
+
+def greedy_zero_forcing(links: Links, priorities: Array, slots: int, worth: Worth) -> Array:
+    """`[slots, D]`, out of the users with a positive priority, `[K, D]`."""
+    snr, places = links.effective_snr, jnp.arange(slots)[:, None, None]
+
+    def totals(users: Array, slot: Array, span: _Span) -> Array:
+        left = span.outside.squared_norm()
+        is_apart = is_more_than_rounding(left)[:, 0]
+        left = jnp.where(is_apart, left, 1)[None]
+        losses = span.losses[:, None] + span.inside.power() / left
+        gains = jnp.where(
+            places == slot, snr[None] * left, stored(pick(snr, users))[:, None] / losses
+        )
+        own = jnp.where(places == slot, priorities[None], stored(pick(priorities, users))[:, None])
+        return jnp.where(is_apart, worth(stored(gains), stored(own)), -1)
+
+    def widened(span: _Span, slot: Array, user: Array) -> _Span:
+        chosen = jnp.maximum(user, 0)[None, None]
+        axis = span.outside.each(lambda x: stored(jnp.take_along_axis(x, chosen, 0)))
+        own = span.inside.each(lambda x: stored(jnp.take_along_axis(x, chosen, 1)))
+        loss = 1 / jnp.maximum(axis.squared_norm(), 1e-30)
+        along = span.outside.inner(axis) * loss
+        return _Span(
+            span.outside - along[:, None] * axis,
+            along[None].where(places == slot, span.inside - own * along[None]),
+            jnp.where(places[:, 0] == slot, loss, span.losses + own.power()[:, 0] * loss),
+        )
+
+    nothing = Planar.of(jnp.zeros((slots, *snr.shape), snr.dtype))
+    span = _Span(Planar.of(links.direction), nothing, jnp.ones((slots, snr.shape[1]), snr.dtype))
+    return _while_it_pays(totals, widened, span, priorities > 0, slots, snr.dtype)
+
+
+def _while_it_pays(
+    totals: Callable[..., Array],
+    remember: Callable[..., Any],
+    memory: Any,
+    present: Array,
+    slots: int,
+    dtype: Any,
+) -> Array:
+    """`totals(users, slot, memory)` gives `[K, D]`, and `remember(memory, slot, user)` follows."""
+    everyone = jnp.arange(len(present), dtype=jnp.int32)[:, None]
+
+    def fill(slot: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        users, reached, candidate, memory = state
+        found = totals(users, slot, memory)
+        found = jnp.where(candidate & (found > reached[None]), found, -1)
+        user = jnp.where(found.max(0) >= 0, found.argmax(0).astype(jnp.int32), -1)
+        candidate &= (everyone != user[None]) & (user >= 0)[None]
+        return users.at[slot].set(user), found.max(0), candidate, remember(memory, slot, user)
+
+    nobody = jnp.full((slots, present.shape[1]), -1, jnp.int32)
+    users: Array = lax.fori_loop(
+        0, slots, fill, (nobody, nobody[0].astype(dtype), present, memory)
+    )[0]
+    return users

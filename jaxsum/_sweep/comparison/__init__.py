@@ -1,0 +1,1 @@
+"""`jaxsum compare`: schedulers and baselines, side by side on the same channels."""

@@ -1,0 +1,120 @@
+"""The slot loop as a Gymnasium environment. Importing this registers "jaxsum/Scheduler-v0"."""
+
+import typing as _typing
+from typing import Any
+
+import numpy as np
+
+from jaxsum._bridges import episodes as _episodes
+from jaxsum._machine.extras import require as _require
+from jaxsum._model.choices import check_count as _check_count
+
+if _typing.TYPE_CHECKING:
+    import gymnasium
+else:
+    gymnasium = _require("gymnasium", "gym", "jaxsum.gym")
+
+__all__ = ["SchedulerEnv", "SchedulerVectorEnv"]
+
+
+class SchedulerEnv(gymnasium.Env):
+    """One cell, in which an agent chooses the weights and α of every slot.
+
+    An observation is `[2K]`: the SNR in dB that each user would have alone in this slot, and then
+    each one's throughput in bit/s/Hz. An action is `[K + 1]`, in [0, 1]: the weights, and then α.
+    Users are ranked by weight times fading. The reward is the rise in the throughputs' mean of
+    order 1 − `fairness`, and `info["rates"]` has the slot's rates.
+
+    Args:
+        gains: `[K]`, or `[cells, K]` of which each reset draws one. By default, it draws a cell
+            like the paper's.
+        users: K of such a cell, 10 by default.
+        snr_db: 10 by default.
+        fairness: As for `fair_weights`, 1 by default.
+        slots: An episode is truncated after so many, 1,000 by default.
+        antennas, correlation, memory, csi_error, link: As for `slots.reset`.
+        beamformer, max_users, admit, power: As for `slots.step`.
+
+    Example:
+        >>> import gymnasium, jaxsum.gym
+        >>> env = gymnasium.make("jaxsum/Scheduler-v0", gains=[4, 1, 0.25])
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, *_ = env.step([1, 1, 1, 0.5])
+        >>> observation.shape, reward > 0
+        ((6,), True)
+    """
+
+    def __init__(self, render_mode: None = None, **settings: Any) -> None:
+        _refuse(render_mode=render_mode)
+        self._episodes = _episodes.Episodes(1, **settings)
+        self.observation_space, self.action_space = _spaces(self._episodes.users)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        """Start an episode."""
+        _refuse(options=options)
+        super().reset(seed=seed)
+        return self._episodes.reset(self.np_random)[0], {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Serve one slot."""
+        observation, reward, rates = self._episodes.step(np.asarray(action)[None])
+        return observation[0], float(reward[0]), False, self._episodes.is_over, {"rates": rates[0]}
+
+
+class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
+    """Many of `SchedulerEnv` in one JAX program, which `gymnasium.make_vec` gives by default.
+
+    The step after an episode's last resets all copies, as is usual in Gymnasium.
+    """
+
+    metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(self, num_envs: int = 1, render_mode: None = None, **settings: Any) -> None:
+        _refuse(render_mode=render_mode)
+        self.num_envs = _check_count("num_envs", num_envs, 1)
+        self._episodes = _episodes.Episodes(self.num_envs, **settings)
+        single = self.single_observation_space, self.single_action_space = _spaces(
+            self._episodes.users
+        )
+        batched = (gymnasium.vector.utils.batch_space(x, self.num_envs) for x in single)
+        self.observation_space, self.action_space = batched
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        """Start an episode in every copy, from one seed."""
+        _refuse(options=options)
+        super().reset(seed=seed)
+        return self._episodes.reset(self.np_random), {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Serve one slot in every copy."""
+        never, also_never = np.zeros((2, self.num_envs), bool)
+        if self._episodes.is_over:
+            return self.reset()[0], np.zeros(self.num_envs), never, also_never, {}
+        observation, reward, rates = self._episodes.step(actions)
+        truncated = np.full(self.num_envs, self._episodes.is_over)
+        return (
+            observation,
+            reward.astype(float),
+            never,
+            truncated,
+            {"rates": rates, "_rates": ~never},
+        )
+
+
+def _refuse(**unused: Any) -> None:
+    for name, value in unused.items():
+        if value:
+            raise ValueError(f"this environment takes no {name}, got {value!r}")
+
+
+def _spaces(users: int) -> tuple[Any, Any]:
+    bounds = np.repeat([_episodes.SNR_DB_RANGE, (0, _episodes.MOST_THROUGHPUT)], users, 0)
+    low, high = bounds.T.astype(np.float32)
+    return gymnasium.spaces.Box(low, high), gymnasium.spaces.Box(0, 1, (users + 1,))
+
+
+gymnasium.register(
+    "jaxsum/Scheduler-v0",
+    entry_point=f"{__name__}:SchedulerEnv",
+    vector_entry_point=f"{__name__}:SchedulerVectorEnv",
+)

@@ -1,0 +1,5 @@
+"""Scheduling over time, in pure JAX: `reset`, `step`, and two policies."""
+
+from jaxsum._simulation.slots import State, proportional_fair, reset, round_robin, step
+
+__all__ = ["State", "proportional_fair", "reset", "round_robin", "step"]

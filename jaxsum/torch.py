@@ -1,0 +1,81 @@
+"""The exact functions for PyTorch: tensors in and out, with autograd.
+
+Arguments, keywords and errors are those of the functions of the same names in `jaxsum`. Results
+have the tensors' float type and device.
+
+Example:
+    >>> import torch, jaxsum.torch
+    >>> gains = torch.tensor([4.0, 1.0, 0.25], requires_grad=True)
+    >>> jaxsum.torch.sum_rate(gains, alpha=0.5, snr_db=10).backward()
+    >>> bool((gains.grad > 0).all())
+    True
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+
+from jaxsum._exact import api as _exact
+from jaxsum._exact.kernels.rates import UserRates
+from jaxsum._machine.extras import require as _require
+from jaxsum._model import network as _network
+from jaxsum._model.links import LinkTable
+from jaxsum._search import api as _search
+from jaxsum._search.optimum import Optimum
+
+_require("torch", "torch", "jaxsum.torch")
+
+from jaxsum._bridges.tensors import call as _call  # noqa: E402
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+__all__ = ["cell_gains", "coverage", "optimal_alpha", "sum_rate", "user_rates"]
+
+
+class _Model(TypedDict, total=False):
+    scheme: str
+    beamformer: str
+    antennas: int
+    weights: Any
+    max_users: int
+    admit: str
+    csi_error: Any
+    link: LinkTable | None
+
+
+def sum_rate(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[_Model]) -> Tensor:
+    """The exact ergodic sum rate in bit/s/Hz, `[...]`. See `jaxsum.sum_rate`."""
+    return _call(_exact.sum_rate, gains=gains, alpha=alpha, snr_db=snr_db, **model)[0]
+
+
+def user_rates(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[_Model]) -> UserRates:
+    """Each user's rate and its chance of being served, `[..., K]`. See `jaxsum.user_rates`."""
+    return UserRates._make(
+        _call(_exact.user_rates, gains=gains, alpha=alpha, snr_db=snr_db, **model)
+    )
+
+
+def optimal_alpha(
+    gains: Any, snr_db: Any, *, method: str = "golden", **model: Unpack[_Model]
+) -> Optimum:
+    """The best α and its rate, `[...]`. See `jaxsum.optimal_alpha`."""
+    return Optimum._make(
+        _call(_search.optimal_alpha, gains=gains, snr_db=snr_db, method=method, **model)
+    )
+
+
+def coverage(gains: Any, alpha: Any, snr_db: Any, sinr_db: Any, **model: Unpack[_Model]) -> Tensor:
+    """The chance of being served above each SINR, `[..., K, T]`. See `jaxsum.coverage`."""
+    return _call(
+        _exact.coverage, gains=gains, alpha=alpha, snr_db=snr_db, sinr_db=sinr_db, **model
+    )[0]
+
+
+def cell_gains(
+    gains: Any, snr_db: Any, *, load: Any = 1.0, users_per_cell: int | None = None
+) -> Tensor:
+    """Each cell's own users under interference, `[..., C, U]`. See `jaxsum.cell_gains`."""
+    return _call(
+        _network.cell_gains, gains=gains, snr_db=snr_db, load=load, users_per_cell=users_per_cell
+    )[0]

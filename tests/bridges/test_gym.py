@@ -1,0 +1,51 @@
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxsum.gym
+
+import oracle
+
+NAME, GAINS = "jaxsum/Scheduler-v0", np.array([4, 1, 0.25])
+
+
+@pytest.mark.filterwarnings("error")
+def test_gymnasiums_own_check():
+    check_env(gymnasium.make(NAME, gains=GAINS).unwrapped)
+
+
+@pytest.mark.parametrize("fairness", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
+def test_many_copies_earn_the_exact_rates_and_their_utility(fairness):
+    envs = gymnasium.make_vec(NAME, 256, gains=[*GAINS, 0], slots=50, fairness=fairness)
+    assert isinstance(envs, jaxsum.gym.SchedulerVectorEnv)
+    first, _ = envs.reset(seed=1)
+    actions = np.tile([0.2, 0.5, 1, 1, 0.6], (256, 1))
+    observations, rewards, _, truncated, _ = zip(
+        *(envs.step(actions) for _ in range(51)), strict=True
+    )
+    assert np.flatnonzero(np.all(truncated, 1)).tolist() == [49]
+    assert all(x in envs.observation_space for x in observations)
+    throughputs = observations[49][:, 4:7]
+    truth = oracle.evaluate(GAINS, 0.6, 10, "weighted", "zf", weights=actions[0, :3]).user_rates
+    assert (abs(throughputs.mean(0) - truth) < 4 * throughputs.std(0) / 16).all()
+    floored = throughputs + 1e-3
+    utility = np.exp(np.log(floored).mean(1)) if fairness == 1 else 1 / (1 / floored).mean(1)
+    assert_allclose(np.sum(rewards, 0), utility - 1e-3, 1e-3, 1e-5)
+    assert not observations[50][:, 4:].any()
+    assert_array_equal(envs.reset(seed=1)[0], first)
+
+
+def test_bad_input():
+    env = gymnasium.make(NAME, gains=GAINS).unwrapped
+    env.reset(seed=0)
+    for action, message in [
+        ([1, 1, 1, 2], "alpha must"),
+        ([1, -1, 1, 0], "at least 0"),
+        ([1], "3 weights"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            env.step(action)
+    with pytest.raises(ValueError, match="negative gains"):
+        gymnasium.make(NAME, gains=[-90, -100])

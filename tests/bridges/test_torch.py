@@ -1,0 +1,101 @@
+import gc
+
+import jax
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import jaxsum
+import jaxsum.torch
+from jaxsum._bridges import autograd
+
+import oracle
+
+CELL = [4.0, 1.0, 0.25]
+
+
+def moving(*values):
+    return [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in values]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-5), (torch.bfloat16, 1e-2)]
+)
+def test_the_type_is_kept_and_no_setting_changes(dtype, tolerance):
+    found = jaxsum.torch.sum_rate(torch.tensor(CELL, dtype=dtype), 0.3, 10)
+    assert (found.dtype, found.requires_grad) == (dtype, False)
+    assert_allclose(found.item(), oracle.sum_rate(CELL, 0.3, 10), tolerance)
+    assert not jax.config.values["jax_enable_x64"]
+
+
+def test_first_and_second_derivatives():
+    assert torch.autograd.gradcheck(jaxsum.torch.sum_rate, moving(CELL, 0.5, 10))
+    assert torch.autograd.gradgradcheck(lambda x: jaxsum.torch.sum_rate(CELL, x, 10), moving(0.5))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("function", "values"),
+    [
+        (
+            lambda x: jaxsum.torch.user_rates(CELL, 0.5, 10, scheme="weighted", weights=x),
+            [[1, 2, 3]],
+        ),
+        (lambda x: jaxsum.torch.optimal_alpha(x, 10).rate, [CELL]),
+        (lambda x: jaxsum.torch.coverage(CELL, 0.5, x, [0, 5]), [10]),
+        (jaxsum.torch.cell_gains, [[CELL, [1, 3, 2]], [10, 12]]),
+    ],
+)
+def test_the_other_functions(function, values):
+    assert torch.autograd.gradcheck(function, moving(*values))
+
+
+def test_views_and_changes_in_place():
+    (base,) = moving([[4.0, 2], [1, 2], [0.25, 2]])
+    gains = base.T[:1].expand(2, 3) * 1
+    rates = jaxsum.torch.sum_rate(base.T[:1].expand(2, 3), 0.5, 10)
+    assert_allclose(rates.detach(), oracle.sum_rate(CELL, 0.5, 10), 1e-9)
+    (alone,) = torch.autograd.grad(rates.sum(), base, retain_graph=True)
+    rates *= 3
+    assert_allclose(torch.autograd.grad(rates.sum(), base)[0], 3 * alone)
+    rates = jaxsum.torch.sum_rate(gains, 0.5, 10)
+    gains *= 2
+    with pytest.raises(RuntimeError, match="inplace"):
+        rates.sum().backward()
+    with torch.no_grad():
+        assert not jaxsum.torch.sum_rate(base.T, 0.5, 10).requires_grad
+
+
+def test_a_loop_compiles_once_and_keeps_nothing():
+    gains, losses, counts = torch.tensor(CELL, requires_grad=True), [], []
+    for step in range(4):
+        losses.append(jaxsum.torch.sum_rate(gains, step / 4, step))
+        losses[-1].backward()
+        gc.collect()
+        programs = autograd._forward._cache_size(), autograd._backward._cache_size()
+        counts.append((programs, len(jax.live_arrays())))
+    assert len(set(counts)) == 1
+
+
+def test_errors_and_warnings_are_the_librarys():
+    gains = torch.tensor(CELL)
+    with pytest.raises(ValueError, match="are these dB"):
+        jaxsum.torch.sum_rate(-gains, 0.5, 10)
+    with pytest.raises(ValueError, match="alpha must lie"):
+        jaxsum.torch.sum_rate(gains, 1.5, 10)
+    with pytest.raises(ValueError, match="no exact rate"):
+        jaxsum.torch.sum_rate(gains, 0.5, 10, scheme="sus")
+    with pytest.raises(ValueError, match="float32 cannot hold"):
+        jaxsum.torch.sum_rate(1e-40 * gains, 0.5, 410)
+    with pytest.raises(ValueError, match="must rise"):
+        jaxsum.torch.sum_rate(gains, 0.5, 10, link=jaxsum.LinkTable(torch.ones(2), [1, 2]))
+    with pytest.raises(ValueError, match="more than users_per_cell"):
+        jaxsum.torch.cell_gains(gains[None], 10, users_per_cell=2)
+    with pytest.warns(UserWarning, match="Check the units"):
+        assert np.isfinite(jaxsum.torch.sum_rate(gains, 0.5, 135).item())
+
+
+def test_a_device_that_jax_lacks_warns_once(recwarn):
+    assert [autograd.is_shared("mps") for _ in range(2)] == [False, False]
+    assert ["JAX has no mps" in str(x.message) for x in recwarn] == [True]

@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose
+
+import baseline_oracle as plain
+
+H = plain.channels(6, 4, 2)
+
+
+@pytest.mark.exhaustive
+def test_a_file_in_matlabs_order(jaxsum, tmp_path):
+    scipy.io.savemat(tmp_path / "h.mat", {"H": 1e-7 * H.transpose(2, 1, 0)})
+    flags = "--axes antennas,users,draws --snr-db 140,150 --out rows.csv --plot plot.png"
+    done = jaxsum("compare", "h.mat", *flags.split())
+    assert done.exit_code == 0, done.output
+    rows = pd.read_csv(tmp_path / "rows.csv").query("snr_db == 150")
+    rates = rows.pivot(index="draw", columns="method", values="sum_rate")
+    greedy = plain.rates(H, plain.greedy_zero_forcing(H, 10)).sum(1)
+    assert_allclose(rates.capacity, [plain.capacity(h, 10) for h in H], 1e-4)
+    assert_allclose(rates["greedy-waterfilling"], greedy, 1e-4)
+    assert (rates[["greedy", "sus", "mus", "rus"]].max(axis=1) <= rates.exhaustive + 1e-4).all()
+    assert f"{greedy.mean() / rates.capacity.mean():.1%}" in done.stdout
+    assert f"{rates.wmmse.sem():.2g}" in done.stdout
+    assert "left out cus" in done.stdout
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("h.npy", "shape (6, 4, 2). Name each axis"),
+        ("h.npy --axes users,antennas", "shape (6, 4, 2)"),
+        ("h.npy --axes draws,users,antennas --users 3", "--users does not apply"),
+        ("h.npy --axes draws,users,antennas --methods cus", "mean gains"),
+        ("real.npy --axes draws,users,antennas", "not complex"),
+        ("--max-users 5", "from 1 to 4"),
+    ],
+)
+def test_mistakes(jaxsum, tmp_path, arguments, message):
+    np.save(tmp_path / "h.npy", H)
+    np.save(tmp_path / "real.npy", H.real)
+    done = jaxsum("compare", *arguments.split())
+    assert done.exit_code == 2
+    assert message in done.stderr
