@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: demo test lint notebooks bench accuracy gpu-report
+.PHONY: demo test lint notebooks bench accuracy studies gpu-report
 
 demo: $(VENV)/.has-jaxsum
 	mkdir -p build
@@ -29,6 +29,9 @@ accuracy: $(VENV)/.has-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_groups.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_links.py
+
+studies: $(VENV)/.has-bench
+	PYTHONPATH=tests $(BIN)/python benchmarks/studies.py $(STUDY_ARGS)
 
 # The CUDA compiler is large, so it has an environment of its own. No GPU is needed.
 GPU_VENV ?= $(VENV)-gpu

@@ -23,7 +23,8 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxsum
 jaxsum.sum_rate, jaxsum.optimal_alpha, jaxsum.simulate
-assert not {"pyarrow", "matplotlib", "typer", "distributed", "torch", "gymnasium"} & set(sys.modules)
+heavy = {"pyarrow", "matplotlib", "typer", "distributed", "torch", "gymnasium"}
+assert not heavy & set(sys.modules)
 [getattr(jaxsum, name) for name in jaxsum.__all__]
 assert before == jax.config.values
 """

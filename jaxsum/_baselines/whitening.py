@@ -1,5 +1,6 @@
 """The matrix A = I + Σ p_k·h_kᴴh_k, by its square root. Formed outright, it would lose the I."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -46,16 +47,14 @@ def whiten(rows: Planar, powers: Array) -> Whitened:
     """Gram and Schmidt's method on the columns of [H; I], whose rows weigh `powers` and 1."""
     _, antennas, draws = rows.shape
     above = Planar.of(jnp.zeros((antennas, 0, draws), powers.dtype))
-    columns, stages = (
-        _Columns(rows.swapped(), above, jnp.zeros((antennas, draws), powers.dtype)),
-        [],
-    )
+    columns = _Columns(rows.swapped(), above, jnp.zeros((antennas, draws), powers.dtype))
+    stages = []
     # In stages, so that little time goes to finished columns and to the zeros of a triangle.
     for places in np.array_split(np.arange(antennas), min(antennas, _STAGES)):
         columns = _take_the_first(columns, powers, len(places))
-        finished = jax.tree.map(lambda x, n=len(places): x[:n], columns)
+        finished = jax.tree.map(itemgetter(slice(len(places))), columns)
         stages.append(finished._replace(lower=_widened(finished.lower, antennas)))
-        columns = jax.tree.map(lambda x, n=len(places): x[n:], columns)
+        columns = jax.tree.map(itemgetter(slice(len(places), None)), columns)
     upper, lower, excess = jax.tree.map(lambda *x: jnp.concatenate(x), *stages)
     size = stored(lax.rsqrt(1 + excess))[:, None]
     upper, lower = ((x * size).swapped().each(stored) for x in (upper, lower))

@@ -17,6 +17,7 @@ from jaxsum._model.choices import (
     channel_model,
     check_count,
 )
+from jaxsum._model.fairness import log_mean
 from jaxsum._model.intake import as_gains
 from jaxsum._model.links import LinkTable
 from jaxsum._simulation import slots
@@ -126,13 +127,9 @@ def _observation(state: slots.State) -> Array:
 
 def _utility(state: slots.State, fairness: float) -> Array:
     """The mean that `fair_weights` maximises, of the present users' throughputs."""
-    present, order = state.gains > 0, 1 - fairness
-    logs = jnp.log(state.throughput + slots.LEAST_THROUGHPUT)
-    count = jnp.maximum(present.sum(-1, keepdims=True), 1).astype(logs.dtype)
-    if abs(order) < 1e-3:
-        return jnp.exp((present * logs / count).sum(-1))
-    mean = jnp.exp(jax.nn.logsumexp(order * logs, -1, present / count) / order)
-    return jnp.where(present.any(-1), mean, 0)
+    present, rates = state.gains > 0, state.throughput + slots.LEAST_THROUGHPUT
+    order = jnp.full(len(rates), 1 - fairness, rates.dtype)
+    return jnp.where(present.any(-1), jnp.exp(log_mean(rates.T, present.T, order)), 0)
 
 
 @functools.partial(jax.jit, static_argnums=range(2, 7))

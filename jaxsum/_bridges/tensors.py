@@ -19,6 +19,7 @@ from jaxsum._model.suspicion import looks_wrong
 
 _NUMERIC = ("gains", "alpha", "snr_db", "sinr_db", "weights", "csi_error", "load")
 _LINK = ("link.sinr_db", "link.rates")
+_INTAKES: dict[str, Callable[[Any], Any]] = {"gains": as_gains, "weights": as_weights}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,9 +90,7 @@ def _type_and_device(numeric: dict[str, Any]) -> tuple[torch.dtype, torch.device
 
 
 def _as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
-    intake = {"gains": as_gains, "weights": as_weights}.get(name) or functools.partial(
-        as_numbers, name
-    )
+    intake = _INTAKES.get(name, functools.partial(as_numbers, name))
     if not isinstance(value, Tensor):
         return torch.tensor(np.array(intake(value), float), dtype=like.dtype, device=like.device)
     if value.is_complex() or value.dtype == torch.bool:

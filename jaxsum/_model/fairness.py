@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsum._model.calling import Numbers
 from jaxsum._model.checks import working_dtype
@@ -50,6 +50,17 @@ def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
     return index
 
 
+def log_mean(rates: Array, present: Array, order: Array) -> Array:
+    """The logarithm of the present users' generalised mean rate, along the first axis."""
+    order = jnp.where(abs(order) < 1e-10, 1e-10, order)  # The geometric mean is this limit.
+    powers = order[None] * jnp.log(jnp.maximum(rates, 1e-30))
+    top = lax.stop_gradient(jnp.max(powers, axis=0, where=present, initial=-1e3))
+    excess = jnp.expm1(jnp.where(present, powers - top[None], 0))
+    return (
+        top + jnp.log1p(excess.sum(0) / jnp.maximum(present.sum(0), 1).astype(top.dtype))
+    ) / order
+
+
 def _unmasked(rates: Any) -> np.ndarray | None:
     """Where they are not masked, if any are."""
     if isinstance(rates, Array):
@@ -66,7 +77,7 @@ def _is_a_rate(x: Any) -> Any:
 def _jain_index(rates: Array, present: Array) -> Array:
     rates, present = jnp.broadcast_arrays(rates.astype(working_dtype(rates)), present.astype(bool))
     rates = jnp.where(present, jnp.where(rates >= 0, rates, jnp.nan), 0)
-    largest = jax.lax.stop_gradient(rates.max(-1, keepdims=True))
+    largest = lax.stop_gradient(rates.max(-1, keepdims=True))
     # Scaling keeps the squares of tiny rates from underflowing.
     rates = jnp.where(largest == 0, 1, rates / jnp.where(largest == 0, 1, largest))
     users = jnp.where(largest[..., 0] == 0, rates.shape[-1], present.sum(-1)).astype(rates.dtype)

@@ -15,6 +15,7 @@ from jaxsum._machine.batching import map_rows
 from jaxsum._machine.layout import Footprint, current_layout
 from jaxsum._model.checks import weight_span
 from jaxsum._model.choices import MOST_FAIRNESS, Model
+from jaxsum._model.fairness import log_mean
 from jaxsum._model.scenarios import CORE_RANKS, Scenarios
 from jaxsum._model.screening import poison, screen
 from jaxsum._model.units import mean_snr
@@ -42,17 +43,6 @@ class FairPolicy(NamedTuple):
 def is_a_fairness(fairness: Any) -> Any:
     """Where it lies in the range that the search is made for."""
     return (fairness >= 0) & (fairness <= MOST_FAIRNESS)
-
-
-def log_mean(rates: Array, present: Array, order: Array) -> Array:
-    """The logarithm of the present users' generalised mean rate, along the first axis."""
-    order = jnp.where(abs(order) < 1e-10, 1e-10, order)  # The geometric mean is this limit.
-    powers = order[None] * jnp.log(jnp.maximum(rates, 1e-30))
-    top = lax.stop_gradient(jnp.max(powers, axis=0, where=present, initial=-1e3))
-    excess = jnp.expm1(jnp.where(present, powers - top[None], 0))
-    return (
-        top + jnp.log1p(excess.sum(0) / jnp.maximum(present.sum(0), 1).astype(top.dtype))
-    ) / order
 
 
 class _Problem(NamedTuple):

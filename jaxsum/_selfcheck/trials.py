@@ -78,10 +78,12 @@ def _model(scheme: str, beamformer: str, antennas: int) -> dict[str, Any]:
     return {"scheme": scheme, "beamformer": beamformer, "antennas": antennas}
 
 
+_GROUP = {"max_users": 6, "admit": "span"}
 TRIALS = (
     Trial("sum_rate", _sum_rate, _model("mus", "zf", 2)),
     Trial("sum_rate", _sum_rate, _model("cus", "mrt", 64), work=32),
     Trial("sum_rate", _sum_rate, _model("mus", "zf", 4), 4096, 1024, (1e-4, 1e-9)),
+    Trial("sum_rate", _sum_rate, _model("mus", "zf", 8) | _GROUP, 20, 32, (1e-4, 1e-7)),
     Trial("rate_terms", _rate_terms, _model("rus", "mrt", 2)),
     Trial("user_rates", _user_rates, _model("weighted", "zf", 2), work=32),
     Trial("sum_rate_grid", _grid, _model("mus", "mrt", 2), work=2),
@@ -148,4 +150,5 @@ def _seconds(run: Callable[[], Any]) -> float:
 
 
 def _described(model: dict[str, Any], users: int) -> str:
-    return f"{model['scheme']} {model['beamformer']} K={users} M={model['antennas']}"
+    served = f" n={model['max_users']}" if "max_users" in model else ""
+    return f"{model['scheme']} {model['beamformer']} K={users} M={model['antennas']}{served}"

@@ -147,8 +147,8 @@ def schedule(
         csi_error: As for `sum_rate`. `channels` are then the estimates, `gains` are needed, and the
             rates count all error as noise.
         link: As for `sum_rate`.
-        power: "equal", or with "zf" the shares that maximise Σ log(1 + SINR), "waterfilling". A user
-            who is chosen may then get none. The result's `powers` shows them.
+        power: "equal", or with "zf" the shares that maximise Σ log(1 + SINR), "waterfilling".
+            A user who is chosen may then get none. The result's `powers` shows them.
 
     Example:
         >>> import jaxsum

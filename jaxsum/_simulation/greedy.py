@@ -16,7 +16,7 @@ from jaxsum._simulation.precoding import transmit
 from jaxsum._simulation.reception import RateOf
 
 Worth = Callable[[Array, Array], Array]
-"""What each candidate's set is worth, `[K, D]`: from its members' gains and priorities, `[n, K, D]`."""
+"""Each candidate's set's worth, `[K, D]`, from its members' gains and priorities, `[n, K, D]`."""
 
 
 def greedy(links: Links, present: Array, model: Model, rate_of: RateOf, room: int) -> Array:
