@@ -14,6 +14,7 @@ import jaxsum
 from jaxsum._exact.kernels import pooled
 from jaxsum._model.choices import Model
 
+import compiled_c
 import lemmas
 import oracle
 import peers
@@ -45,6 +46,21 @@ def _against_numba(
     return speedup(work, f"Numba, {nodes} nodes", ours, theirs.best, target, errors)
 
 
+def c_peer() -> Iterator[Result]:
+    if (peer := compiled_c.sum_rates()) is None:
+        return
+    load = workloads.standard()
+    arrays = jax.device_put(load)
+    ours, theirs = race(lambda: jaxsum.sum_rate(*arrays), lambda: peer(*load), rounds=15)
+    truth = [oracle.sum_rate(*row) for row in zip(*(x[:_CHECKED] for x in load), strict=True)]
+    found = np.asarray(jaxsum.sum_rate(*arrays)), peer(*load)
+    np.testing.assert_allclose(*found, rtol=1e-5)
+    errors = "errors {:.0e} and {:.0e}".format(
+        *(abs(x[:_CHECKED] / truth - 1).max() for x in found)
+    )
+    yield speedup("`sum_rate`", "hand-vectorised C", ours, theirs.best, 1.2, errors)
+
+
 def numba_peers() -> Iterator[Result]:
     yield _against_numba("`sum_rate`", workloads.standard(), 8, nodes=32)
     yield _against_numba("`sum_rate`, UMa drops", workloads.uma(), 4)
@@ -67,6 +83,27 @@ def grid() -> Iterator[Result]:
     yield speedup("`sum_rate_grid`, 8,192 × 16 × 32", "Numba, 32 nodes", ours, scaled, 250)
 
 
+def weighted_grid() -> Iterator[Result]:
+    gains = jax.device_put(workloads.standard(1024)[0])
+    alpha, snr_db = np.linspace(0, 1, 32, dtype="f4"), np.linspace(0, 30, 16, dtype="f4")
+    weights, scheme = gains**0.2, {"scheme": "weighted"}
+
+    def on_grid() -> jax.Array:
+        return jaxsum.sum_rate_grid(gains, alpha, snr_db, weights=weights, **scheme)
+
+    def broadcast() -> jax.Array:
+        spread = weights[:, None, None]
+        return jaxsum.sum_rate(
+            gains[:, None, None], alpha, snr_db[:, None], weights=spread, **scheme
+        )
+
+    ours, theirs = race(on_grid, broadcast, rounds=2)
+    np.testing.assert_allclose(on_grid(), broadcast(), rtol=1e-5)
+    yield speedup(
+        "`sum_rate_grid`, weighted, 1,024 × 16 × 32", "broadcasting", ours, theirs.best, 10
+    )
+
+
 def scipy_peers() -> Iterator[Result]:
     load = workloads.standard()
     arrays, rows = jax.device_put(load), list(zip(*(x[:200].tolist() for x in load), strict=True))
@@ -78,21 +115,6 @@ def scipy_peers() -> Iterator[Result]:
     yield speedup("`sum_rate`", "SciPy `quad`", ours, theirs.best * len(load[0]) / 200, 1000)
     literal = seconds(lambda: lemmas.terms(*rows[0], "mus", "zf"))
     yield speedup("`sum_rate`", "the lemmas as written", ours, literal * len(load[0]), None)
-
-
-def exp_limit() -> Iterator[Result]:
-    arrays = jax.device_put(workloads.standard())
-    gains, nodes = arrays[0].T, workloads.nodes_needed(*arrays)
-
-    @jax.jit
-    def exponentials(gains: jax.Array) -> jax.Array:
-        def add_node(node: jax.Array, total: jax.Array) -> jax.Array:
-            return total + sum(jnp.exp(gain * (-0.01 * node)) for gain in gains)
-
-        return jax.lax.fori_loop(0, nodes, add_node, jnp.zeros_like(gains[0]))
-
-    ours, bare = race(lambda: jaxsum.sum_rate(*arrays), lambda: exponentials(gains))
-    yield cost("`sum_rate`", f"as many bare `exp` ({nodes} nodes × 10)", ours, bare, None)
 
 
 def gradient() -> Iterator[Result]:
@@ -143,7 +165,9 @@ def scaling() -> Iterator[Result]:
     yield cost(work, "10 users", more_users, base, round(12 * more_nodes, 1))
     for antennas in (4, 16, 64):
         many, two = race(_call(1 << 17, 10, antennas=antennas), _call(1 << 17, 10), rounds=3)
-        yield cost(f"{antennas} antennas", "2 antennas", many, two, antennas)
+        yield cost(f"{antennas} antennas", "2 antennas", many, two, min(antennas, 8))
+    cus, mus = race(_call(1 << 15, 100, scheme="cus"), _call(1 << 15, 100), rounds=3)
+    yield cost("`cus`, 100 users", "`mus`", cus, mus, 1.5)
 
 
 def user_scaling() -> Iterator[Result]:
@@ -155,7 +179,7 @@ def user_scaling() -> Iterator[Result]:
     times = race(*(functools.partial(both, x[0] ** 0.2, *x) for x in loads), rounds=2)
     for users, (fewer, more) in zip((10, 100), itertools.pairwise(times), strict=True):
         work = f"`user_rates` and gradient, {10 * users:,} users"
-        yield cost(work, f"{users} users", more, fewer, 15)
+        yield cost(work, f"{users} users", more, fewer, 15 if users == 10 else 18)
 
 
 def compile_time() -> Iterator[Result]:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -50,15 +49,7 @@ def groups() -> Iterator[Result]:
 
 
 def _first_call(model: dict[str, Any]) -> float:
-    code = f"""
-import time, jax, jaxsum, numpy as np
-jax.config.update("jax_enable_compilation_cache", False)
-gains = jax.device_put(np.random.default_rng(0).uniform(0.5, 1.5, {_SCENARIOS, _USERS}) ** -4)
-call, start = jaxsum.sum_rate, time.perf_counter()
-call(gains, 0.6, 10.0, **{json.dumps(model)}).block_until_ready()
-print(time.perf_counter() - start)
-"""
-    return float(workloads.in_new_process(code))
+    return workloads.first_call(f"sum_rate(gains, 0.6, 10.0, **{model})", _SCENARIOS, _USERS)
 
 
 def group_scaling() -> Iterator[Result]:

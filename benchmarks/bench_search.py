@@ -9,6 +9,7 @@ from scipy.stats import pmean
 
 import jaxsum
 
+import compiled_c
 import workloads
 from timing import Result, cost, race, seconds, speedup
 
@@ -16,14 +17,18 @@ _PEER_DROPS = 12
 
 
 def best_alpha() -> Iterator[Result]:
-    gains, alpha, snr_db = jax.device_put(workloads.standard(1 << 16))
-    one, golden, gradient = race(
+    load, peer = workloads.standard(1 << 16), compiled_c.sum_rates()
+    gains, alpha, snr_db = jax.device_put(load)
+    one, golden, gradient, *in_c = race(
         lambda: jaxsum.sum_rate(gains, alpha, snr_db),
         lambda: jaxsum.optimal_alpha(gains, snr_db),
         lambda: jaxsum.optimal_alpha(gains, snr_db, method="gradient"),
+        *([] if peer is None else [lambda: peer(*load)]),
     )
-    yield cost("`optimal_alpha`, 2^16 scenarios", "`sum_rate`", golden, one, 12)
-    yield cost("the same by gradient ascent", "`sum_rate`", gradient, one, None)
+    work = "`optimal_alpha`, 2^16 scenarios"
+    yield from (cost(work, "one evaluation in hand-vectorised C", golden, x, 8) for x in in_c)
+    yield cost(work, "`sum_rate`", golden, one, 12)
+    yield cost("the same by gradient ascent", "the golden section", gradient, golden, 3)
 
 
 def _scipy_mean(gains: np.ndarray, fairness: float) -> float:

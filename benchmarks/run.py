@@ -9,19 +9,25 @@ import jax
 
 from jaxsum._figures import style
 
+import bench_baselines
+import bench_bridges
 import bench_exact
 import bench_groups
 import bench_links
 import bench_search
 import bench_simulation
+import bench_startup
 import bench_sweep
+import compiled_c
 from timing import Result
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
+        bench_exact.c_peer,
         bench_exact.numba_peers,
         bench_exact.grid,
+        bench_exact.weighted_grid,
         bench_exact.scipy_peers,
         bench_simulation.simulation,
         bench_search.fair_weights,
@@ -29,7 +35,6 @@ BENCHMARKS = {
         bench_exact.gradient,
         bench_exact.under_vmap,
         bench_exact.one_scenario,
-        bench_exact.exp_limit,
         bench_exact.scaling,
         bench_exact.user_scaling,
         bench_exact.compile_time,
@@ -38,6 +43,12 @@ BENCHMARKS = {
         bench_groups.group_scaling,
         bench_links.links,
         bench_links.network,
+        bench_baselines.capacity,
+        bench_baselines.wmmse,
+        bench_bridges.torch_step,
+        bench_bridges.vector_env,
+        bench_startup.first_command,
+        bench_startup.first_call,
         bench_sweep.whole_sweep,
         bench_sweep.cluster,
         bench_sweep.read_csv,
@@ -76,6 +87,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {min(unknown)!r}")
+    if compiled_c.sum_rates() is None:
+        print("There is no C compiler here, so the rows against hand-vectorised C are left out.")
     print(
         f"JAX {jax.__version__}, Python {platform.python_version()}, "
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores\n\n"

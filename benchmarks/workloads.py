@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsum._exact.kernels import pooled
+from jaxsum._exact.kernels.ladders import LadderCurve
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios
 
@@ -31,9 +32,11 @@ def uma(count: int = 1 << 18, dtype: Any = np.float32) -> Workload:
     return np.resize(gains, (count, 10)).astype(dtype), alpha, 120 + 0.7 * snr_db
 
 
-def nodes_needed(gains: Any, alpha: Any, snr_db: Any) -> int:
-    """Those of the most demanding scenario, under mus with two antennas."""
-    return int(pooled.make_cell(Scenarios(gains.T, alpha, snr_db), Model("mus", "zf", 2))[1].most)
+def nodes_needed(gains: Any, alpha: Any, snr_db: Any) -> dict[str, int]:
+    """Those of the most demanding scenario, under mus with two antennas, by the loop's name."""
+    scenarios, model = Scenarios(gains.T, alpha, snr_db), Model("mus", "zf", 2)
+    plain, lean = pooled.make_cell(scenarios, model)[1], LadderCurve(scenarios, model)
+    return {"terms": int(plain.most), "ladders": int(lean.most)}
 
 
 def in_new_process(code: str) -> str:
@@ -47,3 +50,16 @@ def in_new_process(code: str) -> str:
     command = [sys.executable, "-c", peak + code]
     env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # This process holds the GPU.
     return subprocess.check_output(command, text=True, env=env).splitlines()[-1]
+
+
+def first_call(call: str, count: int, users: int) -> float:
+    """The seconds of a `call` of jaxsum on `gains`, in a new process with no cache."""
+    code = f"""
+import time, jax, jaxsum, numpy as np
+jax.config.update("jax_enable_compilation_cache", False)
+gains = jax.device_put(np.random.default_rng(0).uniform(0.5, 1.5, {count, users}) ** -4)
+start = time.perf_counter()
+jax.block_until_ready(jaxsum.{call})
+print(time.perf_counter() - start)
+"""
+    return float(in_new_process(code))

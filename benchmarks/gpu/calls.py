@@ -63,6 +63,13 @@ def _schedule(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
     return jaxsum.schedule(jaxsum.rayleigh_channels(jax.random.key(0), gains), alpha, snr_db)
 
 
+def _on_channels(baseline: Callable[..., Any]) -> Callable[..., Any]:
+    def call(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:
+        return baseline(jaxsum.rayleigh_channels(jax.random.key(0), gains, antennas=4), snr_db)
+
+    return call
+
+
 _SUM_RATE = Call(
     "sum_rate",
     _plain_sum_rate,
@@ -109,4 +116,6 @@ CALLS = [
     _SIMULATE.gradient(),
     _SCHEDULE,
     _SCHEDULE.gradient(),
+    Call("sum_capacity", _on_channels(jaxsum.sum_capacity), 1 << 14),
+    Call("wmmse", _on_channels(jaxsum.wmmse), 1 << 14),
 ]

@@ -67,8 +67,8 @@ def lower(function: Callable[..., Any], shapes: Any, gpu: Gpu) -> Any:
     return jax.jit(function).lower(*placed)
 
 
-def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: int) -> Counts:
-    """A loop over quadrature nodes runs until it has passed `nodes`. Any other of data, once."""
+def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: dict[str, int]) -> Counts:
+    """A loop named in `nodes` runs until it has passed so many. Any other of data runs once."""
     with tempfile.TemporaryDirectory() as folder:
         options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm-gpu|ptx"}
         compiled = lower(function, shapes, gpu).compile(options)
@@ -95,7 +95,7 @@ def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: int) -> Co
     )
 
 
-def _executions(text: str, nodes: int) -> dict[str, int]:
+def _executions(text: str, nodes: dict[str, int]) -> dict[str, int]:
     """How often each operation of a compiled program runs, by the name that its kernel has."""
     blocks = re.findall(r"^(ENTRY )?%(\S+) .*\{\n((?:  .*\n)*)", text, re.M)
     lines = {name: body.splitlines() for _, name, body in blocks}
@@ -115,13 +115,13 @@ def _executions(text: str, nodes: int) -> dict[str, int]:
     return executions
 
 
-def _trips(loop: str, nodes: int) -> int:
+def _trips(loop: str, nodes: dict[str, int]) -> int:
     if known := re.search(r'known_trip_count":\{"n":"(\d+)', loop):
         return int(known[1])
-    if re.search(r'op_name="[^"]*terms/while"', loop):
+    if name := re.search(rf'op_name="[^"]*({"|".join(nodes)})/while"', loop):
         a_trip = int(re.search(r"s32\[(\d+)\]", loop)[1])
         # The grid takes one block of nodes a trip.
-        return -(-nodes // (GRID_NODES_A_TRIP if a_trip == 1 else a_trip))
+        return -(-nodes[name[1]] // (GRID_NODES_A_TRIP if a_trip == 1 else a_trip))
     return 1
 
 

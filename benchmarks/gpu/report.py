@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -68,7 +69,9 @@ def _missed(call: Call, row: Row) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="only the calls whose names start so")
+    parser.add_argument(
+        "names", nargs="*", help="only the calls whose names start with these patterns"
+    )
     parser.add_argument("--gpu", choices=GPUS, action="append", help="only this GPU")
     parser.add_argument("--record", action="store_true", help=f"write the counts to {RECORD.name}")
     options = parser.parse_args()
@@ -76,7 +79,7 @@ def main() -> int:
     # Each release of JAX has a compiler of its own, so only like is held to like.
     is_known = jax.__version__ in record or options.record
     faults = [] if is_known else [f"nothing is recorded for JAX {jax.__version__}"]
-    chosen = [x for x in CALLS if x.name.startswith(tuple(options.names) or "")]
+    chosen = [x for x in CALLS if re.match("|".join(options.names), x.name)]
     if not chosen:
         parser.error(f"no call's name starts with {' or '.join(options.names)}")
     for gpu in map(compiler.Gpu, options.gpu or GPUS):

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -33,14 +34,18 @@ def reporting(own_flags: dict[str, str] | None = None) -> Iterator[None]:
     """Turn errors and warnings into one line each, which names a flag as this command does."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        say(f"jaxsum: warning: {message}", sys.stderr)
+        # A cache that cannot be used costs time, and nothing else.
+        if re.match("Error (reading|writing) persistent compilation cache", str(message)):
+            from jaxsum._cli.startup import repair_cache
+
+            repair_cache(str(message))
+        else:
+            say(f"jaxsum: warning: {message}", sys.stderr)
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = show
-        # A cache that cannot be used costs time, and nothing else.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
             yield
         except (ValueError, ModuleNotFoundError) as error:

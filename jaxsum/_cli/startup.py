@@ -1,26 +1,37 @@
-"""The JAX settings that only the command line may change."""
+"""The settings that only the command line may change."""
 
 import contextlib
+import importlib
+import re
+import threading
 from pathlib import Path
 
 import jax
-import platformdirs
 
 from jaxsum._figures.saving import check_plot_path
+from jaxsum._machine import shelf
 
 
 def prepare(plot: Path | None, *in_use: str | None) -> None:
     """Refuse a plot that could not be written, before the work."""
     if plot is not None:
         check_plot_path(plot, *in_use)
+        # It loads while XLA works.
+        threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     use_compilation_cache()
 
 
 def use_compilation_cache() -> None:
     """Keep compiled programs in the user's cache folder, unless JAX was told of another."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with contextlib.suppress(OSError):  # Without a cache, a command only starts more slowly.
-        folder = platformdirs.user_cache_path("jaxsum", appauthor=False, ensure_exists=True)
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := shelf.usual_cache()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def repair_cache(complaint: str) -> None:
+    """Remove the entries that JAX could not read. It is about to compile, but replaces none."""
+    name, folder = re.match(r"Error reading .*? for '([\w.-]+)'", complaint), shelf.cache_in_use()
+    if name and folder:
+        with contextlib.suppress(OSError):
+            for entry in folder.glob(f"{name[1]}-*-cache"):
+                entry.unlink()

@@ -98,13 +98,13 @@ def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
     by_user = jax.tree.map(lambda x: x.reshape(*x.shape[:-3], x.shape[-1]), given)
     arrays = scenarios._replace(snr_db=scenarios.snr_db[:, 0], **by_user)
     alphas, snrs, ranks = len(arrays.alpha), len(arrays.snr_db), [1] * len(arrays)
-    result, grid = scenarios.each(snrs, alphas), family_of(scenarios, model).grid
+    result, grid = scenarios.each(snrs, alphas), family_of(scenarios, model).grid(alphas, snrs)
     if grid is None:
         # The map inside has its own budget, so this one takes little.
         held = 16 * result.size * (scenarios.users + 1)
         kernel = functools.partial(_grid_by_broadcasting, model=model)
         return map_rows(kernel, arrays, ranks, result, Footprint(held // 16, held))
-    shared, apart = (grid.footprint(alphas, snrs, x) for x in (True, False))
+    shared, apart = map(grid.footprint, (True, False))
     return map_rows(grid.kernel, arrays, ranks, result, shared, sharing=Sharing((1, 2), apart))
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
-from jaxsum._machine.fusion import kept_apart
-from jaxsum._machine.layout import on_cpu
+from jaxsum._machine.fusion import kept_apart, stored
+from jaxsum._machine.layout import TILE_LANES, on_cpu
 from jaxsum._machine.lines import lanes_last
 
 
@@ -29,10 +29,14 @@ def map_chunks(
     flat = [jnp.zeros((total, *x.shape), x.dtype) for x in results]
     trips = -(-total // chunk)
     size = -(-total // max(trips, 1))
+    spare = _spare_lanes(size) if on_cpu() else 0
+    if trips > 1:
+        size, spare = size + spare, 0
 
     def run(start: Array | int) -> list[Array]:
         taken = (_take(x, shape, start, 1 if i in shared else size) for i, x in enumerate(arrays))
-        return [jnp.moveaxis(x, -1, 0) for x in kernel(*taken)]
+        padded = (x if i in shared else _padded(x, spare) for i, x in enumerate(taken))
+        return [jnp.moveaxis(x[..., :size], -1, 0) for x in kernel(*padded)]
 
     def fill(trip: Array, flat: list[Array]) -> list[Array]:
         # The last chunk overlaps its neighbour, which spares a padded copy of the arguments.
@@ -48,6 +52,16 @@ def map_chunks(
     return [x.reshape(shape + x.shape[1:]) for x in flat]
 
 
+def _spare_lanes(size: int) -> int:
+    """Those that make an odd number of tiles, or an array's lines would compete in the cache."""
+    tile = TILE_LANES if size >= 16 * TILE_LANES else 16
+    return (-(-size // tile) | 1) * tile - size if size >= 16 * tile else 0
+
+
+def _padded(array: Array, spare: int) -> Array:
+    return jnp.concatenate([array, array[..., :spare]], -1) if spare else array
+
+
 def _take(array: Array, shape: tuple[int, ...], start: Array | int, size: int) -> Array:
     """Rows `start` to `start + size` of `array` broadcast to `shape`, which is never built."""
     own, core = array.shape[: len(shape)], array.shape[len(shape) :]
@@ -60,4 +74,8 @@ def _take(array: Array, shape: tuple[int, ...], start: Array | int, size: int) -
         position = jnp.unravel_index(start + jnp.arange(size), shape)
         # Clipping maps every index along a broadcast axis to 0.
         rows = flat[jnp.ravel_multi_index(position, own, mode="clip")]
-    return jnp.moveaxis(rows, 0, -1) if on_cpu() else lanes_last(rows)
+    if not on_cpu():
+        return lanes_last(rows)
+    # Or every kernel that reads them would transpose them again, one value at a time.
+    is_transposed = rows.ndim == 2 and rows.dtype.kind == "f" and len(flat) > 1
+    return stored(rows.T) if is_transposed else jnp.moveaxis(rows, 0, -1)

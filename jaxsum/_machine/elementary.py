@@ -22,9 +22,10 @@ def is_single(x: Array) -> bool:
     return x.dtype == jnp.float32
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     """Horner's rule, lowest power first, unrolled so that it fuses with its neighbours."""
-    value = jnp.full_like(x, coefficients[-1])
+    last = coefficients[-1]
+    value = last if isinstance(last, Array) else jnp.full_like(x, last)
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient
     return value
@@ -72,6 +73,18 @@ def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
     series = _exponential_series(rate, 5 if is_single(x) else 11)
     near_one = jnp.exp(rest * rate) if in_hardware else polynomial(series, rest)
     return near_one * _power_of_two(whole, octaves)
+
+
+def quick_decay(x: Array) -> Array:
+    """exp(−x) for float32 x ≥ 0, as precise as x itself, or below 1e-36. It has no derivative."""
+    if not on_cpu():
+        return exponential(x, -1.0)
+    octaves = at_most(x, 85.0) * (-1 / math.log(2))
+    whole = lax.round(octaves, lax.RoundingMethod.TO_NEAREST_EVEN)
+    near_one = polynomial(_exponential_series(math.log(2), 5), octaves - whole)
+    bits = lax.bitcast_convert_type(near_one, jnp.int32)
+    bits += lax.bitcast_convert_type(whole + 1.5 * 2**23, jnp.int32) << 23
+    return lax.bitcast_convert_type(bits, x.dtype)
 
 
 def _hardware_exponential(x: Array, rate: float) -> Array:
@@ -138,6 +151,28 @@ def expand_logarithm(x: Array) -> Logarithm:
     w = (m - 1) * inverse
     series = [2 / (2 * j + 3) for j in range(4 if is_single(x) else 10)]
     return Logarithm(octaves, inverse, w, polynomial(series, w * w))
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x, with a derivative that never squares x."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = reciprocal(*primals)
+    return value, -(tangents[0] * value) * value
+
+
+def octaves_between(high: Array, low: Array) -> tuple[Array, Array]:
+    """The whole n for which `low`·2^n is within a factor 1.5 of `high`, and that product."""
+    info = jnp.finfo(high.dtype)
+    bits = jnp.dtype(f"int{info.bits}")
+    apart = lax.bitcast_convert_type(high, bits) - lax.bitcast_convert_type(low, bits)
+    shift = (apart + (1 << (info.nmant - 1))) & -(1 << info.nmant)
+    power = lax.bitcast_convert_type(shift + np.ones((), high.dtype).view(bits), high.dtype)
+    return shift.astype(high.dtype) * 2.0**-info.nmant, low * power
 
 
 @jax.custom_jvp

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._machine.fusion import is_few, kept_apart
+from jaxsum._machine.fusion import is_few, kept_apart, stored
 from jaxsum._machine.layout import on_cpu
 from jaxsum._machine.sharding import is_split
 
@@ -34,6 +34,14 @@ def reduce_over(
         return jnp.asarray(_REDUCTIONS[combine](of(items), axis))
     slices = (lax.index_in_dim(items, k, axis % items.ndim, False) for k in range(count))
     return functools.reduce(combine, map(of, slices))
+
+
+def holds_for_all(test: Callable[[Array], Array], items: Array) -> Array:
+    """Along the first axis. A CPU counts failures, as a chain of booleans becomes branches."""
+    if not on_cpu():
+        return reduce_over(jnp.minimum, items, of=test)
+    failures = reduce_over(jnp.add, items, of=lambda x: (~test(x)).astype(items.dtype))
+    return stored(failures) == 0
 
 
 def sum_over(term: Callable[..., Array], axis: int, *arrays: Array) -> Array:
@@ -114,19 +122,15 @@ def _unstacked(items: Any) -> list[Any]:
     return [jax.tree.unflatten(structure, x) for x in zip(*map(jnp.unstack, leaves), strict=True)]
 
 
-def all_but_each(
-    add: Callable[[T, Any], T], join: Callable[[T, T], T], start: T, items: Any, blank: Any
-) -> T:
+def is_folded_by_each(count: int) -> bool:
+    """A GPU's threads would sooner each fold a few items for themselves than wait for a scan."""
+    return is_few(count) and not on_cpu()
+
+
+def all_but_each(add: Callable[[T, Any], T], start: T, items: Any, blank: Any) -> T:
     """For each of `items`, the fold of all the others, stacked. Adding `blank` changes nothing."""
     count = len(jax.tree.leaves(items)[0])
-    if on_cpu() or not is_few(count):
 
-        def running(reverse: bool) -> T:
-            return lax.scan(lambda x, item: (add(x, item), x), start, items, reverse=reverse)[1]
-
-        return join(running(False), running(True))
-
-    # A GPU's threads would sooner each fold for themselves than wait for one another.
     def without(place: Array) -> T:
         total = start
         for k, item in enumerate(_unstacked(items)):

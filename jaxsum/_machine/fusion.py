@@ -54,6 +54,11 @@ def on_all_cores(row: Array, lanes: int) -> Array:
     return lax.sort(jnp.stack([row, row]), dimension=0)[0]
 
 
+def by_lane(x: Array, finite: Array) -> Array:
+    """The scalar `x`. A GPU's lanes each get one, or what follows from it would be a kernel."""
+    return x if on_cpu() else x + 0 * finite
+
+
 def recomputed(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, whose derivative on a GPU works its values out again instead of keeping them."""
     return function if on_cpu() else jax.checkpoint(function)

@@ -10,6 +10,7 @@ import jax
 
 _ASSUMED_GPU_BYTES = 12 << 30
 _MOST_TERMS_A_TRIP = 48  # An ordinary sum needs no more, and a started trip runs in full.
+TILE_LANES = 128
 GPU_TERMS_A_TRIP = 12
 """One thread adds these up in registers. From 32 on, XLA would share them out among threads."""
 GPU_KEPT_TERMS_A_TRIP = 3
@@ -41,6 +42,8 @@ class Layout(NamedTuple):
     """Values that a stream hands a device at once. Not by cores, which must not change results."""
     is_exported: bool = False
     """Then a program may hold only operations that older compilers know too."""
+    is_brief: bool = False
+    """Then a program should be quick to compile, rather than to run."""
 
     def room(self, itemsize: int) -> int:
         """Intermediate values that one chunk may hold."""
@@ -52,12 +55,15 @@ class Layout(NamedTuple):
         held = footprint.on_cpu if self.is_cpu else footprint.on_gpu
         return max(1, min(self.lanes, self.room(itemsize) // held))
 
-    def terms_a_trip(self, rows: int, held_per_term: int) -> int:
-        """Terms of a sum to take at once. On a CPU, enough that small batches fill the lanes."""
+    def terms_a_trip(self, rows: int, held_per_term: int, bundled: int = 1) -> int:
+        """Terms of a sum to take at once. On a CPU, enough that small batches fill the lanes.
+
+        Where terms come `bundled`, it counts the bundles.
+        """
         if not self.is_cpu:
-            return GPU_TERMS_A_TRIP
-        wanted = min(self.lanes // 8, self.room(4) // held_per_term) // rows
-        return max(1, min(_MOST_TERMS_A_TRIP if rows < 16 else 16, wanted))
+            return GPU_TERMS_A_TRIP // bundled
+        wanted = min(self.lanes // 16, self.room(4) // held_per_term) // (rows * bundled)
+        return max(1, min(_MOST_TERMS_A_TRIP if rows < 16 else 16, wanted * bundled) // bundled)
 
     def queue_lanes(self, rows: int, footprint: Footprint) -> int:
         """How many of `rows` iterations of unequal length to advance at once.
@@ -67,11 +73,16 @@ class Layout(NamedTuple):
         return max(1, self.chunk(footprint, 4) // 32) if self.is_cpu else rows
 
 
+def usable_cores() -> int:
+    """Those that this process may run on."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
+
+
 def cpu_layout() -> Layout:
     """Chunks that stay in cache, yet are long enough for XLA to split among the cores."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cores = min(usable or 1, 16)
-    return Layout(is_cpu=True, lanes=cores << 13, budget=cores << 23, tile=1 << 18)
+    cores = min(usable_cores(), 16)
+    return Layout(is_cpu=True, lanes=cores << 14, budget=cores << 23, tile=1 << 18)
 
 
 def gpu_layout(memory_bytes: int = _ASSUMED_GPU_BYTES) -> Layout:

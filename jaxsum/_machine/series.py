@@ -23,6 +23,7 @@ class _Plan:
     table: np.ndarray
     per_trip: int
     width: int
+    name: str
 
 
 def sum_over_table(
@@ -33,11 +34,13 @@ def sum_over_table(
     *,
     per_trip: int,
     width: int,
+    name: str = "terms",
 ) -> T:
     """Σ `term(row, inputs)` over the first `count` rows, differentiable in `inputs`.
 
     A trip takes `per_trip` rows and runs in full, so `term` must be 0 on those past `count`. The
     last row pads the table. `width` is the number of values that a kernel works out for one row.
+    A profile shows the loop under `name`.
     """
     leaves, structure = jax.tree.flatten(inputs)
     flat = jax.jit(lambda row, *leaves: term(row, jax.tree.unflatten(structure, leaves)))
@@ -50,7 +53,7 @@ def sum_over_table(
         tuple(results),
     )
     total: T = jax.tree.unflatten(
-        result_structure, _SUM(body, _Plan(table, per_trip, width), count, *leaves)
+        result_structure, _SUM(body, _Plan(table, per_trip, width, name), count, *leaves)
     )
     return total
 
@@ -105,7 +108,7 @@ def _sum_on_gpu(body: Body, plan: _Plan, operands: Sequence[Array]) -> Sequence[
     first = np.arange(per_trip, dtype=np.int32)[::-1]
     blank = [jnp.zeros(x.shape, x.dtype) for x in body.results]
     start = first, first == 0, [x.take(first, 0, mode="clip") for x in columns], blank
-    with jax.named_scope("terms"):
+    with jax.named_scope(plan.name):
         sums: Sequence[Array] = lax.while_loop(lambda x: x[1][-1], advance, start)[-1]
     return sums
 

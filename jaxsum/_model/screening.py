@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._machine.folds import reduce_over
+from jaxsum._machine.folds import holds_for_all, reduce_over
 from jaxsum._machine.lines import by_lines
 from jaxsum._model.checks import weight_span
 from jaxsum._model.scenarios import Scenarios
@@ -67,7 +67,7 @@ def screen_table(
 
 def screen_gains(gains: Array) -> tuple[Array, Array]:
     """`[K, B]` with bad gains made absent, and `[B]`."""
-    good = reduce_over(jnp.minimum, gains, of=lambda gain: (gain >= 0) & (gain < jnp.inf))
+    good = holds_for_all(lambda gain: (gain >= 0) & (gain < jnp.inf), gains)
     return by_lines(lambda gain: jnp.where((gain > 0) & (gain < jnp.inf), gain, 0), gains), good
 
 

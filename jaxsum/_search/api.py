@@ -33,7 +33,7 @@ def optimal_alpha(
     Args:
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
         snr_db: `[...]`, total transmit power over noise power, in dB.
-        method: Golden-section search ("golden"), or gradient ascent with Optax ("gradient").
+        method: Golden-section search ("golden"), or gradient ascent ("gradient").
         scheme, beamformer, antennas, weights, max_users, admit, csi_error, link: As for `sum_rate`.
 
     Example:

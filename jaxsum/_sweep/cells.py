@@ -14,7 +14,7 @@ from jaxsum._model.choices import check_group_size
 from jaxsum._simulation.selection import check_set_count
 from jaxsum._sweep import limits
 from jaxsum._sweep.chunks import Chunk, Piece
-from jaxsum._sweep.evaluation import evaluate, tile_rows
+from jaxsum._sweep.evaluation import evaluate, tile_rows, work_of
 from jaxsum._sweep.job import Job
 from jaxsum._sweep.plan import Plan
 from jaxsum._sweep.rows import as_table
@@ -41,6 +41,9 @@ class CellsJob(Job):
         plan = self.plan
         tiles = max(_TILES_A_CHUNK * (8 if plan.simulate else 1), len(devices.each))
         return max(1, tiles * tile_rows(devices, self.users, plan.simulate) // plan.points)
+
+    def work(self, scenarios: int) -> int:
+        return work_of(self.plan, scenarios, self.users)
 
     def rows(self, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
         chunk = chunk if self.keeps_labels else dataclasses.replace(chunk, labels=None)

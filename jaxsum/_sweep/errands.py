@@ -6,6 +6,7 @@ import time
 
 import pyarrow as pa
 
+from jaxsum._machine import shelf
 from jaxsum._machine.devices import Devices
 from jaxsum._sweep.chunks import Piece
 from jaxsum._sweep.folder import Folder
@@ -25,8 +26,15 @@ class Errand:
     folder: Folder | None
     wants_rows: bool
     """Whether the command needs the rows themselves."""
+    keeps_programs: bool = False
+    """Whether the command does, so that a worker should too."""
     pieces: tuple[Piece, ...] = ()
     version: str = __version__
+
+    def rows(self, devices: Devices, piece: Piece) -> pa.Table:
+        """Those of one piece."""
+        devices = devices.for_all_of(self.job.work(self.scenarios))
+        return self.job.rows(devices, self.size, piece.load())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +54,11 @@ def perform(errand: Errand) -> Outcome:
             "Install the same version on every worker"
         )
     start, tally, unstored = time.monotonic(), errand.job.tally(), []
+    devices = Devices.in_use()
+    if errand.keeps_programs and devices.cache is None:
+        devices = devices._replace(cache=shelf.usual_cache())
     for piece in errand.pieces:
-        rows = errand.job.rows(Devices.in_use(), errand.size, piece.load())
+        rows = errand.rows(devices, piece)
         if errand.wants_rows or not _is_stored(rows, errand.folder):
             unstored.append(rows)
         else:

@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxsum._exact import programs
 from jaxsum._machine.devices import Devices
+from jaxsum._machine.layout import usable_cores
+from jaxsum._machine.pipeline import on_threads
 from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
 from jaxsum._model.fairness import jain_index
 from jaxsum._model.scenarios import Scenarios
@@ -22,6 +24,7 @@ from jaxsum._sweep.chunks import Chunk
 from jaxsum._sweep.plan import Plan
 from jaxsum._sweep.rows import Results
 
+_MOST_THREADS = 6
 _PILOT_DRAWS = 4096
 _PILOT_ODDS = np.array([-np.inf, *np.linspace(-7, 5, 19), np.inf])
 
@@ -35,10 +38,21 @@ def tile_rows(devices: Devices, users: int, draws: int | None, expected: int | N
     return min(tile, 64) if draws and devices.layout.is_cpu else tile
 
 
+def work_of(plan: Plan, cells: int, users: int) -> int:
+    """That of each model, on the scale of `tile_rows`."""
+    is_costly = plan.link is not None or plan.coverage_db is not None
+    return cells * plan.points * max(users, 16) * (plan.simulate or 1) * (16 if is_costly else 1)
+
+
 def evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk) -> list[Results]:
     """Each model's results for a chunk, in a sweep whose chunks have up to `size` scenarios."""
-    with jax.enable_x64(plan.precision == "float64"):
-        return [_Rows(plan, devices, size, chunk, model).results() for model in plan.models]
+
+    def results(model: Model) -> Results:
+        with jax.enable_x64(plan.precision == "float64"):
+            return _Rows(plan, devices, size, chunk, model).results()
+
+    # XLA compiles without Python's lock, so the models' programs are made side by side.
+    return list(on_threads(results, plan.models, min(usable_cores() + 1, _MOST_THREADS)))
 
 
 class _Rows:

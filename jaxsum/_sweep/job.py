@@ -40,6 +40,10 @@ class Job(abc.ABC):
         """Scenarios that make seconds of work, and a few megabytes of rows a model."""
 
     @abc.abstractmethod
+    def work(self, scenarios: int) -> int:
+        """Of so many, as `Devices` counts it."""
+
+    @abc.abstractmethod
     def rows(self, devices: Any, size: int, chunk: Chunk) -> pa.Table:
         """Those of a chunk, among chunks of up to `size` scenarios."""
 

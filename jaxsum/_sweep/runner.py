@@ -77,7 +77,9 @@ def run(
             job = job.for_an_early_folder() if folder.exact_max_users is None else job
         ledger = _Ledger(job.tally(), scenarios, running)
         wants_rows = running.keep_rows or (write is not None and folder is None)
-        errand = Errand(job, min(size, scenarios), scenarios, folder, wants_rows)
+        errand = Errand(
+            job, min(size, scenarios), scenarios, folder, wants_rows, bool(devices.cache)
+        )
         outcomes = engine(errand, ledger.undone(source.chunks(size), folder, inspect))
         for outcome in stack.enter_context(contextlib.closing(outcomes)):
             ledger.merge(outcome.tally)
@@ -136,7 +138,7 @@ def _engine(devices: Devices, workers: Any) -> Iterator[tuple[str, _Engine]]:
     def here(errand: Errand, pieces: Iterable[Piece]) -> Generator[Outcome, None, None]:
         # The rows come back, so that writing them overlaps with the next chunk's work.
         def evaluate(piece: Piece) -> Outcome:
-            return Outcome(None, [errand.job.rows(devices, errand.size, piece.load())])
+            return Outcome(None, [errand.rows(devices, piece)])
 
         return on_threads(evaluate, pieces, threads=1)
 

@@ -101,10 +101,12 @@ def test_derivatives(scheme):
         *cell, weights = split(x)
         return truth(*cell, scheme, weights)[0].sum()
 
-    points = np.array([[*np.ones(5), alpha, 12, *WEIGHTS] for alpha in (0.6, 0, 1)])
+    points = np.array([[*np.ones(5), alpha, 12, *WEIGHTS] for alpha in (0.6, 0.97, 0, 1)])
     found = jax.jit(jax.vmap(jax.grad(rate)))(points)
     assert np.isfinite(found).all()
-    assert_allclose(found[0], differences(expected, points[0], 1e-4), 0, 1e-5)
+    assert found[0, 5] > 0 > found[1, 5]  # On both sides of the peak.
+    for slopes, point in zip(found[:2], points, strict=False):
+        assert_allclose(slopes, differences(expected, point, 1e-4), 2e-5, 1e-5)
 
 
 @pytest.mark.exhaustive

@@ -48,8 +48,8 @@ class Grid(NamedTuple):
 
     kernel: Callable[[Scenarios], Array]
     """`[S, A, B]`, from scenarios that have α as `[A, B or 1]` and the SNR as `[S, B or 1]`."""
-    footprint: Callable[[int, int, bool], Footprint]
-    """For so many thresholds and SNRs, and whether all scenarios have the same."""
+    footprint: Callable[[bool], Footprint]
+    """By whether all scenarios have the same thresholds and SNRs."""
 
 
 class Family(abc.ABC):
@@ -102,11 +102,10 @@ class Family(abc.ABC):
         """`[K, T, B]`."""
         raise TypeError("only scenarios with levels of SINR have coverage")
 
-    @property
-    def grid(self) -> Grid | None:
+    def grid(self, alphas: int, snrs: int) -> Grid | None:
         """None where broadcasting is as fast. A group's integral serves all thresholds."""
 
-        def footprint(alphas: int, snrs: int, shared: bool) -> Footprint:
+        def footprint(shared: bool) -> Footprint:
             return Footprint(*(x + alphas * (2 * snrs + 4 * shared) for x in self.whole_cell))
 
         return Grid(self._grid_by_curves, footprint) if self.model.serves_groups else None

@@ -104,9 +104,8 @@ class Alone(Front):
     def curve(self, scenarios: Scenarios) -> Curve:
         return _Flat(self.behind.curve(scenarios))
 
-    @property
-    def grid(self) -> Grid | None:
-        grid = self.behind.grid
+    def grid(self, alphas: int, snrs: int) -> Grid | None:
+        grid = self.behind.grid(alphas, snrs)
         return grid and grid._replace(kernel=lambda chunk: grid.kernel(self.restated(chunk)))
 
 

@@ -5,22 +5,37 @@ import functools
 from jax import Array
 
 from jaxsum._exact.families.base import Curve, Family, Grid, Slopes
-from jaxsum._exact.kernels import footprints, grid, rates
+from jaxsum._exact.kernels import averaged, footprints, grid, ladders, rates, weighted_grid
 from jaxsum._exact.kernels.curve import PairCurve
 from jaxsum._exact.kernels.groups import footprints as group_footprints
 from jaxsum._exact.kernels.groups import rates as group_rates
-from jaxsum._machine.layout import Footprint
+from jaxsum._machine.elementary import is_single
+from jaxsum._machine.layout import Footprint, current_layout
+from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios
+
+
+def curve_of(scenarios: Scenarios, model: Model, once: bool = False) -> Curve:
+    """The fastest for pairs: for a search, or to be evaluated `once`. `PairCurve` defines it."""
+    users = len(scenarios.gains)
+    if model.has_weights or not is_single(scenarios.gains) or current_layout().is_brief:
+        return PairCurve(scenarios, model)
+    if averaged.pays(users, model):
+        return averaged.AveragedCurve(scenarios, model)
+    return (ladders.LadderCurve if ladders.pays(users, model, once) else PairCurve)(
+        scenarios, model
+    )
 
 
 class Pairs(Family):
     """The paper's model."""
 
     def curve(self, scenarios: Scenarios) -> Curve:
-        return PairCurve(scenarios, self.model)
+        return curve_of(scenarios, self.model)
 
     def sum_rate(self, scenarios: Scenarios) -> Array:
-        return rates.sum_rate(scenarios, self.model)
+        curve = curve_of(scenarios, self.model, once=True)
+        return curve.in_bits(curve.at(scenarios.alpha))
 
     def slopes(self, scenarios: Scenarios, wanted: tuple[str, ...]) -> Slopes:
         return rates.sum_rate_and_slopes(scenarios, self.model, wanted)
@@ -31,14 +46,15 @@ class Pairs(Family):
     def user_rates(self, scenarios: Scenarios, rough: bool = False) -> rates.UserRates:
         return rates.user_rates(scenarios, self.model, rough)
 
-    @property
-    def grid(self) -> Grid | None:
-        if self.model.has_weights:
+    def grid(self, alphas: int, snrs: int) -> Grid | None:
+        users, model = self.sizes.users, self.model
+        if not model.has_weights:
+            footprint = functools.partial(footprints.grid, users, model, alphas, snrs)
+            return Grid(functools.partial(grid.grid, model=model), footprint)
+        if not weighted_grid.pays(users, alphas, snrs):
             return None
-        return Grid(
-            functools.partial(grid.grid, model=self.model),
-            functools.partial(footprints.grid, self.sizes.users, self.model),
-        )
+        footprint = functools.partial(footprints.weighted_grid, users, model, alphas, snrs)
+        return Grid(functools.partial(weighted_grid.grid, model=model), footprint)
 
     @property
     def whole_cell(self) -> Footprint:

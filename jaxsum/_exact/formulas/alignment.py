@@ -88,6 +88,14 @@ def _profile(t: Array, bound: Array, normaliser: Array, antennas: int) -> Profil
     return Profile(y, (antennas - 1) * normaliser * power, normaliser * t * (series + power))
 
 
+def mean_over(smooth: Callable[[Array], Array], alignment: Alignment, antennas: int) -> Array:
+    """The mean of smooth(y)."""
+    assert alignment.at_nodes is not None
+    y, density, _ = alignment.at_nodes
+    weights = jnp.asarray(_gauss_rule(antennas, is_single(y)).weights, y.dtype)
+    return (jnp.expand_dims(weights, range(1, y.ndim)) * density * smooth(y)).sum(0)
+
+
 def pole_integral(
     smooth: Callable[[Profile], Array],
     v: Array,

@@ -14,10 +14,12 @@ from jaxsum._machine.elementary import log1p, log1p_of_twice
 from jaxsum._model.choices import Model
 from jaxsum._model.units import MOST_MEAN_SNR
 
+MOST_SNR = 100 * MOST_MEAN_SNR
+
 
 def steps(node: Node, anchor: Array, alignment: Alignment, model: Model) -> tuple[Array, Array]:
     """What a node adds to the rate of a user above it: served alone, and in a pair."""
-    snr = jnp.minimum(node.level * anchor, 100 * MOST_MEAN_SNR)
+    snr = jnp.minimum(node.level * anchor, MOST_SNR)
     width = node.log_weight * snr
     slope = PAIRINGS[model.beamformer].slope(snr, alignment, model.antennas)
     return width / (0.5 + snr), width * slope
@@ -26,6 +28,13 @@ def steps(node: Node, anchor: Array, alignment: Alignment, model: Model) -> tupl
 def over_snr(tails: Tails, single: Array, paired: Array) -> Parts:
     """A mean rate is the integral of the rate's `steps` times the chance to be above them."""
     return Parts(single * tails.first, paired * tails.first, paired * tails.second)
+
+
+def rate_if_above(snr: Array, threshold: Threshold, model: Model) -> Array:
+    """The integral of `steps` up to this SNR, where all users are above it."""
+    snr = jnp.minimum(snr, MOST_SNR)
+    paired = PAIRINGS[model.beamformer].rate(snr, threshold.alignment, model.antennas)
+    return threshold.alone * log1p_of_twice(snr) + 2 * threshold.passing * threshold.tested * paired
 
 
 def over_fading(

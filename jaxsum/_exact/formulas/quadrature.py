@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+SINGLE_TOLERANCE = 1.5e-6
+
 
 class Node(NamedTuple):
     """One node of a rule."""
@@ -56,8 +58,8 @@ def make_rule(
     shorter than those need.
     """
     single = dtype == jnp.float32
-    tolerance = 1.5e-6 if single else 2e-11
-    step, highest = _step_and_reach(rivals, antennas, tolerance, of_density)
+    tolerance = SINGLE_TOLERANCE if single else 2e-11
+    step, highest = step_and_reach(rivals, antennas, tolerance, of_density)
     lowest = antennas * math.exp(-(6 if single else 10) * step)
     step /= refine
     squeeze = 2.0 if single else 3.3
@@ -89,7 +91,7 @@ def make_even_rule(
     Any rank may be served, so the nodes start where even the weakest user has no mass left.
     """
     tolerance = 1e-5 if dtype == jnp.float32 else 1e-8
-    step, highest = _step_and_reach(rivals, antennas, tolerance, of_density, served)
+    step, highest = step_and_reach(rivals, antennas, tolerance, of_density, served)
     z = np.geomspace(1e-6, antennas, 1000)
     below = np.exp(antennas * np.log(z) - z - math.lgamma(antennas + 1)) / (1 - z / (antennas + 1))
     lowest, step = float(z[below < tolerance][-1]), step / refine
@@ -112,7 +114,13 @@ def _merge_lowest(levels: np.ndarray, log_weights: np.ndarray, tolerance: float)
     return last
 
 
-def _step_and_reach(
+def poisson_terms(z: np.ndarray, antennas: int) -> list[np.ndarray]:
+    """They add up to the chance that the fading exceeds z."""
+    log_z = np.log(z)
+    return [np.exp(j * log_z - z - math.lgamma(j + 1)) for j in range(antennas)]
+
+
+def step_and_reach(
     rivals: int, antennas: int, tolerance: float, of_density: bool, served: int = 2
 ) -> tuple[float, float]:
     """The longest step, and the last z, that keep the worst integrand within `tolerance`.
@@ -122,8 +130,7 @@ def _step_and_reach(
     """
     log_z, spacing = np.linspace(-42, 6, 1 << 14, retstep=True)
     z = np.exp(log_z)
-    poisson = [np.exp(j * log_z - z - math.lgamma(j + 1)) for j in range(antennas)]
-    above = np.minimum(sum(poisson), 1 - 1e-16)
+    above = np.minimum(sum(poisson_terms(z, antennas)), 1 - 1e-16)
     tails = [-np.expm1(rivals * np.log1p(-above))]
     for count in range(1, min(served, rivals)):
         exactly = float(math.comb(rivals, count)) * above**count * (1 - above) ** (rivals - count)

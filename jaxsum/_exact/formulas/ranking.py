@@ -55,6 +55,12 @@ def add_user(tails: Tails, above: Array, passing: Array) -> Tails:
     return Tails(tails.first + (1 - tails.first) * above, tails.second + unpaired * above)
 
 
+def add_user_briefly(seen: Rivals, above: Array, passing: Array) -> Rivals:
+    """The same step in three operations, for a sum that needs no small chance precisely."""
+    none, unpaired = seen
+    return Rivals(none - none * above, unpaired + (none - passing * unpaired) * above)
+
+
 def add_group(tails: Tails, group: Tails, passing: Array) -> Tails:
     """The same step for a whole group of users, given its own tails."""
     joined = add_user(tails, group.first, passing)

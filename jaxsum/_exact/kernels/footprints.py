@@ -35,7 +35,9 @@ def whole_cell(users: int, model: Model) -> Footprint:
     if model.has_weights:
         return by_user(users, model)
     per_user = 2 if is_few(users) else 2 * GPU_TERMS_A_TRIP
-    return Footprint(16 * users, 12 + per_user * users + _alignment(model))
+    return Footprint(
+        (12 if is_few(users) else 16) * users, 12 + per_user * users + _alignment(model)
+    )
 
 
 def curve(users: int, points: int, model: Model) -> Footprint:
@@ -54,3 +56,11 @@ def grid(users: int, model: Model, alphas: int, snrs: int, shared: bool) -> Foot
     if not shared:
         held += (2 if model.antennas == 2 else 16) * GRID_NODES_A_TRIP * snrs * alphas
     return Footprint(held, held)
+
+
+def weighted_grid(users: int, model: Model, alphas: int, snrs: int, shared: bool) -> Footprint:
+    """Of a grid under general weights, in which each user has all others as rivals."""
+    held = 4 * alphas * snrs + users * (4 * users + 2 * alphas)
+    if not shared:
+        held += (2 if model.antennas == 2 else 16) * snrs * alphas
+    return Footprint(held, held + users * users * alphas)

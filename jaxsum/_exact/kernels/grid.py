@@ -5,7 +5,7 @@ on the scenario. A chunk of scenarios therefore shares one set of nodes.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,20 +27,41 @@ from jaxsum._model.scenarios import Scenarios
 from jaxsum._model.screening import poison, screen_alpha, screen_gains, screen_snr
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
 
-_SPAN = 1e34  # Room for the whole promised range at each of a wide range of SNRs.
+SPAN = 1e34  # Room for the whole promised range at each of a wide range of SNRs.
 _LOWEST_ANCHOR = 1e-20
+
+
+class Axes(NamedTuple):
+    """A grid's arguments, with bad values replaced."""
+
+    gains: Array
+    alpha: Array
+    """`[B or 1, A]`."""
+    top_db: Array
+    """`[B or 1, 1]`, the highest SNR."""
+    below_top: Array
+    """`[B or 1, S]`, each SNR as a share of that."""
+    valid: Array
+    """`[B, S, A]`."""
+
+
+def screen_axes(chunk: Scenarios) -> Axes:
+    """From the arguments of `grid`."""
+    gains, good_gains = screen_gains(chunk.gains)
+    alpha, good_alpha = screen_alpha(chunk.alpha.T)
+    snr_db, good_snr = screen_snr(chunk.snr_db.T)
+    top_db = lax.stop_gradient(jnp.max(jnp.where(good_snr, snr_db, -jnp.inf), 1, keepdims=True))
+    below_top = amplitude(jnp.where(good_snr, snr_db - top_db, 0)) ** 2
+    valid = good_gains[:, None, None] & good_snr[..., None] & good_alpha[:, None]
+    return Axes(stored(gains), alpha, top_db, below_top, valid)
 
 
 def grid(chunk: Scenarios, model: Model) -> Array:
     """`[S, A, B]`, from gains `[K, B]`, α `[A, B or 1]` and SNRs `[S, B or 1]`."""
-    gains, good_gains = screen_gains(chunk.gains)
-    alpha, good_alpha = screen_alpha(chunk.alpha.T)
-    snr_db, good_snr = screen_snr(chunk.snr_db.T)
-    gains = stored(gains)
-    top_db = lax.stop_gradient(jnp.max(jnp.where(good_snr, snr_db, -jnp.inf), 1, keepdims=True))
-    below_top = amplitude(jnp.where(good_snr, snr_db - top_db, 0)) ** 2
-    rule = pooled.rule_for(len(gains), model, gains.dtype, _SPAN)
-    scales, anchor, count = _shared_nodes(gains, top_db, lax.stop_gradient(below_top), rule)
+    axes = screen_axes(chunk)
+    gains, alpha, _, below_top, _ = axes
+    rule = pooled.rule_for(len(gains), model, gains.dtype, SPAN)
+    scales, anchor, count = shared_nodes(axes, rule, pooled.SLOPE_ANCHOR)
     present = pooled.count_users(lax.stop_gradient(gains)[..., None])
     threshold = make_threshold(alpha, present.number, len(gains), model.antennas)
     # Axes: scenarios, then SNRs where they matter, then thresholds.
@@ -55,21 +76,18 @@ def grid(chunk: Scenarios, model: Model) -> Array:
     )
     rate = BITS_PER_NAT * (stored(threshold.alone)[:, None] * single + paired)
     rate = jnp.where(present.number[:, None] > 0, rate, 0)
-    valid = good_gains[:, None, None] & good_snr[..., None] & good_alpha[:, None]
-    return jnp.moveaxis(poison(rate, valid), 0, -1)
+    return jnp.moveaxis(poison(rate, axes.valid), 0, -1)
 
 
-def _shared_nodes(
-    gains: Array, top_db: Array, below_top: Array, rule: Rule
-) -> tuple[Scales, Array, Array]:
+def shared_nodes(axes: Axes, rule: Rule, highest_anchor: float) -> tuple[Scales, Array, Array]:
     """The users' scales, the anchor at the top SNR, and a count of nodes that suits everybody."""
-    half = amplitude(top_db.T)
+    gains, half, below_top = axes.gains, amplitude(axes.top_db.T), lax.stop_gradient(axes.below_top)
     # The cap keeps one absurd scenario from drawing the nodes away from the others.
-    most = jnp.minimum(MOST_MEAN_SNR / below_top.min(1)[None], _SPAN)
+    most = jnp.minimum(MOST_MEAN_SNR / below_top.min(1)[None], SPAN)
     snr = jnp.minimum(lax.stop_gradient(gains) * half * half / 2, most)
     weakest = jnp.min(jnp.where(snr > 0, snr, jnp.inf))
-    lowest = jnp.maximum(snr.max() / _SPAN, _LOWEST_ANCHOR)
-    anchor = jnp.clip(rule.lowest_fading * weakest, lowest, pooled.SLOPE_ANCHOR)
+    lowest = jnp.maximum(snr.max() / SPAN, _LOWEST_ANCHOR)
+    anchor = jnp.clip(rule.lowest_fading * weakest, lowest, highest_anchor)
     scales = make_scales((anchor / snr)[..., None], growth(gains)[..., None])
     return scales, anchor, rule.count(jnp.maximum(snr.max() / anchor, 1))
 

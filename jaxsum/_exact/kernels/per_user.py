@@ -24,6 +24,10 @@ from jaxsum._model.choices import ORDERED, Model
 from jaxsum._model.scenarios import Scenarios, for_each_user
 from jaxsum._model.units import mean_snr
 
+WEIGHTED_REFINEMENT = 1.6
+"""A strong user of small weight may carry the sum rate in the rare draws that it wins. The
+integrand of so rare an event is narrower than any that the rule is made for."""
+
 
 class Cell(NamedTuple):
     """A chunk of cells, `[K, B]` or `[B]`."""
@@ -42,9 +46,9 @@ def make_cell(
 
     `rough` takes the few nodes that float32 needs in ordinary cells, whatever the precision.
     """
-    # A strong user of small weight may carry the sum rate in the rare draws that it wins. The
-    # integrand of so rare an event is narrower than any that the rule is made for.
-    refine = 1.0 if rough else {"weighted": 1.6, ORDERED: 1.0}.get(model.scheme, 1.15)
+    refine = (
+        1.0 if rough else {"weighted": WEIGHTED_REFINEMENT, ORDERED: 1.0}.get(model.scheme, 1.15)
+    )
     rule = functools.partial(
         make, rivals_in(len(scenarios.gains), model), model.antennas, refine=refine
     )

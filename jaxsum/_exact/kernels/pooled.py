@@ -62,18 +62,26 @@ def place(
     """`anchor_at` takes the weakest gain and the strongest user's SNR, and gives the anchor."""
     scenarios = scenarios._replace(gains=stored(scenarios.gains))
     gains, snr_db = lax.stop_gradient((scenarios.gains, scenarios.snr_db))
+    inverse, anchor, top_snr = in_anchors(gains, snr_db, rule.lowest_fading, anchor_at)
+    snr_growth = stored(amplitude(scenarios.snr_db - snr_db) ** 2)
+    scales = make_scales(inverse, growth(scenarios.gains) * snr_growth[None])
+    cell = Cell(scales, anchor * top_snr, count_users(gains))
+    return cell, lay_nodes(rule, 1 / anchor, len(gains), groups_of(len(gains)))
+
+
+def in_anchors(
+    gains: Array, snr_db: Array, highest: float, anchor_at: Callable[[Array, Array], Array]
+) -> tuple[Array, Array, Array]:
+    """The anchor over each gain, the anchor over the strongest, and the strongest user's SNR."""
     strongest = reduce_over(jnp.maximum, gains)
     strongest = stored(jnp.where(strongest > 0, strongest, 1))
     weakest = reduce_over(jnp.minimum, gains, of=lambda g: jnp.where(g > 0, g, jnp.inf))
     top_snr = mean_snr(strongest, snr_db) / 2
     # In units of the strongest user, so that the size of real gains never shows.
     anchor = anchor_at(weakest / strongest, top_snr)
-    anchor = stored(jnp.clip(anchor, 1 / SPAN, rule.lowest_fading))
+    anchor = stored(jnp.clip(anchor, 1 / SPAN, highest))
     inverse = anchor[None] * (strongest[None] / gains)  # Infinite for an absent user.
-    snr_growth = amplitude(scenarios.snr_db - snr_db) ** 2
-    scales = make_scales(inverse, growth(scenarios.gains) * snr_growth[None])
-    cell = Cell(scales, anchor * top_snr, count_users(gains))
-    return cell, lay_nodes(rule, 1 / anchor, len(gains), groups_of(len(gains)))
+    return inverse, anchor, top_snr
 
 
 def integrands(node: Node, cell: Cell, threshold: Threshold, model: Model) -> Parts:

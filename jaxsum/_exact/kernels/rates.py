@@ -45,12 +45,6 @@ class UserRates(NamedTuple):
 _Inputs = tuple[Any, Threshold]
 
 
-def sum_rate(scenarios: Scenarios, model: Model) -> Array:
-    """`[B]`."""
-    inputs, quadrature = _prepare(scenarios, model)
-    return in_bits(in_nats(inputs, quadrature, model), inputs[0].present)
-
-
 def in_nats(inputs: _Inputs, quadrature: Quadrature, model: Model) -> Array:
     """The sum rates `[B]` of cells and thresholds that are already laid out."""
     return integrate(functools.partial(sum_rate_terms, model=model), inputs, quadrature)

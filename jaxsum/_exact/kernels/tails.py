@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsum._exact.formulas import ranking
 from jaxsum._exact.formulas.ranking import Headcount, Rivals, Tails
 from jaxsum._exact.formulas.threshold import Threshold
 from jaxsum._exact.kernels.fading import Scales, above
-from jaxsum._machine.folds import all_but_each, fold
+from jaxsum._machine.folds import all_but_each, fold, is_folded_by_each
 from jaxsum._machine.fusion import stored
 from jaxsum._machine.layout import on_cpu
 from jaxsum._model.choices import Model
@@ -32,21 +32,21 @@ def shared_tails(
 ) -> Tails:
     """The tails at many thresholds. U does not depend on α, so it is kept."""
     everyone = stored(above(level, scales, model.antennas))
-    return _served(model.scheme, lambda above: above, everyone, present, threshold)
+    return served(model.scheme, lambda above: above, everyone, present, threshold)
 
 
 def _tails(
     model: Model, level: Array, scales: Scales, present: Headcount, threshold: Threshold
 ) -> Tails:
     above_of = functools.partial(above, level, antennas=model.antennas)
-    return _served(model.scheme, above_of, scales, present, threshold)
+    return served(model.scheme, above_of, scales, present, threshold)
 
 
 def _own_part(scheme: str, above: Array, present: Headcount, threshold: Threshold) -> Tails:
     return Tails(*(present.share * x for x in ranking.OWN_TAILS[scheme](above, present, threshold)))
 
 
-def _served(
+def served(
     scheme: str,
     above_of: Callable[[Any], Array],
     users: Any,
@@ -85,7 +85,7 @@ def _tails_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Tails, Tails]
     )
     everyone = stored(everyone)
     if on_cpu():
-        at = functools.partial(_served, model.scheme, lambda above: above, everyone, present)
+        at = functools.partial(served, model.scheme, lambda above: above, everyone, present)
     else:  # Working U out twice costs a GPU less than keeping it.
         at = functools.partial(_tails, model, level, scales, present)
     tails, change = jax.jvp(at, (threshold,), (_filled(d_threshold),))
@@ -112,13 +112,47 @@ def _filled(tangents: Any) -> Any:
 
 def rivals(above: Array, below: Array, threshold: Threshold) -> Rivals:
     """Every user's rivals."""
+    if is_folded_by_each(len(above)):
+        add = functools.partial(_add_rival, threshold)
+        return all_but_each(add, _nobody(above), (above, below), blank=(0, 1))
+    before, after = (_on_one_side(x, above, below, threshold) for x in (False, True))
+    return ranking.join_rivals(before, after, threshold.failing[None])
 
-    def advance(seen: Rivals, user: tuple[Array, Array]) -> Rivals:
-        return ranking.add_rival(seen, *user, threshold)
 
-    nobody = Rivals(jnp.ones_like(above[0]), jnp.zeros_like(above[0]))
-    join = functools.partial(ranking.join_rivals, failing=threshold.failing[None])
-    return all_but_each(advance, join, nobody, (above, below), blank=(0, 1))
+def _nobody(above: Array) -> Rivals:
+    return Rivals(jnp.ones_like(above[0]), jnp.zeros_like(above[0]))
+
+
+def _add_rival(threshold: Threshold, seen: Rivals, user: tuple[Array, Array]) -> Rivals:
+    return ranking.add_rival(seen, *user, threshold)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _on_one_side(reverse: bool, above: Array, below: Array, threshold: Threshold) -> Rivals:
+    def advance(seen: Rivals, user: tuple[Array, Array]) -> tuple[Rivals, Rivals]:
+        return _add_rival(threshold, seen, user), seen
+
+    return lax.scan(advance, _nobody(above), (above, below), reverse=reverse)[1]
+
+
+@_on_one_side.defjvp
+def _on_one_side_jvp(reverse: bool, primals: Any, tangents: Any) -> tuple[Rivals, Rivals]:
+    """The step is linear in the rivals so far, so a scan need keep nothing else."""
+    (above, below, _), seen = primals, _on_one_side(reverse, *primals)
+
+    def staying(_: Array, below: Array, threshold: Threshold) -> Array:
+        return threshold.failing[None] + threshold.passing[None] * below
+
+    def running(factors: Array, terms: Array) -> Array:
+        def advance(total: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            return total * step[0] + step[1], total
+
+        return lax.scan(advance, jnp.zeros_like(terms[0]), (factors, terms), reverse=reverse)[1]
+
+    stays, d_stays = jax.jvp(staying, primals, tangents)
+    d_none = running(below, seen.none_above * tangents[1])
+    added = seen.unpaired_above * d_stays + d_none * above + seen.none_above * tangents[0]
+    return seen, Rivals(d_none, running(stays, added))
 
 
 @jax.custom_jvp

@@ -11,7 +11,7 @@ from jaxsum._machine.devices import Devices
 from jaxsum._model.network import cell_gains
 from jaxsum._sweep.cells import CellsJob
 from jaxsum._sweep.chunks import Chunk
-from jaxsum._sweep.evaluation import evaluate
+from jaxsum._sweep.evaluation import evaluate, work_of
 from jaxsum._sweep.job import Job
 from jaxsum._sweep.network.summary import NetworkTally
 
@@ -41,6 +41,9 @@ class NetworkJob(Job):
         cells = len(self.load)
         by_work = CellsJob(self.plan, self.seats).chunk_size(devices) // cells
         return max(1, min(by_work, _GAINS_A_CHUNK // (cells * self.users)))
+
+    def work(self, scenarios: int) -> int:
+        return work_of(self.plan, scenarios * len(self.load), self.seats)
 
     def tally(self) -> NetworkTally:
         return NetworkTally(self.plan, len(self.load), self.users, self.drops)

@@ -38,7 +38,7 @@ def pooled_slopes(scenarios: Scenarios, model: Model) -> tuple[Array, dict[str, 
     in_logs = jnp.where(present & valid[None], BITS_PER_NAT * in_logs, 0)
     return poison(whole.in_bits(rate), valid), {
         "gains": in_logs / jnp.where(present, clean.gains, 1),
-        "alpha": jnp.where(valid, whole.in_bits(in_alpha), 0),
+        "alpha": jnp.where(valid & present.any(0), BITS_PER_NAT * in_alpha, 0),
         "snr_db": in_logs.sum(0) * (math.log(10) / 10),
     }
 
