@@ -1,5 +1,6 @@
 """The commands. Loads no JAX, so that --help answers at once."""
 
+import atexit
 import gc
 from pathlib import Path
 from typing import Annotated
@@ -69,5 +70,6 @@ def check() -> None:
 def main() -> None:
     """The `jaxsum` script."""
     gc.set_threshold(100_000)  # Importing and tracing make many objects, nearly all of which stay.
+    atexit.register(gc.freeze)  # Or leaving would search them all.
     with signals.stopping_at_once():
         app(prog_name="jaxsum")

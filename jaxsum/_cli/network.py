@@ -79,7 +79,12 @@ def network(
 
             startup.prepare(plot, file, out)
             reading: Any = {x: given.pop(x, None) for x in ReadKeywords.__annotations__}
-            how = given.pop("cluster"), given.pop("chunk_size"), False, progress
+            how = (
+                given.pop("cluster"),
+                given.pop("chunk_size"),
+                False,
+                startup.loading_meanwhile(plot, progress),
+            )
             result = run_network(
                 file, read_options(reading), Running.checked(file, out, *how), **given
             )

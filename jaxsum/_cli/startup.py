@@ -10,15 +10,27 @@ import jax
 
 from jaxsum._figures.saving import check_plot_path
 from jaxsum._machine import shelf
+from jaxsum._sweep.runner import Progress
 
 
 def prepare(plot: Path | None, *in_use: str | None) -> None:
     """Refuse a plot that could not be written, before the work."""
     if plot is not None:
         check_plot_path(plot, *in_use)
-        # It loads while XLA works.
-        threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     use_compilation_cache()
+
+
+def loading_meanwhile(plot: Path | None, progress: Progress | None) -> Progress:
+    """`progress`, whose first report starts loading Matplotlib, as Python then waits for XLA."""
+    loader = threading.Thread(target=importlib.import_module, args=["matplotlib.figure"])
+
+    def report(done: int, total: int) -> None:
+        if plot is not None and loader.ident is None:
+            loader.start()
+        if progress is not None:
+            progress(done, total)
+
+    return report
 
 
 def use_compilation_cache() -> None:

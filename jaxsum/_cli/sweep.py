@@ -95,7 +95,7 @@ def sweep(
             from jaxsum._sweep.api import sweep as run_sweep
 
             startup.prepare(plot, file, out)
-            result = run_sweep(file, progress=progress, **keywords)
+            result = run_sweep(file, progress=startup.loading_meanwhile(plot, progress), **keywords)
         report.print_sweep(result)
         report.deliver(out, plot, lambda: _figure(result))
 

@@ -119,7 +119,9 @@ def _compiled(
             lowered = jax.jit(each).lower(*(ShapeDtypeStruct(*x, sharding=sharding) for x in types))
         return lowered.compile(_little_effort() if devices.is_brief else None)
 
-    named = [f"{x.__module__}.{x.__name__}" if inspect.isfunction(x) else x for x in (program, *static)]
+    named = [
+        f"{x.__module__}.{x.__name__}" if inspect.isfunction(x) else x for x in (program, *static)
+    ]
     return shelf.kept(
         build, repr((named, structure, types, x64, layout)), devices.each, devices.cache
     )

@@ -36,7 +36,10 @@ def usual_cache() -> Path | None:
 
 
 def kept(
-    build: Callable[[str], jax.stages.Compiled], what: str, devices: Sequence[Any], cache: Path | None
+    build: Callable[[str], jax.stages.Compiled],
+    what: str,
+    devices: Sequence[Any],
+    cache: Path | None,
 ) -> jax.stages.Compiled:
     """The program that `what` describes in full. A damaged one is built again, and replaced.
 
