@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -107,8 +108,11 @@ def to_jax(tensor: Tensor) -> Any:
     """A copy: JAX takes its arrays to be constant, and may keep one for the way back."""
     device = tensor.device if is_shared(tensor.device.type) else "cpu"
     own = tensor.detach().to(device, copy=True, memory_format=torch.contiguous_format)
-    return jnp.from_dlpack(own)
+    # NumPy takes a tensor in a tenth of the time, and a compiled call takes that array as it is.
+    return np.from_dlpack(own) if jax.default_backend() == "cpu" else jnp.from_dlpack(own)
 
 
 def _to_torch(array: Any, device: torch.device) -> Tensor:
+    if jax.default_backend() == "cpu":
+        return torch.from_numpy(np.array(array)).to(device)
     return torch.from_dlpack(array).to(device, copy=True)

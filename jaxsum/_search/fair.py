@@ -99,6 +99,9 @@ def _starts(problem: _Problem) -> _Trial:
     usual, low, high = np.searchsorted(axis.scan, axis.landmarks)
     alphas = axis.alpha_at(jnp.asarray(axis.scan, dtype))
 
+    def value_at(log_weights: Array, alpha: Array) -> Array:
+        return problem.value(problem.rates(log_weights, jnp.full_like(problem.order, alpha)))
+
     exponents = jnp.asarray(_EXPONENTS, dtype)
     # Strong users' rates differ little, so holding them back by gain would starve the strongest.
     snr = mean_snr(problem.scenarios.gains, problem.scenarios.snr_db[None])
@@ -108,22 +111,9 @@ def _starts(problem: _Problem) -> _Trial:
         exponent = jnp.broadcast_to(exponent, log_rates.shape)
         return exponent * jnp.where(exponent > 0, problem.log_gains, log_rates)
 
-    def try_next(best: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[Any, Array]:
-        """First each β at the usual α, and then each α at the best β. One loop compiles once."""
-        (top, _), (exponent, alpha, is_new) = best, step
-        exponent = jnp.where(is_new, exponent, best[1])
-        value = problem.value(problem.rates(powers(exponent), jnp.full_like(top, alpha)))
-        return _choose(is_new & (value > top), (value, exponent), best), value
-
-    is_new = np.arange(len(exponents) + len(alphas)) < len(exponents)
-    steps = (
-        jnp.pad(exponents, (0, len(alphas))),
-        jnp.concatenate([jnp.full_like(exponents, alphas[usual]), alphas]),
-        jnp.asarray(is_new),
-    )
-    untried = jnp.full_like(problem.order, -jnp.inf), jnp.full_like(problem.order, exponents[0])
-    (_, exponent), values = lax.scan(try_next, untried, steps)
-    log_weights, values = powers(exponent), values[len(exponents) :]
+    by_exponent = lax.map(lambda x: value_at(powers(x), alphas[usual]), exponents)
+    log_weights = powers(exponents[by_exponent.argmax(0)])
+    values = lax.map(functools.partial(value_at, log_weights), alphas)
     is_peak = (values[1:-1] > values[:-2] + 1e-6) & (values[1:-1] >= values[2:])
     highest = 1 + jnp.where(is_peak, values[1:-1], -jnp.inf).argmax(0)
     inner = jnp.where(is_peak.any(0), highest, usual)
