@@ -8,7 +8,8 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
 demo: $(VENV)/.has-jaxsum
 	mkdir -p build
-	$(BIN)/jaxsum sweep --drops 2000 --snr-db 0:30:5 --plot build/demo.png
+	$(BIN)/jaxsum sweep tests/data/uma_path_loss_db.csv --values path-loss-db --snr-db 135 \
+		--scheme mus --antennas 2,4,8,16 --max-users 2,4,8 --admit span --plot build/demo.png
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)

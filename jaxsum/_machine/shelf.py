@@ -29,7 +29,7 @@ def cache_in_use() -> Path | None:
 
 
 def usual_cache() -> Path | None:
-    """The user's own folder for it, if that can be made."""
+    """The account's own folder for it, if that can be made."""
     with contextlib.suppress(OSError):
         return platformdirs.user_cache_path("jaxsum", appauthor=False, ensure_exists=True)
     return None
