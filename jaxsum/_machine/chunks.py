@@ -29,7 +29,7 @@ def map_chunks(
     flat = [jnp.zeros((total, *x.shape), x.dtype) for x in results]
     trips = -(-total // chunk)
     size = -(-total // max(trips, 1))
-    spare = _spare_lanes(size) if on_cpu() else 0
+    spare = _spare_lanes(size) if on_cpu() and trips else 0
     if trips > 1:
         size, spare = size + spare, 0
 
@@ -54,8 +54,9 @@ def map_chunks(
 
 def _spare_lanes(size: int) -> int:
     """Those that make an odd number of tiles, or an array's lines would compete in the cache."""
-    tile = TILE_LANES if size >= 16 * TILE_LANES else 16
-    return (-(-size // tile) | 1) * tile - size if size >= 16 * tile else 0
+    if size >= 16 * TILE_LANES:
+        return (-(-size // TILE_LANES) | 1) * TILE_LANES - size
+    return 0 if size % 256 else 16
 
 
 def _padded(array: Array, spare: int) -> Array:

@@ -92,8 +92,8 @@ def mean_over(smooth: Callable[[Array], Array], alignment: Alignment, antennas: 
     """The mean of smooth(y)."""
     assert alignment.at_nodes is not None
     y, density, _ = alignment.at_nodes
-    weights = jnp.asarray(_gauss_rule(antennas, is_single(y)).weights, y.dtype)
-    return (jnp.expand_dims(weights, range(1, y.ndim)) * density * smooth(y)).sum(0)
+    weights = _gauss_rule(antennas, is_single(y)).weights.tolist()
+    return functools.reduce(jnp.add, (x * density[j] * smooth(y[j]) for j, x in enumerate(weights)))
 
 
 def pole_integral(

@@ -85,7 +85,7 @@ def _band(row: Array, inputs: Any, model: Model, lattice: Lattice) -> Array:
     """The sum of the function over the users in one band."""
     (depth, size, top_snr), present, threshold = inputs
     within = depth - row[0]
-    weights = _interpolation(2 * within - 1, jnp.where((within >= 0) & (within < 1), size, 0))
+    weights = _interpolation(2 * within - 1, size * (jnp.floor(within) == 0))
     places = (1 + np.cos(_ANGLES, dtype=np.float32))[:, None] / 2
     snr = stored(jnp.exp(-_BAND * (row[0] + places)) * top_snr[None])
     alignment = threshold.alignment.for_each_user()
@@ -107,10 +107,10 @@ def _interpolation(x: Array, size: Array) -> Array:
     """`[points, B]`: Σ over users of `size` times each Chebyshev point's Lagrange polynomial."""
     x, size = stored(jnp.clip(x, -1, 1)), stored(size)
 
-    def advance(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (last[1], 2 * x * last[1] - last[0]), last[0].sum(0)
-
-    moments = lax.scan(advance, (size, size * x), length=_POINTS)[1]
+    terms = [size, size * x]
+    while len(terms) < _POINTS:
+        terms.append(stored(2 * x * terms[-1] - terms[-2]))
+    moments = jnp.stack([term.sum(0) for term in terms])
     cosines = np.cos(np.outer(_ANGLES, np.arange(_POINTS))) * (2 - (np.arange(_POINTS) == 0))
     return jnp.matmul((cosines / _POINTS).astype(x.dtype), moments, precision="highest")
 
