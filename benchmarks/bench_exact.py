@@ -51,7 +51,7 @@ def c_peer() -> Iterator[Result]:
         return
     load = workloads.standard()
     arrays = jax.device_put(load)
-    ours, theirs = race(lambda: jaxsum.sum_rate(*arrays), lambda: peer(*load), rounds=15)
+    ours, theirs = race(lambda: jaxsum.sum_rate(*arrays), lambda: peer(*load), rounds=40)
     truth = [oracle.sum_rate(*row) for row in zip(*(x[:_CHECKED] for x in load), strict=True)]
     found = np.asarray(jaxsum.sum_rate(*arrays)), peer(*load)
     np.testing.assert_allclose(*found, rtol=1e-5)

@@ -20,7 +20,6 @@ def sum_rates() -> Callable[..., np.ndarray] | None:
     """The sum rates of the standard workload's arrays. None where there is no C compiler."""
     if (compiler := shutil.which(os.environ.get("CC", "cc"))) is None:
         return None
-    os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # Spinning would slow the next to be timed.
     with tempfile.TemporaryDirectory() as folder:
         source, code, library = Path(__file__).with_name("peer.c"), f"{folder}/o", f"{folder}/so"
         subprocess.run([compiler, *_FLAGS, "-c", source, "-o", code], check=True)

@@ -1,5 +1,6 @@
 // The sum rate of mus with ZF at two antennas, by hand: a vector lane a scenario, on all cores.
 // The trapezoid rule in t, with x = x0 exp(t - exp(-t)), spans each scenario's own users.
+#include <omp.h>
 #include <stdint.h>
 #include <string.h>
 #ifdef __SSE__
@@ -91,4 +92,5 @@ void sum_rates(int count, const float *gains, const float *alpha, const float *s
         _mm_setcsr(usual);
 #endif
     }
+    omp_pause_resource_all(omp_pause_soft);  // Spinning threads would slow the next to be timed.
 }

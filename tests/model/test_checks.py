@@ -79,3 +79,21 @@ def test_concrete_values_are_checked_beside_traced_ones():
 def test_the_other_functions_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("place", "value"), [(0, -1), (0, np.nan), (0, np.inf), (1, 1.5), (1, np.nan), (2, np.nan)]
+)
+def test_one_bad_value_in_a_long_call(place, value):
+    arrays = [np.full(shape, 0.5, "float32") for shape in ((300, 2), 300, 300)]
+    arrays[place][-1] = value
+    with pytest.raises(ValueError, match=("gains", "alpha", "snr_db")[place]):
+        jaxsum.sum_rate(*jax.device_put(arrays))
+
+
+@pytest.mark.parametrize("gain", [1e-8, 1e11])
+def test_one_mean_snr_out_of_range_in_a_long_call(gain):
+    arrays = [np.full(shape, 0.5, "float32") for shape in ((300, 2), 300, 300)]
+    arrays[0][-1] = gain
+    with pytest.warns(UserWarning, match="Check the units"):
+        jaxsum.sum_rate(*jax.device_put(arrays))
