@@ -62,8 +62,8 @@ class Layout(NamedTuple):
         """
         if not self.is_cpu:
             return GPU_TERMS_A_TRIP // bundled
-        wanted = min(self.lanes // 16, self.room(4) // held_per_term) // (rows * bundled)
-        return max(1, min(_MOST_TERMS_A_TRIP if rows < 16 else 16, wanted * bundled) // bundled)
+        wanted = min(self.lanes // 16, self.room(4) // held_per_term) // rows
+        return max(1, min(_MOST_TERMS_A_TRIP if rows < 16 else 16, wanted) // bundled)
 
     def queue_lanes(self, rows: int, footprint: Footprint) -> int:
         """How many of `rows` iterations of unequal length to advance at once.

@@ -35,7 +35,11 @@ class Threshold(NamedTuple):
 
     def combine(self, parts: Parts) -> Array:
         """λ·R_S + (1 − λ)·(R_M1 + R_M2)."""
-        return self.alone * parts.single + self.passing * (self.tested * parts.first + parts.second)
+        return self.alone * parts.single + self.in_pair(parts.first, parts.second)
+
+    def in_pair(self, first: Array, second: Array) -> Array:
+        """What both users of a pair add, where the `second`'s part is divided by p."""
+        return self.passing * (self.tested * first + second)
 
 
 def make_threshold(alpha: Array, present: Array, most_users: int, antennas: int) -> Threshold:

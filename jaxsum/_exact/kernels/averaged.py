@@ -126,9 +126,8 @@ def _node(row: Array, inputs: Any, model: Model, lattice: Lattice) -> Array:
     weight, counted = (is_needed * x for x in lattice.weights(place, 0))
     above = stored(shortcuts.survival(lattice.lowest_fading * level, model.antennas))
     everyone = jnp.broadcast_to(above, present.number.shape)
-    served = ladders.served_by(
-        ranking.OWN_TAILS[model.scheme](everyone, present, threshold), threshold
-    )
+    tails = ranking.OWN_TAILS[model.scheme](everyone, present, threshold)
+    served = tails.first, threshold.in_pair(*tails)
     first, in_pair = map(stored, ladders.weighed(served, weight, counted, threshold))
     snr = at_most(level * anchor, MOST_SNR)
     return threshold.alone * first * (snr / (0.5 + snr)) + in_pair * growth(snr)

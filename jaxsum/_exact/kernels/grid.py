@@ -100,7 +100,7 @@ def _products(block: Array, inputs: Any, model: Model) -> tuple[Array, Array]:
     def factors(row: Array) -> tuple[Array, ...]:
         node = node_at(row, count)
         tails = shared_tails(model, node.level, scales, present, threshold)
-        in_pair = threshold.passing * (threshold.tested * tails.first + tails.second)
+        in_pair = threshold.in_pair(*tails)
         return tails.first[:, :1], in_pair, *steps(node, anchors, alignment, model)
 
     alone, in_pair, single, paired = jax.vmap(factors)(block)

@@ -15,7 +15,7 @@ from jaxsum._exact.formulas import shortcuts
 from jaxsum._exact.formulas.band import rivals_in
 from jaxsum._exact.formulas.integrands import MOST_SNR, rate_if_above
 from jaxsum._exact.formulas.lattice import Lattice, make_lattice
-from jaxsum._exact.formulas.ranking import Headcount, Rivals, Tails, add_user_briefly
+from jaxsum._exact.formulas.ranking import Headcount, Rivals, add_user_briefly
 from jaxsum._exact.formulas.threshold import Threshold, make_threshold
 from jaxsum._exact.kernels import pooled, rates
 from jaxsum._exact.kernels.tails import served
@@ -29,7 +29,7 @@ from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios
 
 _RUNGS = 5  # Each squaring doubles the rounding error.
-_ABSENT = 1e4
+_ABSENT = 1e4  # A fading that nobody reaches, yet finite at any level.
 _Served = tuple[Array, Array]
 """The chance that the first user is above a level, and the mean number in a pair who are."""
 
@@ -106,11 +106,6 @@ def table_of(lattice: Lattice) -> np.ndarray:
     return np.column_stack([place, lattice.levels.take(place, mode="clip")]).astype(np.float32)
 
 
-def served_by(tails: Tails, threshold: Threshold) -> _Served:
-    """From the cell's tails."""
-    return tails.first, threshold.passing * (threshold.tested * tails.first + tails.second)
-
-
 def weighed(served: _Served, weight: Array, counted: Array, threshold: Threshold) -> _Served:
     """Less what the closed form has counted."""
     first, in_pair = served
@@ -144,7 +139,7 @@ def _served_at_one_node(
         (lambda x: x, stored(above(cell.inverse))) if is_shared else (above, cell.inverse)
     )
     tails = served(model.scheme, above_of, users, cell.present, threshold)
-    return [served_by(tails, threshold)]
+    return [(tails.first, threshold.in_pair(*tails))]
 
 
 def _served_on_rungs(

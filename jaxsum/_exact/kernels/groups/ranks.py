@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._exact.formulas.integrands import below_first_node
+from jaxsum._exact.formulas.integrands import MOST_SNR, below_first_node
 from jaxsum._exact.formulas.quadrature import Node, make_even_rule
 from jaxsum._exact.formulas.ranking import Headcount
 from jaxsum._exact.kernels import fading, per_user, pooled
@@ -25,7 +25,6 @@ from jaxsum._machine.products import (
 )
 from jaxsum._model.choices import Model
 from jaxsum._model.scenarios import Scenarios
-from jaxsum._model.units import MOST_MEAN_SNR
 
 NODES_A_BLOCK = 8
 
@@ -97,7 +96,7 @@ def _pooled_cell(scenarios: Scenarios, model: Model) -> tuple[pooled.Cell, Quadr
 
 def _steps(nodes: Node, cell: pooled.Cell, levels: np.ndarray) -> Array:
     """`[n, J, B]`, what each node adds to log(1 + SNR·b_j) for a user above it."""
-    in_a_pair = jnp.minimum(nodes.level * cell.anchor[None], 100 * MOST_MEAN_SNR)
+    in_a_pair = jnp.minimum(nodes.level * cell.anchor[None], MOST_SNR)
     received = in_a_pair[:, None] * (2 * levels).astype(in_a_pair.dtype)[None, :, None]
     return nodes.log_weight[:, None] * received / (1 + received)
 
