@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsum
-from jaxsum._exact.kernels import pooled
+from jaxsum._exact.common.placement import pooled_rule
 from jaxsum._model.choices import Model
 
 import compiled_c
@@ -159,7 +159,7 @@ def scaling() -> Iterator[Result]:
         _call(1 << 17, 10), _call(10 << 17, 10), _call(1 << 17, 100), rounds=3
     )
     yield cost("ten times the scenarios", "2^17 scenarios", more_scenarios, base, 12)
-    rules = [pooled.rule_for(users, Model("mus", "zf", 2), jnp.float32) for users in (10, 100)]
+    rules = [pooled_rule(users, Model("mus", "zf", 2), jnp.float32) for users in (10, 100)]
     more_nodes = rules[0].step / rules[1].step
     work = f"ten times the users, on {more_nodes:.2f} times the nodes"
     yield cost(work, "10 users", more_users, base, round(12 * more_nodes, 1))

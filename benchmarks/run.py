@@ -3,17 +3,15 @@
 import argparse
 import os
 import platform
-from pathlib import Path
 
 import jax
-
-from jaxsum._figures import style
 
 import bench_baselines
 import bench_bridges
 import bench_exact
 import bench_groups
 import bench_links
+import bench_paths
 import bench_search
 import bench_simulation
 import bench_startup
@@ -39,6 +37,7 @@ BENCHMARKS = {
         bench_exact.user_scaling,
         bench_exact.compile_time,
         bench_exact.memory,
+        bench_paths.special_paths,
         bench_groups.groups,
         bench_groups.group_scaling,
         bench_links.links,
@@ -65,25 +64,9 @@ def table_row(result: Result) -> str:
     return f"| {' | '.join(cells)} | {result.detail} |"
 
 
-def plot(results: list[Result], path: Path) -> None:
-    """The speed-ups over other tools, with their targets."""
-    shown = [x for x in results if x.higher_is_better and (x.target or 0) > 1][::-1]
-    figure, (axes,) = style.new_figure()
-    figure.set_size_inches(8, 4.5)
-    labels = [f"{x.work.replace('`', '')} / {x.against.replace('`', '')}" for x in shown]
-    bars = axes.barh(labels, [x.ratio for x in shown], color=style.COLOURS[6], log=True, zorder=2)
-    axes.bar_label(bars, [f"{x.ratio:,.1f}×" for x in shown], padding=8, fontsize=8)
-    axes.plot([x.target for x in shown], labels, "k|", markersize=14, label="Target", zorder=3)
-    axes.set(xlabel="Times the peer's speed", xlim=(1, 5 * max(x.ratio for x in shown)))
-    axes.tick_params(axis="y", labelsize=8)
-    style.add_legend(figure, 1)
-    figure.savefig(path, dpi=130)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
-    parser.add_argument("--plot", type=Path, help="a PNG to draw the speed-ups in")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {min(unknown)!r}")
@@ -94,13 +77,9 @@ def main() -> None:
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores\n\n"
         "| work | against | result | target | times |\n|---|---|---|---|---|"
     )
-    results = []
     for name in arguments.names or BENCHMARKS:
         for result in BENCHMARKS[name]():
-            results.append(result)
             print(table_row(result), flush=True)
-    if arguments.plot:
-        plot(results, arguments.plot)
 
 
 if __name__ == "__main__":

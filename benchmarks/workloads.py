@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsum._exact.kernels import pooled
-from jaxsum._exact.kernels.ladders import LadderCurve
+from jaxsum._exact.common.placement import pooled_cell
+from jaxsum._exact.pairs.ladders import LadderCurve
+from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
-from jaxsum._model.scenarios import Scenarios
 
 UMA_FILE = Path(__file__).parents[1] / "tests" / "data" / "uma_path_loss_db.csv"
 Workload = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -35,7 +35,7 @@ def uma(count: int = 1 << 18, dtype: Any = np.float32) -> Workload:
 def nodes_needed(gains: Any, alpha: Any, snr_db: Any) -> dict[str, int]:
     """Those of the most demanding scenario, under mus with two antennas, by the loop's name."""
     scenarios, model = Scenarios(gains.T, alpha, snr_db), Model("mus", "zf", 2)
-    plain, lean = pooled.make_cell(scenarios, model)[1], LadderCurve(scenarios, model)
+    plain, lean = pooled_cell(scenarios, model)[1], LadderCurve(scenarios, model)
     return {"terms": int(plain.most), "ladders": int(lean.most)}
 
 

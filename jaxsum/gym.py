@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsum._backend.extras import require as _require
 from jaxsum._bridges import episodes as _episodes
-from jaxsum._machine.extras import require as _require
 from jaxsum._model.choices import check_count as _check_count
 
 if _typing.TYPE_CHECKING:

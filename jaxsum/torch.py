@@ -13,19 +13,20 @@ Example:
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
+from jaxsum._backend.extras import require as _require
+from jaxsum._backend.keywords import lists_keywords as _lists_keywords
+from jaxsum._bridges.tensors import call as _call
 from jaxsum._exact import api as _exact
-from jaxsum._exact.kernels.rates import UserRates
-from jaxsum._machine.extras import require as _require
-from jaxsum._model import network as _network
-from jaxsum._model.links import LinkTable
+from jaxsum._exact.kernels import UserRates
+from jaxsum._model import interference as _network
+from jaxsum._model.keywords import ModelKeywords
 from jaxsum._search import api as _search
 from jaxsum._search.optimum import Optimum
 
 _require("torch", "torch", "jaxsum.torch")
 
-from jaxsum._bridges.tensors import call as _call  # noqa: E402
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -33,31 +34,23 @@ if TYPE_CHECKING:
 __all__ = ["cell_gains", "coverage", "optimal_alpha", "sum_rate", "user_rates"]
 
 
-class _Model(TypedDict, total=False):
-    scheme: str
-    beamformer: str
-    antennas: int
-    weights: Any
-    max_users: int
-    admit: str
-    csi_error: Any
-    link: LinkTable | None
-
-
-def sum_rate(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[_Model]) -> Tensor:
+@_lists_keywords
+def sum_rate(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[ModelKeywords]) -> Tensor:
     """The exact ergodic sum rate in bit/s/Hz, `[...]`. See `jaxsum.sum_rate`."""
     return _call(_exact.sum_rate, gains=gains, alpha=alpha, snr_db=snr_db, **model)[0]
 
 
-def user_rates(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[_Model]) -> UserRates:
+@_lists_keywords
+def user_rates(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[ModelKeywords]) -> UserRates:
     """Each user's rate and its chance of being served, `[..., K]`. See `jaxsum.user_rates`."""
     return UserRates._make(
         _call(_exact.user_rates, gains=gains, alpha=alpha, snr_db=snr_db, **model)
     )
 
 
+@_lists_keywords
 def optimal_alpha(
-    gains: Any, snr_db: Any, *, method: str = "golden", **model: Unpack[_Model]
+    gains: Any, snr_db: Any, *, method: str = "golden", **model: Unpack[ModelKeywords]
 ) -> Optimum:
     """The best α and its rate, `[...]`. See `jaxsum.optimal_alpha`."""
     return Optimum._make(
@@ -65,7 +58,10 @@ def optimal_alpha(
     )
 
 
-def coverage(gains: Any, alpha: Any, snr_db: Any, sinr_db: Any, **model: Unpack[_Model]) -> Tensor:
+@_lists_keywords
+def coverage(
+    gains: Any, alpha: Any, snr_db: Any, sinr_db: Any, **model: Unpack[ModelKeywords]
+) -> Tensor:
     """The chance of being served above each SINR, `[..., K, T]`. See `jaxsum.coverage`."""
     return _call(
         _exact.coverage, gains=gains, alpha=alpha, snr_db=snr_db, sinr_db=sinr_db, **model

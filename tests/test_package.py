@@ -10,8 +10,8 @@ from cases import python
 
 PACKAGE = Path(jaxsum.__file__).parent
 LAYERS = [
-    *["_machine", "_model", "_exact", "_search", "_simulation", "_baselines"],
-    *["_reading", "_sweep", "_figures", "_selfcheck", "_bridges", "_cli"],
+    *["_backend", "_model", "_exact", "_search", "_simulation", "_baselines", "_propagation"],
+    *["_reading", "_runner", "_workflows", "_figures", "_bridges", "_cli"],
 ]
 APART = {"_simulation": {"_exact", "_search"}}
 """The simulator and the quadrature are each other's check."""
@@ -60,15 +60,13 @@ def test_imports_point_one_way(layer):
         assert {x.split(".")[0] for x in imported(path)} <= allowed, path
 
 
-def test_formulas_hold_no_tuning():
-    for path in (PACKAGE / "_exact" / "formulas").glob("*.py"):
-        tuned = ("_machine", "_exact.kernels")
-        used = {x.rpartition(".")[0] for x in imported(path) if x.startswith(tuned)}
-        assert used <= {"_machine.elementary"}, path
-        assert "custom_jvp" not in path.read_text(encoding="utf-8"), path
+def test_only_the_table_of_paths_knows_the_fast_kernels():
+    fast = ("_exact.pairs.ladders", "_exact.pairs.averaged", "_exact.pairs.grid")
+    users = {x.name for x in PACKAGE.rglob("*.py") if any(y.startswith(fast) for y in imported(x))}
+    assert users == {"dispatch.py", "averaged.py"}
 
 
-def test_the_machine_knows_no_wireless_word():
+def test_the_backend_knows_no_wireless_word():
     words = r"\b(antenna|beam|channel|fading|gain|scheme|si?nr|user)s?\b"
-    for path in (PACKAGE / "_machine").glob("*.py"):
+    for path in (PACKAGE / "_backend").glob("*.py"):
         assert not re.findall(words, path.read_text(encoding="utf-8"), re.IGNORECASE), path

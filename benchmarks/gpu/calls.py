@@ -10,9 +10,9 @@ from jax import ShapeDtypeStruct
 
 import jaxsum
 from jaxsum._exact import programs
+from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled_with_check
 from jaxsum._model.choices import Model
-from jaxsum._model.scenarios import Scenarios
 from jaxsum._search.optimum import optimum
 
 _STANDARD = Model("mus", "zf", 2)

@@ -13,7 +13,7 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsum._exact.kernels.footprints import GRID_NODES_A_TRIP
+from jaxsum._exact.pairs.grid import GRID_BLOCK
 
 import machine_code
 
@@ -121,7 +121,7 @@ def _trips(loop: str, nodes: dict[str, int]) -> int:
     if name := re.search(rf'op_name="[^"]*({"|".join(nodes)})/while"', loop):
         a_trip = int(re.search(r"s32\[(\d+)\]", loop)[1])
         # The grid takes one block of nodes a trip.
-        return -(-nodes[name[1]] // (GRID_NODES_A_TRIP if a_trip == 1 else a_trip))
+        return -(-nodes[name[1]] // (GRID_BLOCK if a_trip == 1 else a_trip))
     return 1
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from jaxsum._machine.layout import gpu_layout
+from jaxsum._backend.layout import gpu_layout
 
 import compiler
 import workloads

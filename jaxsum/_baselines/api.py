@@ -1,25 +1,24 @@
 """The public baselines."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
+from jaxsum._backend.batching import map_rows
+from jaxsum._backend.folds import scaled
+from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._baselines.capacity import capacity
 from jaxsum._baselines.whitening import over_the_noise
 from jaxsum._baselines.wmmse import best_aims, signal_and_rest
-from jaxsum._machine.batching import map_rows
-from jaxsum._machine.folds import scaled
-from jaxsum._machine.layout import Footprint
-from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import working_dtype
+from jaxsum._model.arguments import ARGUMENTS, nan_unless, sanitised, working_dtype
+from jaxsum._model.checks import check_argument
 from jaxsum._model.choices import check_count
-from jaxsum._model.intake import as_numbers, as_weights
-from jaxsum._model.screening import poison, screen_snr
-from jaxsum._model.suspicion import refuse
+from jaxsum._model.conversion import as_numbers, as_weights
+from jaxsum._model.keywords import Numbers
 from jaxsum._model.units import BITS_PER_NAT, amplitude
 from jaxsum._simulation.channels import Links, as_links
 from jaxsum._simulation.checks import as_channels, check_channels
@@ -52,7 +51,7 @@ def sum_capacity(channels: Numbers, snr_db: Numbers) -> Array:
         4.000
     """
     channels, snr_db = as_channels(channels), as_numbers("snr_db", snr_db)
-    check_channels(channels, None, None, snr_db, None, None)
+    check_channels(channels, snr_db=snr_db)
     found: Array = capacity_batch(channels, snr_db)
     return found
 
@@ -82,8 +81,8 @@ def wmmse(
     """
     channels, snr_db = as_channels(channels), as_numbers("snr_db", snr_db)
     priorities = as_weights(1.0 if priorities is None else priorities, "priorities")
-    check_channels(channels, None, None, snr_db, None, None)
-    refuse("priorities", priorities, _is_a_priority, "priorities must be finite and at least 0")
+    check_channels(channels, snr_db=snr_db)
+    check_argument("priorities", priorities)
     try:
         shape = np.broadcast_shapes(
             channels.shape[:-1], (*np.shape(snr_db), 1), np.shape(priorities)
@@ -101,17 +100,13 @@ def wmmse(
     return found
 
 
-def _is_a_priority(x: Any) -> Any:
-    return (x >= 0) & (x < np.inf)
-
-
 def _in_one_precision(channels: Array, *reals: Array) -> list[Array]:
     dtype = working_dtype(channels.real, *reals)
     return [channels.astype(np.result_type(dtype, np.complex64)), *(x.astype(dtype) for x in reals)]
 
 
-def _screened(channels: Array, snr_db: Array) -> tuple[Links, Array]:
-    snr_db, good_snr = screen_snr(snr_db)
+def _sanitised(channels: Array, snr_db: Array) -> tuple[Links, Array]:
+    snr_db, good_snr = sanitised("snr_db", snr_db)
     valid = good_snr & jnp.isfinite(channels).all((0, 1))
     return as_links(jnp.where(valid[None, None], channels, 0), snr_db)[0], valid
 
@@ -121,13 +116,13 @@ def capacity_batch(channels: Array, snr_db: Array) -> Array:
     """`sum_capacity`, for arguments of checked shapes."""
 
     def kernel(chunk: tuple[Array, ...]) -> Array:
-        links, valid = _screened(*chunk)
-        return poison(capacity(links), valid)
+        links, valid = _sanitised(*chunk)
+        return nan_unless(capacity(links), valid)
 
     (users, antennas), arrays = channels.shape[-2:], _in_one_precision(channels, snr_db)
     held = 16 * (users + antennas) * antennas
     result = ShapeDtypeStruct((), arrays[1].dtype)
-    return map_rows(kernel, tuple(arrays), (2, 0), result, Footprint(4 * held, held))
+    return map_rows(kernel, tuple(arrays), (2, 0), result, MemoryEstimate(4 * held, held))
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -144,17 +139,19 @@ def wmmse_batch(channels: Array, snr_db: Array, priorities: Array, iterations: i
     )
     held = 8 * ((users + antennas) ** 2 + min(users, antennas) ** 2 * antennas)
     kernel = functools.partial(_wmmse_chunk, iterations=iterations)
-    return map_rows(kernel, arrays, (2, 0, 1), result, Footprint(held, held))
+    return map_rows(kernel, arrays, (2, 0, 1), result, MemoryEstimate(held, held))
 
 
 def _wmmse_chunk(chunk: tuple[Array, ...], iterations: int) -> Precoding:
     channels, snr_db, priorities = chunk
-    links, valid = _screened(channels, snr_db)
-    good = _is_a_priority(priorities)
+    links, valid = _sanitised(channels, snr_db)
+    good = ARGUMENTS["priorities"].holds(priorities)
     priorities, valid = jnp.where(good & (links.snr > 0), priorities, 0), valid & good.all(0)
     largest = priorities.max(0, keepdims=True)
     priorities = jnp.where(largest > 0, priorities / largest, (links.snr > 0).astype(largest.dtype))
     aims = best_aims(*lax.stop_gradient((links, priorities)), iterations)
     signal, rest = signal_and_rest(over_the_noise(links), aims)
     beams = scaled(aims.conj().joined(), amplitude(snr_db)[None, None]).swapaxes(0, 1)
-    return Precoding(poison(beams, valid), poison(BITS_PER_NAT * jnp.log1p(signal / rest), valid))
+    return Precoding(
+        nan_unless(beams, valid), nan_unless(BITS_PER_NAT * jnp.log1p(signal / rest), valid)
+    )

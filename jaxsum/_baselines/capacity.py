@@ -8,13 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsum._backend.elementary import is_single
+from jaxsum._backend.fusion import stored
+from jaxsum._backend.planar import Planar
 from jaxsum._baselines.whitening import over_the_noise, whiten
-from jaxsum._machine.elementary import is_single
-from jaxsum._machine.fusion import stored
-from jaxsum._machine.planar import Planar
 from jaxsum._model.units import BITS_PER_NAT
 from jaxsum._simulation.channels import Links
-from jaxsum._simulation.powers import equal_shares
+from jaxsum._simulation.precoding import equal_shares
 
 _MOST_ROUNDS = 2000
 
@@ -63,9 +63,9 @@ def _exchange(white: Planar, shares: Array) -> tuple[Planar, Array]:
     slopes, everyone = white.squared_norm(), jnp.arange(len(shares))[:, None]
     steepest, taker = slopes.max(0, keepdims=True), slopes.argmax(0, keepdims=True)
     overlaps = white.inner(_row(white, taker))
-    rise, bend = steepest - slopes, jnp.maximum(steepest * slopes - overlaps.power(), 1e-37)
-    amounts = jnp.minimum(rise / (2 * bend), shares)
-    giver = (amounts * (rise - amounts * bend)).argmax(0, keepdims=True)
+    rise, curvature = steepest - slopes, jnp.maximum(steepest * slopes - overlaps.power(), 1e-37)
+    amounts = jnp.minimum(rise / (2 * curvature), shares)
+    giver = (amounts * (rise - amounts * curvature)).argmax(0, keepdims=True)
     amount = jnp.take_along_axis(amounts, giver, 0)
     white = _with_more_power(_with_more_power(white, taker, amount), giver, -amount)
     return white, shares + jnp.where(everyone == taker, amount, 0) - jnp.where(

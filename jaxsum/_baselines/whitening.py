@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._machine.folds import scaled
-from jaxsum._machine.fusion import stored
-from jaxsum._machine.planar import Planar
+from jaxsum._backend.folds import scaled
+from jaxsum._backend.fusion import stored
+from jaxsum._backend.planar import Planar
 from jaxsum._simulation.channels import Links
 
 _STAGES = 2
 
 
 class Whitened(NamedTuple):
-    """With T such that TᴴAT = I."""
+    """The channels after a transform T for which TᴴAT = I."""
 
     rows: Planar
     """`[K, M, D]`, each h·T."""

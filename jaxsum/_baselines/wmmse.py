@@ -6,17 +6,16 @@ is c_k·(I + Σ q_j·h_jᴴh_j)⁻¹·h_kᴴ. Steps in log q and log c gain mome
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsum._backend.folds import pick, select, sum_over
+from jaxsum._backend.fusion import stored
+from jaxsum._backend.planar import Planar
 from jaxsum._baselines.whitening import over_the_noise, whiten
-from jaxsum._machine.folds import pick, sum_over
-from jaxsum._machine.fusion import stored
-from jaxsum._machine.planar import Planar
 from jaxsum._simulation.channels import Links
 from jaxsum._simulation.greedy import greedy_zero_forcing
-from jaxsum._simulation.powers import waterfilling
+from jaxsum._simulation.precoding import waterfilling
 
 _NO_NOISE = 1e16
 """A power at which the MMSE beams are those of zero forcing, to the last digit."""
@@ -39,14 +38,14 @@ def best_aims(links: Links, priorities: Array, iterations: int) -> Planar:
     # A user without a beam never gets one, so this climb needs the chosen alone.
     chosen = rows.each(lambda x: stored(pick(x, users[:, None])))
     of_few = _climb(chosen, pick(priorities, users), start, iterations)
-    seats = users[None] == jnp.arange(len(priorities), dtype=users.dtype)[:, None, None]
-    seat = jnp.where(seats.any(1), seats.argmax(1), -1)[:, None]
-    spread = of_few.aims.each(lambda x: pick(x, seat))
+    positions = users[None] == jnp.arange(len(priorities), dtype=users.dtype)[:, None, None]
+    position = jnp.where(positions.any(1), positions.argmax(1), -1)[:, None]
+    spread = of_few.aims.each(lambda x: pick(x, position))
     return of_all.aims.where((of_all.value > of_few.value)[None, None], spread)
 
 
 def signal_and_rest(rows: Planar, aims: Planar) -> tuple[Array, Array]:
-    """Twice `[K, D]`. The rest is interference and noise."""
+    """Each user's signal power, and its interference plus noise, both `[K, D]`."""
     heard = rows[None].inner(aims[:, None]).power()
     is_own = jnp.eye(len(heard), dtype=bool)[..., None]
     others = sum_over(lambda x, own: jnp.where(own, 0, x), 0, heard, is_own)
@@ -94,10 +93,7 @@ def _climb(rows: Planar, priorities: Array, start: Planar, iterations: int) -> _
         white, transform, _ = whiten(rows, q / q.sum(0, keepdims=True))
         there = visit(_at_full_power(white[:, None].inner(transform[None]), c))
         pays = there.value > here.value
-        kept = jax.tree.map(
-            lambda x, y: jnp.where(jnp.broadcast_to(pays, x.shape), x, y), there, here
-        )
-        return kept, here.target, jnp.where(pays, streak + 1, 0)
+        return select(pays, there, here), here.target, jnp.where(pays, streak + 1, 0)
 
     first = visit(start)
     last: _Point = lax.fori_loop(0, iterations, advance, (first, first.target, 0 * first.value))[0]

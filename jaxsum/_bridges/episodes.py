@@ -1,25 +1,25 @@
 """Episodes of the slot loop for many cells at once, with NumPy arrays in and out."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsum._backend.keywords import declared, lists_keywords
 from jaxsum._model.checks import check_values, reject
 from jaxsum._model.choices import (
     CELL_KM,
     MAX_USERS,
-    MOST_FAIRNESS,
     PATH_LOSS_EXPONENT,
-    channel_model,
     check_count,
+    fading_model,
 )
+from jaxsum._model.conversion import as_gains
 from jaxsum._model.fairness import log_mean
-from jaxsum._model.intake import as_gains
-from jaxsum._model.links import LinkTable
+from jaxsum._model.keywords import CellKeywords, ServiceKeywords
 from jaxsum._simulation import slots
 
 SNR_DB_RANGE = (-100.0, 150.0)
@@ -38,6 +38,7 @@ class Slot(NamedTuple):
 class Episodes:
     """All cells start and end together."""
 
+    @lists_keywords
     def __init__(
         self,
         cells: int,
@@ -47,15 +48,10 @@ class Episodes:
         snr_db: float = 10.0,
         fairness: float = 1.0,
         slots: int = 1000,
-        antennas: int = 2,
         correlation: float = 0.0,
         memory: float = 100.0,
-        csi_error: Any = 0.0,
-        link: LinkTable | None = None,
-        beamformer: str = "zf",
-        max_users: int = 2,
-        admit: str = "pairwise",
         power: str = "equal",
+        **keywords: Unpack[CellKeywords],
     ) -> None:
         self._cells, self._length = cells, check_count("slots", slots, 1)
         self._pool = None if gains is None else np.atleast_2d(as_gains(gains))
@@ -67,21 +63,14 @@ class Episodes:
                 or users not in (None, self._pool.shape[1])
             ):
                 raise ValueError(f"gains must be [users] or [cells, users], got {np.shape(gains)}")
-            check_values(self._pool, None, snr_db)
+            check_values(gains=self._pool, snr_db=snr_db)
             self.users = self._pool.shape[1]
-        if not 0 <= fairness <= MOST_FAIRNESS:
-            raise ValueError(f"fairness must lie in [0, {MOST_FAIRNESS}], got {fairness}")
-        channel_model("weighted", beamformer, antennas, 1, max_users, admit, power)
-        self._reset = functools.partial(
-            _reset,
-            snr_db=snr_db,
-            antennas=antennas,
-            correlation=correlation,
-            memory=memory,
-            csi_error=csi_error,
-            link=link,
-        )
-        self._settings = float(fairness), beamformer, max_users, admit, power
+        check_values(fairness=fairness)
+        fading_model({**keywords, "scheme": "weighted", "weights": 1, "power": power})
+        channel: dict[str, Any] = {**keywords, "correlation": correlation, "memory": memory}
+        service = {name: channel.pop(name) for name in declared(ServiceKeywords)}
+        self._reset: Any = functools.partial(_reset, snr_db=snr_db, **channel)
+        self._settings = float(fairness), (*service.items(), ("power", power))
         self._state: Any = None
         self._passed = 0
 
@@ -107,7 +96,7 @@ class Episodes:
         if actions.shape != (self._cells, self.users + 1):
             raise ValueError(f"an action is {self.users} weights and α, got shape {actions.shape}")
         if not (actions.min() >= 0 and actions.max() <= 1):
-            check_values(None, actions[:, -1], None)
+            check_values(alpha=actions[:, -1])
             wrong = ~((actions >= 0) & (actions < np.inf))
             reject("action", actions, wrong, "Weights must be finite and at least 0")
         self._state, slot = _step(self._state, actions, *self._settings)
@@ -132,25 +121,13 @@ def _utility(state: slots.State, fairness: float) -> Array:
     return jnp.where(present.any(-1), jnp.exp(log_mean(rates.T, present.T, order)), 0)
 
 
-@functools.partial(jax.jit, static_argnums=range(2, 7))
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def _step(
-    state: slots.State,
-    actions: Array,
-    fairness: float,
-    beamformer: str,
-    max_users: int,
-    admit: str,
-    power: str,
+    state: slots.State, actions: Array, fairness: float, service: tuple[tuple[str, Any], ...]
 ) -> tuple[slots.State, Slot]:
     weights = actions[:, :-1] / jnp.maximum(actions[:, :-1].max(1, keepdims=True), 1e-30)
     after, sent = slots.step(
-        state,
-        jnp.maximum(weights, _LEAST_WEIGHT),
-        actions[:, -1],
-        beamformer=beamformer,
-        max_users=max_users,
-        admit=admit,
-        power=power,
+        state, jnp.maximum(weights, _LEAST_WEIGHT), actions[:, -1], **dict(service)
     )
     reward = _utility(after, fairness) - _utility(state, fairness)
     return after, Slot(_observation(after), reward, sent.rates)

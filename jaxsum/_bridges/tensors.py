@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from jaxsum._bridges.autograd import Through, on_behalf_of
-from jaxsum._model.calling import as_csi_error
-from jaxsum._model.intake import as_gains, as_numbers, as_weights
+from jaxsum._model.arguments import OF_CELLS
+from jaxsum._model.checks import is_invalid
+from jaxsum._model.conversion import as_gains, as_numbers, as_weights
+from jaxsum._model.keywords import as_csi_error
 from jaxsum._model.links import LinkTable, as_table
-from jaxsum._model.suspicion import looks_wrong
 
-_NUMERIC = ("gains", "alpha", "snr_db", "sinr_db", "weights", "csi_error", "load")
+_NUMERIC = (*OF_CELLS, "sinr_db", "load")
 _LINK = ("link.sinr_db", "link.rates")
 _INTAKES: dict[str, Callable[[Any], Any]] = {"gains": as_gains, "weights": as_weights}
 
@@ -39,10 +40,10 @@ class _Call:
     def __call__(self, *arrays: Any) -> tuple[Any, ...]:
         results = jax.tree.leaves(self.plain(*arrays))
         given = dict(zip(self.names, jax.lax.stop_gradient(arrays), strict=True))
-        suspect = jnp.isnan(results[0]).any() | looks_wrong(
-            given["gains"], None, given["snr_db"], None
+        flagged = jnp.isnan(results[0]).any() | is_invalid(
+            gains=given["gains"], snr_db=given["snr_db"]
         )
-        return *results, suspect.astype(arrays[0].dtype)
+        return *results, flagged.astype(arrays[0].dtype)
 
 
 def call(function: Callable[..., Any], **arguments: Any) -> tuple[Tensor, ...]:
@@ -62,8 +63,8 @@ def call(function: Callable[..., Any], **arguments: Any) -> tuple[Tensor, ...]:
     if not torch.is_grad_enabled():
         tensors = [x.detach() for x in tensors]
     own = _Call(function, tuple(numeric), tuple(sorted(arguments.items())))
-    *results, suspect = Through.apply(own, *tensors)
-    if suspect:
+    *results, flagged = Through.apply(own, *tensors)
+    if flagged:
         # Given concrete values, even a call that computes nothing raises and warns.
         with on_behalf_of(like):
             jax.eval_shape(functools.partial(own.plain, *map(_on_host, tensors)))

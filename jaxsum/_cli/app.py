@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from jaxsum._cli import compare, console, network, signals, sweep
+from jaxsum._cli import console, signals
+from jaxsum._cli.commands import COMMANDS, add_command
 from jaxsum._version import __version__
 
 app = typer.Typer(
@@ -36,9 +37,8 @@ def _options(
     """Holds the flags that come before a command."""
 
 
-app.command(epilog=sweep.EXAMPLES)(sweep.sweep)
-app.command(epilog=network.EXAMPLES)(network.network)
-app.command(epilog=compare.EXAMPLES)(compare.compare)
+for command in COMMANDS:
+    add_command(app, command)
 
 
 @app.command(epilog="Example:\n\njaxsum figures --out figures")

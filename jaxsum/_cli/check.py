@@ -1,8 +1,9 @@
 """The findings of `jaxsum check`, as a table that a bug report can take as it is."""
 
+from jaxsum._backend.devices import Devices
 from jaxsum._cli.console import say
-from jaxsum._machine.devices import Devices
-from jaxsum._selfcheck import host, trials
+from jaxsum._workflows import host
+from jaxsum._workflows.check import Finding, findings
 
 _ROW = "| {:<13} | {:<32} | {:<9} | {:<16} | {:<7} | {:>12} | {:<6} |"
 _TITLES = "function", "case", "precision", "worst error", "promise", "scenarios/s", "result"
@@ -26,7 +27,7 @@ def print_check() -> bool:
             "".join(c if c == "|" else "-" for c in header),
         ):
             say(line)
-        for finding in trials.findings(device):
+        for finding in findings(device):
             say(_row(finding))
             failed += not finding.holds
     say("")
@@ -36,7 +37,7 @@ def print_check() -> bool:
     return not failed
 
 
-def _row(finding: trials.Finding) -> str:
+def _row(finding: Finding) -> str:
     function, case, precision, error, limit, unit, per_second = finding
     measured = f"{error:.2g} {unit}", f"{limit:g}", f"{per_second:,.0f}"
     return _ROW.format(function, case, precision, *measured, "ok" if finding.holds else "FAILED")

@@ -30,8 +30,8 @@ def _stop(message: str, status: int) -> NoReturn:
 
 
 @contextlib.contextmanager
-def reporting(own_flags: dict[str, str] | None = None) -> Iterator[None]:
-    """Turn errors and warnings into one line each, which names a flag as this command does."""
+def reporting() -> Iterator[None]:
+    """Turn errors and warnings into one line each."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         # A cache that cannot be used costs time, and nothing else.
@@ -49,10 +49,7 @@ def reporting(own_flags: dict[str, str] | None = None) -> Iterator[None]:
         try:
             yield
         except (ValueError, ModuleNotFoundError) as error:
-            message = str(error)
-            for usual, own in (own_flags or {}).items():
-                message = message.replace(usual, own)
-            _stop(f"error: {message}", _MISTAKE)
+            _stop(f"error: {error}", _MISTAKE)
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -66,7 +63,7 @@ def reporting(own_flags: dict[str, str] | None = None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(title: str = "Scenarios") -> Iterator[Callable[[int, int], None] | None]:
+def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
     """A bar on standard error, if that is a terminal."""
     if not sys.stderr.isatty():
         yield None
@@ -76,5 +73,5 @@ def progress_bar(title: str = "Scenarios") -> Iterator[Callable[[int, int], None
 
     columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(title, total=None)
+        task = bar.add_task("Working", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

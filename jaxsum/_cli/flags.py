@@ -1,10 +1,45 @@
-"""The flags that several commands share."""
+"""A command's flags, made from the keywords of its Python function."""
 
 import decimal
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from jaxsum._backend.keywords import Keyword, as_flag, declared
+
+_PLOT = Keyword(None, "PNG", "Draw the summary: .png, .pdf or .svg.", Path, "Output and running")
+
+
+def with_flags(run: Callable[..., None], keywords: Any, file_help: str) -> Callable[..., None]:
+    """`run(file, plot, **keywords)`, with a signature from which Typer makes the flags."""
+    flags = {name: x for name, (_, x) in declared(keywords).items() if x.help} | {"plot": _PLOT}
+    file = Annotated[str | None, typer.Argument(metavar="FILE", help=file_help)]
+    parameters = [
+        inspect.Parameter("file", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=file),
+        *(_parameter(name, flag) for name, flag in flags.items()),
+    ]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {x.name: x.annotation for x in parameters}
+    return run
+
+
+def _parameter(name: str, flag: Keyword) -> inspect.Parameter:
+    # A switch that is off by default has no negative form.
+    names = [as_flag(name)] * (flag.default is False)
+    option = typer.Option(
+        *names,
+        metavar=flag.metavar or None,
+        help=flag.help,
+        rich_help_panel=flag.panel,
+        parser=_whole_number if flag.kind is int else None,
+    )
+    annotation: Any = Annotated[flag.kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=flag.default, annotation=annotation
+    )
 
 
 def _whole_number(text: Any) -> int:
@@ -16,57 +51,3 @@ def _whole_number(text: Any) -> int:
     except ArithmeticError:
         pass
     raise typer.BadParameter(f"{text!r} is not a whole number")
-
-
-def _panel(panel: str) -> Any:
-    def option(metavar: str | None, text: str, *names: str, whole: bool = False) -> Any:
-        parser = _whole_number if whole else None
-        return typer.Option(
-            *names, metavar=metavar, help=text, rich_help_panel=panel, parser=parser
-        )
-
-    return option
-
-
-scenarios, doubt = _panel("Scenarios"), _panel("Where a file is in doubt")
-setting, output = _panel("Settings"), _panel("Output and running")
-
-Values = Annotated[
-    str | None,
-    scenarios(
-        "UNIT", "gain, gain-db, path-loss, path-loss-db, power-dbm, distance-m, distance-km."
-    ),
-]
-Seed = Annotated[int | None, scenarios("N", "Seed of all that is random (0).", whole=True)]
-Missing = Annotated[list[str] | None, scenarios("TEXT", "Marks no signal. May be repeated.")]
-Dataset = Annotated[str | None, scenarios("NAME", "The array or sheet to read.")]
-Exponent = Annotated[float | None, scenarios("N", "For distances (4).")]
-
-LabelColumn = Annotated[str | None, doubt("NAME", "The rows' labels.")]
-Header = Annotated[bool | None, doubt(None, "Whether there is a header.", "--header/--no-header")]
-Delimiter = Annotated[str | None, doubt("CHAR", "One of , ; | : tab space.")]
-Decimal = Annotated[str | None, doubt("CHAR", "The decimal mark: . or ,")]
-Encoding = Annotated[str | None, doubt("NAME", "Such as cp1251.")]
-Ragged = Annotated[bool, doubt(None, "Short rows end in empty cells.", "--ragged")]
-
-SnrDb = Annotated[
-    str | None, setting("DB", "Transmit SNR: 10, a list 0,10 or a range 0:30:5 (10).")
-]
-TxDbm = Annotated[str | None, setting("DBM", "Transmit power, with --noise-dbm.")]
-NoiseDbm = Annotated[float | None, setting("DBM", "Noise power.")]
-Alpha = Annotated[str, setting("A", "best, 0.5 or 0:1:0.1.")]
-Antennas = Annotated[str, setting("LIST", "From 2 to 64, such as 2,4,8.")]
-MaxUsers = Annotated[str, setting("LIST", "Users served at once, such as 2,4,8.")]
-Admit = Annotated[str, setting("TEST", "pairwise, or span, which is exact for up to 16 served.")]
-CsiErrorDb = Annotated[str | None, setting("DB", "Estimation error: -15, a list or a range.")]
-Link = Annotated[str | None, setting("TABLE", "nr, or a file of thresholds in dB and rates.")]
-WeightExponent = Annotated[float | None, setting("B", "Rank with weights g^B.")]
-Simulate = Annotated[
-    int | None, setting("DRAWS", "Add simulated rates. Admits every model.", whole=True)
-]
-Precision = Annotated[str, setting("TYPE", "float32 or float64.")]
-
-Out = Annotated[str | None, output("PATH", "A .csv or .parquet file, or a resumable folder.")]
-Plot = Annotated[Path | None, output("PNG", "Draw the summary: .png, .pdf or .svg.")]
-Cluster = Annotated[str | None, output("ADDRESS", "A Dask scheduler, or local.")]
-ChunkSize = Annotated[int | None, output("N", "Scenarios a chunk or part.", whole=True)]

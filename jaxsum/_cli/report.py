@@ -1,7 +1,5 @@
 """The commands' summaries, as text."""
 
-from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -10,12 +8,11 @@ from rich.table import Table
 from rich.text import Text
 
 from jaxsum._cli.console import printable, say
-from jaxsum._figures.saving import save
-from jaxsum._sweep.network.summary import NetworkResult
-from jaxsum._sweep.summary import SweepResult
+from jaxsum._workflows.sweep.summary import SweepResult
 
 if TYPE_CHECKING:
-    from jaxsum._sweep.comparison.command import Comparison
+    from jaxsum._workflows.compare import Comparison
+    from jaxsum._workflows.network.summary import NetworkResult
 
 _MOST_ROWS = 200
 _COLUMNS = {
@@ -71,15 +68,15 @@ def print_sweep(result: SweepResult) -> None:
         say("* has the highest rate for its antennas and SNR.")
 
 
-def print_network(result: NetworkResult) -> None:
+def print_network(result: "NetworkResult") -> None:
     """What was read, each cell's means, and the percentiles of the users' rates."""
-    cells, names = result.places.gains.shape[1], result.places.cell_names
+    cells, names = result.cells, result._places.cell_names
     say(
         f"{result.source}: {_counted(result.drops, 'drop')} of {_counted(result.users, 'user')} in "
         f"{_counted(cells, 'cell')} as {result.values}. Device: {result.device}"
     )
     _print_notes(result.notes)
-    rows = result.cells.to_pylist()
+    rows = result.summary.to_pylist()
     for row in rows:
         row["cell"] = (names and names[row["cell"]]) or row["cell"]
         if not result.best_alpha:
@@ -95,22 +92,13 @@ def print_network(result: NetworkResult) -> None:
     say("Cells' figures are means over the drops. Rates are in bit/s/Hz, and are lower bounds.")
 
 
-def print_comparison(result: "Comparison") -> None:
+def print_compare(result: "Comparison") -> None:
     """Each method's mean rate at each SNR."""
     draws, users, antennas = map(_counted, result.shape, ("draw", "user", "antenna"))
     say(f"{result.source}: {draws} of {users} and {antennas}. Device: {result.device}")
     _print_notes(result.notes)
     _print_table(sorted(result.summary.to_pylist(), key=lambda x: x["snr_db"]), _METHOD_COLUMNS)
     say("Means over the draws, in bit/s/Hz. Seconds are for all draws at one α, once compiled.")
-
-
-def deliver(out: str | None, plot: Path | None, draw: Callable[[], Any]) -> None:
-    """Say where the rows are, and draw the plot."""
-    if out is not None:
-        say(f"Rows are in {out}")
-    if plot is not None:
-        save(draw(), plot)
-        say(f"The plot is in {plot}")
 
 
 def _print_notes(notes: tuple[str, ...]) -> None:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import jax
 
+from jaxsum._backend import compile_cache
 from jaxsum._figures.saving import check_plot_path
-from jaxsum._machine import shelf
-from jaxsum._sweep.runner import Progress
+from jaxsum._runner.runner import Progress
 
 
 def prepare(plot: Path | None, *in_use: str | None) -> None:
@@ -35,14 +35,19 @@ def loading_meanwhile(plot: Path | None, progress: Progress | None) -> Progress:
 
 def use_compilation_cache() -> None:
     """Keep compiled programs in the user's cache folder, unless JAX was told of another."""
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := shelf.usual_cache()):
+    if jax.config.values["jax_compilation_cache_dir"] is None and (
+        folder := compile_cache.usual_cache()
+    ):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def repair_cache(complaint: str) -> None:
     """Remove the entries that JAX could not read. It is about to compile, but replaces none."""
-    name, folder = re.match(r"Error reading .*? for '([\w.-]+)'", complaint), shelf.cache_in_use()
+    name, folder = (
+        re.match(r"Error reading .*? for '([\w.-]+)'", complaint),
+        compile_cache.cache_in_use(),
+    )
     if name and folder:
         with contextlib.suppress(OSError):
             for entry in folder.glob(f"{name[1]}-*-cache"):

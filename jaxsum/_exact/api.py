@@ -1,31 +1,25 @@
 """The public exact rates."""
 
+from typing import Unpack
+
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsum._backend.keywords import lists_keywords
 from jaxsum._exact import programs
-from jaxsum._exact.kernels.rates import RateTerms, UserRates
-from jaxsum._model.calling import Numbers, as_scenarios, checked_call
+from jaxsum._exact.kernels import RateTerms, UserRates
+from jaxsum._model.arguments import PER_USER
+from jaxsum._model.calling import checked_call
 from jaxsum._model.checks import check_values
 from jaxsum._model.choices import exact_model
-from jaxsum._model.links import LinkTable, as_levels
-from jaxsum._model.scenarios import PER_USER
+from jaxsum._model.keywords import ModelKeywords, Numbers, as_scenarios
+from jaxsum._model.links import as_levels
 
 
+@lists_keywords
 def sum_rate(
-    gains: Numbers,
-    alpha: Numbers,
-    snr_db: Numbers,
-    *,
-    scheme: str = "mus",
-    beamformer: str = "zf",
-    antennas: int = 2,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    gains: Numbers, alpha: Numbers, snr_db: Numbers, **keywords: Unpack[ModelKeywords]
 ) -> Array:
     """The exact ergodic sum rate in bit/s/Hz. For pairs it is λ·R_S + (1 − λ)·(R_M1 + R_M2).
 
@@ -64,24 +58,14 @@ def sum_rate(
         >>> print(f"{jaxsum.sum_rate(jaxsum.paper_cell(10), 0.8, 20, **group):.1f}")
         43.8
     """
-    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
-    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    model = exact_model(keywords)
+    scenarios = as_scenarios(gains, alpha, snr_db, keywords)
     return checked_call(programs.sum_rate, scenarios, model)
 
 
+@lists_keywords
 def rate_terms(
-    gains: Numbers,
-    alpha: Numbers,
-    snr_db: Numbers,
-    *,
-    scheme: str = "mus",
-    beamformer: str = "zf",
-    antennas: int = 2,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    gains: Numbers, alpha: Numbers, snr_db: Numbers, **keywords: Unpack[ModelKeywords]
 ) -> RateTerms:
     """The parts of the sum rate: R_S, R_M1 and R_M2 in bit/s/Hz, and λ.
 
@@ -94,29 +78,19 @@ def rate_terms(
         >>> print(f"{terms.p_single:.4f} {terms.first:.2f}")
         0.3164 6.81
     """
-    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
+    model = exact_model(keywords)
     if model.max_users != 2:
         raise ValueError(
-            f"rate_terms splits the rate of pairs, got max_users={max_users}: "
+            f"rate_terms splits the rate of pairs, got max_users={model.max_users}: "
             "use sum_rate or user_rates"
         )
-    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    scenarios = as_scenarios(gains, alpha, snr_db, keywords)
     return checked_call(programs.rate_terms, scenarios, model)
 
 
+@lists_keywords
 def user_rates(
-    gains: Numbers,
-    alpha: Numbers,
-    snr_db: Numbers,
-    *,
-    scheme: str = "mus",
-    beamformer: str = "zf",
-    antennas: int = 2,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    gains: Numbers, alpha: Numbers, snr_db: Numbers, **keywords: Unpack[ModelKeywords]
 ) -> UserRates:
     """Each user's ergodic rate in bit/s/Hz, and its probability of being served, `[..., K]`.
 
@@ -128,25 +102,18 @@ def user_rates(
         >>> [round(share, 3) for share in users.share.tolist()]
         [0.625, 0.625, 0.0]
     """
-    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
-    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    model = exact_model(keywords)
+    scenarios = as_scenarios(gains, alpha, snr_db, keywords)
     return checked_call(programs.user_rates, scenarios, model)
 
 
+@lists_keywords
 def coverage(
     gains: Numbers,
     alpha: Numbers,
     snr_db: Numbers,
     sinr_db: Numbers,
-    *,
-    scheme: str = "mus",
-    beamformer: str = "zf",
-    antennas: int = 2,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    **keywords: Unpack[ModelKeywords],
 ) -> Array:
     """The chance that each user is served with an SINR above each level, `[..., K, T]`.
 
@@ -156,7 +123,7 @@ def coverage(
     Args:
         gains, alpha, snr_db: As for `sum_rate`.
         sinr_db: `[T]`, the levels in dB, in any order.
-        scheme, beamformer, antennas, weights, max_users, admit, csi_error: As for `sum_rate`.
+        keywords: The model's, as for `sum_rate`.
         link: Checked, so that one set of keywords serves every function. No table changes an SINR.
 
     Example:
@@ -165,25 +132,15 @@ def coverage(
         >>> [round(x, 3) for x in covered[0].tolist()]
         [0.995, 0.736]
     """
-    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
-    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    model = exact_model(keywords)
+    scenarios = as_scenarios(gains, alpha, snr_db, keywords)
     scenarios = scenarios._replace(sinr_db=as_levels("sinr_db", sinr_db), link_rates=None)
     return checked_call(programs.coverage, scenarios, model)
 
 
+@lists_keywords
 def sum_rate_grid(
-    gains: Numbers,
-    alpha: Numbers,
-    snr_db: Numbers,
-    *,
-    scheme: str = "mus",
-    beamformer: str = "zf",
-    antennas: int = 2,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    gains: Numbers, alpha: Numbers, snr_db: Numbers, **keywords: Unpack[ModelKeywords]
 ) -> Array:
     """The sum rate of every scenario at every SNR and α, `[..., S, A]`, in bit/s/Hz.
 
@@ -193,15 +150,15 @@ def sum_rate_grid(
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
         alpha: `[A]`, thresholds in [0, 1].
         snr_db: `[S]`, total transmit power over noise power, in dB.
-        scheme, beamformer, antennas, weights, max_users, admit, csi_error, link: As for `sum_rate`.
+        keywords: The model's, as for `sum_rate`.
 
     Example:
         >>> import jaxsum
         >>> jaxsum.sum_rate_grid(jaxsum.paper_cell(10), [0.2, 0.5, 0.8], [0, 10]).shape
         (2, 3)
     """
-    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
-    given = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    model = exact_model(keywords)
+    given = as_scenarios(gains, alpha, snr_db, keywords)
     for argument, axis in (("alpha", given.alpha), ("snr_db", given.snr_db)):
         if np.ndim(axis) != 1:
             raise ValueError(
@@ -217,5 +174,7 @@ def sum_rate_grid(
     try:
         return checked_call(programs.sum_rate_grid, scenarios, model)
     except ValueError:
-        check_values(given.gains, given.alpha, None)  # Names the entry by the caller's own axes.
+        check_values(
+            gains=given.gains, alpha=given.alpha
+        )  # Names the entry by the caller's own axes.
         raise

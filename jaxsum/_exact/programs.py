@@ -8,53 +8,52 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._exact.families import family_of
-from jaxsum._exact.kernels.rates import RateTerms, UserRates
-from jaxsum._machine.batching import Sharing, map_rows
-from jaxsum._machine.layout import Footprint
+from jaxsum._backend.batching import Sharing, map_rows
+from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._exact.dispatch import kernels_for
+from jaxsum._exact.kernels import RateTerms, UserRates
+from jaxsum._model.arguments import CORE_RANKS, PER_USER, Scenarios, with_nan_mask
 from jaxsum._model.choices import Model
-from jaxsum._model.scenarios import CORE_RANKS, PER_USER, Scenarios
-from jaxsum._model.screening import screened
 
 T = TypeVar("T")
 
 _RANK_OF = dict(zip(Scenarios._fields, CORE_RANKS, strict=True))
 
 
-def map_screened(
+def map_scenarios(
     kernel: Callable[[Scenarios], T],
     scenarios: Scenarios,
     result: Any,
-    footprint: Footprint,
+    memory: MemoryEstimate,
     rule: Callable[[Scenarios, Scenarios], tuple[T, T]] | None = None,
 ) -> T:
     """`map_rows` over scenarios, of which the bad ones get NaN."""
-    each = functools.partial(screened, kernel)
-    return map_rows(each, scenarios, CORE_RANKS, result, footprint, rule=rule)
+    each = functools.partial(with_nan_mask, kernel)
+    return map_rows(each, scenarios, CORE_RANKS, result, memory, rule=rule)
 
 
 def sum_rate(scenarios: Scenarios, model: Model) -> Array:
-    """`[...]`."""
+    """Each scenario's sum rate in bit/s/Hz, `[...]`."""
 
     def with_tangent(scenarios: Scenarios, change: Scenarios) -> tuple[Array, Array]:
         # A scenario has one rate, so its whole gradient comes with it in one pass.
-        rate, slopes = sum_rate_and_slopes(scenarios, model, moving(change))
+        rate, slopes = sum_rate_and_gradients(scenarios, model, moving(change))
         return rate, directional(slopes, change)
 
-    family = family_of(scenarios, model)
-    return map_screened(
-        family.sum_rate, scenarios, scenarios.each(), family.whole_cell, with_tangent
+    kernels = kernels_for(scenarios, model)
+    return map_scenarios(
+        kernels.sum_rate, scenarios, scenarios.each(), kernels.memory_of_sum, with_tangent
     )
 
 
-def sum_rate_and_slopes(
+def sum_rate_and_gradients(
     scenarios: Scenarios, model: Model, wanted: tuple[str, ...]
 ) -> tuple[Array, dict[str, Array]]:
     """Each scenario's sum rate, and its derivatives in that scenario's own `wanted` arguments."""
-    family = family_of(scenarios, model)
+    kernels = kernels_for(scenarios, model)
     slopes = {x: scenarios.each(*getattr(scenarios, x).shape[-1:] * _RANK_OF[x]) for x in wanted}
-    kernel, result = functools.partial(family.slopes, wanted=wanted), (scenarios.each(), slopes)
-    return map_rows(kernel, scenarios, CORE_RANKS, result, family.whole_cell.differentiated())
+    kernel, result = functools.partial(kernels.gradients, wanted=wanted), (scenarios.each(), slopes)
+    return map_rows(kernel, scenarios, CORE_RANKS, result, kernels.memory_of_sum.differentiated())
 
 
 def moving(change: Scenarios) -> tuple[str, ...]:
@@ -69,25 +68,25 @@ def directional(slopes: dict[str, Array], change: Scenarios) -> Array:
 
 
 def rate_terms(scenarios: Scenarios, model: Model) -> RateTerms:
-    """Four times `[...]`."""
-    family, result = family_of(scenarios, model), RateTerms._make([scenarios.each()] * 4)
-    return map_screened(family.rate_terms, scenarios, result, family.whole_cell)
+    """Each scenario's R_S, R_M1, R_M2 and λ, `[...]`."""
+    kernels, result = kernels_for(scenarios, model), RateTerms._make([scenarios.each()] * 4)
+    return map_scenarios(kernels.rate_terms, scenarios, result, kernels.memory_of_sum)
 
 
 def user_rates(scenarios: Scenarios, model: Model) -> UserRates:
-    """Twice `[..., K]`."""
-    family = family_of(scenarios, model)
+    """Each user's rate in bit/s/Hz and its chance of being served, both `[..., K]`."""
+    kernels = kernels_for(scenarios, model)
     result = UserRates._make([scenarios.each(scenarios.users)] * 2)
-    return map_screened(family.user_rates, scenarios, result, family.by_user)
+    return map_scenarios(kernels.user_rates, scenarios, result, kernels.memory_by_user)
 
 
 def coverage(scenarios: Scenarios, model: Model) -> Array:
-    """`[..., K, T]`."""
-    family = family_of(scenarios, model)
-    result = scenarios.each(scenarios.users, family.sizes.levels)
-    if not family.sizes.levels:
+    """Each user's chance to be served above each level, `[..., K, T]`."""
+    kernels = kernels_for(scenarios, model)
+    result = scenarios.each(scenarios.users, kernels.sizes.levels)
+    if not kernels.sizes.levels:
         return jnp.zeros(scenarios.shape + result.shape, result.dtype)
-    return map_screened(family.coverage, scenarios, result, family.by_user)
+    return map_scenarios(kernels.coverage, scenarios, result, kernels.memory_by_user)
 
 
 def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
@@ -98,13 +97,13 @@ def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
     by_user = jax.tree.map(lambda x: x.reshape(*x.shape[:-3], x.shape[-1]), given)
     arrays = scenarios._replace(snr_db=scenarios.snr_db[:, 0], **by_user)
     alphas, snrs, ranks = len(arrays.alpha), len(arrays.snr_db), [1] * len(arrays)
-    result, grid = scenarios.each(snrs, alphas), family_of(scenarios, model).grid(alphas, snrs)
+    result, grid = scenarios.each(snrs, alphas), kernels_for(scenarios, model).grid(alphas, snrs)
     if grid is None:
         # The map inside has its own budget, so this one takes little.
         held = 16 * result.size * (scenarios.users + 1)
         kernel = functools.partial(_grid_by_broadcasting, model=model)
-        return map_rows(kernel, arrays, ranks, result, Footprint(held // 16, held))
-    shared, apart = map(grid.footprint, (True, False))
+        return map_rows(kernel, arrays, ranks, result, MemoryEstimate(held // 16, held))
+    shared, apart = map(grid.memory, (True, False))
     return map_rows(grid.kernel, arrays, ranks, result, shared, sharing=Sharing((1, 2), apart))
 
 

@@ -4,10 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxsum._figures import style
-from jaxsum._sweep.comparison.command import Comparison
+from jaxsum._figures.saving import saved
+from jaxsum._workflows.compare import Comparison
+from jaxsum._workflows.keywords import FilePath
 
 
-def plot_comparison(result: Comparison) -> Figure:
+def plot_comparison(result: Comparison, path: FilePath | None = None) -> Figure:
     """Each method's mean rate with its standard error, and its share of the capacity."""
     figure, (rates, shares) = style.new_figure(1, 2)
     for kind, ((method,), columns) in enumerate(style.groups(result.summary, "method")):
@@ -23,4 +25,4 @@ def plot_comparison(result: Comparison) -> Figure:
     what = "{:,} draws of {:,} users and {} antennas".format(*result.shape)
     style.add_title(figure, result.source, what)
     style.add_legend(figure, 5)
-    return figure
+    return saved(figure, path)

@@ -5,14 +5,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsum._figures import style
-from jaxsum._sweep.network.summary import NetworkResult
+from jaxsum._figures.saving import saved
+from jaxsum._workflows.keywords import FilePath
+from jaxsum._workflows.network.summary import NetworkResult
 
 _RATE_LABEL = "A user's rate (bit/s/Hz)"
 
 
-def plot_network(result: NetworkResult) -> Figure:
-    """The distribution of the users' rates, and for a map, the map."""
-    figure, panels = style.new_figure(1, 1 + (result.places.map_shape is not None))
+def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
+    """Draw the distribution of the users' rates, and for a radio map, the map.
+
+    Args:
+        result: What `network` returned.
+        path: If given, a .png, .pdf or .svg file to write.
+    """
+    figure, panels = style.new_figure(1, 1 + (result._places.map_shape is not None))
     names = [x for x in style.SETTING_LABELS if x in result.quantiles.column_names]
     shown = [x for x in names if len(result.quantiles[x].unique()) > 1] or names[:2]
     for kind, (key, columns) in enumerate(style.groups(result.quantiles, *shown)):
@@ -22,19 +29,18 @@ def plot_network(result: NetworkResult) -> Figure:
         look = style.line_style(kind, kind // len(style.COLOURS), len(columns["rate"]))
         panels[0].plot(columns["rate"], columns["quantile"], label=label, **look)
     panels[0].set(xlabel=_RATE_LABEL, ylabel="Fraction of users below")
-    if result.places.map_shape is not None:
-        _draw_map(figure, panels[1], result, result.places.map_shape)
-    cells = result.places.gains.shape[1]
-    style.add_title(figure, result.source, f"{result.users:,} users in {cells:,} cells")
+    if result._places.map_shape is not None:
+        _draw_map(figure, panels[1], result, result._places.map_shape)
+    style.add_title(figure, result.source, f"{result.users:,} users in {result.cells:,} cells")
     style.add_legend(figure, 2)
-    return figure
+    return saved(figure, path)
 
 
 def _draw_map(figure: Figure, axes: Axes, result: NetworkResult, shape: tuple[int, ...]) -> None:
     """The loudest cell's gain in grey, under the first drop's users, coloured by rate."""
-    loudest = np.ma.masked_equal(result.places.gains.max(1).reshape(shape), 0)
+    loudest = np.ma.masked_equal(result._places.gains.max(1).reshape(shape), 0)
     ground = axes.imshow(10 * np.ma.log10(loudest), cmap="Greys_r", origin="lower", alpha=0.7)
-    x, y, rate = (result.first_drop[name].to_numpy() for name in ("x", "y", "rate"))
+    x, y, rate = (result._first_drop[name].to_numpy() for name in ("x", "y", "rate"))
     dots = axes.scatter(x, y, c=rate, s=min(16, 6000 / len(x)), cmap="plasma", linewidths=0)
     figure.colorbar(dots, ax=axes, label=_RATE_LABEL)
     figure.colorbar(

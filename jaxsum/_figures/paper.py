@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from jaxsum._figures import style
 from jaxsum._figures.paper_numbers import all_tables
-from jaxsum._figures.saving import save
+from jaxsum._figures.saving import saved
 from jaxsum._figures.style import groups
-from jaxsum._sweep.files import table_file
+from jaxsum._runner.tables import table_file
 
 _BEST_ALPHA = "Best threshold α*"
 
@@ -31,7 +31,7 @@ def paper_figures(folder: str | os.PathLike[str]) -> list[Path]:
         paths.append(folder / f"figure{number}_{name}.png")
         with table_file(paths[-1].with_suffix(".csv")) as append:
             append(table)
-        save(_DRAWINGS[name](table), paths[-1])
+        saved(_DRAWINGS[name](table), paths[-1])
     return paths
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsum._exact.api import rate_terms, sum_rate, user_rates
-from jaxsum._model.cells import paper_cell
 from jaxsum._model.choices import EXACT_BEAMFORMERS, PAPER_SCHEMES
+from jaxsum._propagation.path_loss import paper_cell
 from jaxsum._search.api import optimal_alpha
 from jaxsum._simulation.api import simulate
 

@@ -4,7 +4,8 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxsum._sweep.files import check_writable, whole_file
+from jaxsum._backend.files import check_writable, whole_file
+from jaxsum._workflows.keywords import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,9 +23,12 @@ def check_plot_path(path: Path, *in_use: str | None) -> None:
     check_writable("--plot", path)
 
 
-def save(figure: "Figure", path: Path) -> None:
-    """Write a figure, whole or not at all."""
-    check_plot_path(path)
+def saved(figure: "Figure", path: FilePath | None) -> "Figure":
+    """The figure, once it is written to `path`, if there is one, whole or not at all."""
+    if path is None:
+        return figure
+    check_plot_path(path := Path(path))
     with whole_file(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # In a file's name.
         figure.savefig(file, format=path.suffix[1:].lower())
+    return figure

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxsum._figures import style
-from jaxsum._figures.saving import save
-from jaxsum._sweep.summary import SweepResult
+from jaxsum._figures.saving import saved
+from jaxsum._workflows.sweep.summary import SweepResult
 
 _MOST_PANELS = 6
 _MODEL = ("scheme", "beamformer")
@@ -45,9 +44,7 @@ def plot_sweep(result: SweepResult, path: str | os.PathLike[str] | None = None) 
         figure, result.source, f"{result.scenarios:,} scenarios of {result.users:,} users"
     )
     style.add_legend(figure, min(legend_columns, 3 * len(figure.axes)))
-    if path is not None:
-        save(figure, Path(path))
-    return figure
+    return saved(figure, path)
 
 
 def _varies(table: pa.Table, name: str) -> bool:

@@ -2,56 +2,30 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.typing import ArrayLike
 
-from jaxsum._machine.devices import platform_of
-from jaxsum._model.checks import check_values, standardise
+from jaxsum._backend.devices import platform_of
+from jaxsum._model.arguments import Scenarios, standardise
+from jaxsum._model.checks import check_scenarios, check_values, is_invalid
 from jaxsum._model.choices import Model, check_group_size
-from jaxsum._model.intake import as_gains, as_numbers, as_weights
-from jaxsum._model.links import as_table
-from jaxsum._model.scenarios import Scenarios
-from jaxsum._model.suspicion import check_scenarios, looks_wrong
 
 T = TypeVar("T")
-Numbers: TypeAlias = ArrayLike | Sequence[Any]
-"""An array, a number, or nested lists of numbers."""
 
 _BRIEF_CALL = 1 << 16
 _FIELDS = len(Scenarios._fields)
 
 
-def as_scenarios(
-    gains: Any, alpha: Any, snr_db: Any, weights: Any, csi_error: Any = 0.0, link: Any = None
-) -> Scenarios:
-    """A caller's numeric arguments, ready for `jit`."""
-    return Scenarios(
-        as_gains(gains),
-        as_numbers("alpha", alpha),
-        as_numbers("snr_db", snr_db),
-        None if weights is None else as_weights(weights),
-        as_csi_error(csi_error),
-        *(() if link is None else as_table(link)),
-    )
-
-
-def as_csi_error(csi_error: Any) -> Any:
-    """None for a plain 0, so that perfect knowledge keeps its own, faster program."""
-    csi_error = as_numbers("csi_error", csi_error)
-    return None if type(csi_error) is float and csi_error == 0 else csi_error
-
-
 def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hashable) -> T:
     """Run `program(scenarios, *static)` compiled, and raise for bad concrete values.
 
-    The device spots suspect values, so only one flag travels to the host. A long call on a CPU
+    The device spots flagged values, so only one flag travels to the host. A long call on a CPU
     works it out first, and does not wait for the program. On a GPU the host has to steer the
     program's loop over the nodes anyway, so the flag comes with the result.
     """
@@ -61,13 +35,13 @@ def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hasha
         return result
     is_brief = math.prod(getattr(x, "size", 1) for x in scenarios) <= _BRIEF_CALL
     if is_brief or platform_of(scenarios) != "cpu":
-        result, suspect = compiled_with_check(program, static)(*scenarios)
+        result, flagged = compiled_with_check(program, static)(*scenarios)
     else:
         sent: Any = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in scenarios]
-        suspect = looks_wrong(*Scenarios(*sent).of_cells)
+        flagged = is_invalid(**Scenarios(*sent).of_cells)
         result = compiled(program, static)(*sent)
-    if isinstance(suspect, Tracer) or suspect:
-        check_values(*scenarios.of_cells)
+    if isinstance(flagged, Tracer) or flagged:
+        check_values(**scenarios.of_cells)
     return result
 
 
@@ -92,7 +66,7 @@ def compiled_with_check(
     """`compiled`, and whether its arguments look wrong."""
 
     def run(*arrays: Any) -> tuple[T, Array]:
-        return compiled(program, static)(*arrays), looks_wrong(*Scenarios(*arrays).of_cells)
+        return compiled(program, static)(*arrays), is_invalid(**Scenarios(*arrays).of_cells)
 
     run.__name__ = program.__name__
     return jax.jit(run)

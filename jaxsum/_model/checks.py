@@ -1,97 +1,49 @@
-"""Argument checks: errors for concrete values, NaN for traced ones."""
+"""Errors for concrete values. The device looks first, so only a bad array travels to the host."""
 
-import inspect
+import functools
 import math
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.core import Tracer
 
+from jaxsum._backend.folds import reduce_over
+from jaxsum._backend.keywords import warn
+from jaxsum._model.arguments import (
+    ARGUMENTS,
+    PER_USER,
+    Scenarios,
+    standardise,
+    weight_span,
+    working_dtype,
+)
 from jaxsum._model.choices import MEAN_SNR_RANGE_DB
-from jaxsum._model.scenarios import Scenarios
 
 _SLACK_DB = 0.01  # So that rounding does not warn at the range's very ends.
 
 
-def weight_span(dtype: Any) -> float:
-    """The largest ratio between two weights of one scenario."""
-    return 1e32 if dtype == jnp.float32 else 1e100
+def check_values(**arguments: Any) -> None:
+    """On the host, raise for bad concrete `ARGUMENTS`, and warn of a mean SNR out of range."""
+    known = {name: x for name, y in arguments.items() if (x := concrete(y)) is not None}
+    for name, values in known.items():
+        if name != "weights":
+            _check_on_host(name, values)
+        elif "gains" in known:
+            check_present_weights(values, known["gains"] > 0)
+    if "gains" in known and "snr_db" in known:
+        warn_of_mean_snr(known["gains"], known["snr_db"])
 
 
-def working_dtype(*arrays: Any) -> Any:
-    """The precision that follows from these inputs: never less than float32."""
-    floats = [x for x in arrays if x is not None and jnp.issubdtype(x.dtype, jnp.floating)]
-    return jnp.promote_types(jnp.result_type(float(0), *floats), jnp.float32)
-
-
-def standardise(scenarios: Scenarios) -> Scenarios:
-    """Check the shapes, and bring every argument to one precision and one number of users."""
-    scenarios = jax.tree.map(jnp.asarray, scenarios)  # With `jit` disabled, numbers get this far.
-    dtype = working_dtype(*scenarios.of_cells)
-    scenarios = jax.tree.map(lambda x: x.astype(dtype), scenarios)
-    gains = scenarios.gains
-    if gains.ndim == 0:
-        raise ValueError("gains must be [..., K], got a scalar: for one user, pass [gain]")
-    if gains.shape[-1] == 0:
-        raise ValueError(f"gains {gains.shape} has no users' column: write an empty cell as [0.0]")
-    weights, csi_error = scenarios.weights, scenarios.csi_error
-    if weights is not None:
-        if weights.shape[-1:] not in ((), (1,), gains.shape[-1:]):
-            raise ValueError(
-                f"weights {weights.shape} do not match gains {gains.shape}: pass one weight a user"
-            )
-        weights = jnp.broadcast_to(weights, weights.shape[:-1] + gains.shape[-1:])
-    if csi_error is not None:
-        csi_error = jnp.atleast_1d(csi_error)  # One for all stays one: its program is faster.
-        if csi_error.shape[-1] not in (1, gains.shape[-1]):
-            raise ValueError(
-                f"csi_error {csi_error.shape} does not match gains {gains.shape}: pass one value, "
-                "or one a user. For one a scenario, add an axis, as in csi_error[:, None]"
-            )
-    scenarios = scenarios._replace(weights=weights, csi_error=csi_error)
-    try:
-        _ = scenarios.shape
-    except ValueError:
-        shapes = ", ".join(
-            f"{k} {x.shape}" for k, x in scenarios._asdict().items() if x is not None
-        )
-        raise ValueError(
-            f"shapes do not broadcast: {shapes}. The last axis of gains is the users, and the "
-            "rest broadcasts with alpha and snr_db: add axes, as in gains[:, None, :]"
-        ) from None
-    return scenarios
-
-
-def check_values(
-    gains: Any, alpha: Any, snr_db: Any, weights: Any = None, csi_error: Any = None
-) -> None:
-    """Raise for concrete values that make no sense, and warn of a mean SNR out of range."""
-    gains, alpha, snr_db, weights = (concrete(x) for x in (gains, alpha, snr_db, weights))
-    if gains is not None:
-        check_gains(gains)
-    if alpha is not None:
-        outside = ~((alpha >= 0) & (alpha <= 1))
-        reject(
-            "alpha", alpha, outside, "alpha must lie in [0, 1]: it bounds a cosine, not an angle"
-        )
-    if snr_db is not None:
-        reject("snr_db", snr_db, ~np.isfinite(snr_db), "snr_db must be a finite number of dB")
-    if weights is not None and gains is not None:
-        check_weights(weights, gains > 0)
-    if (csi_error := concrete(csi_error)) is not None:
-        mend = "csi_error is a linear ratio in [0, 1): if this is in dB, pass 10 ** (dB / 10)"
-        reject("csi_error", csi_error, ~is_a_csi_error(csi_error), mend)
-    if gains is not None and snr_db is not None:
-        warn_of_mean_snr(gains, snr_db)
-
-
-def is_a_csi_error(csi_error: Any) -> Any:
-    """Where it lies in [0, 1), in the precision that it will have."""
-    rounded = csi_error.astype(jax.dtypes.canonicalize_dtype(np.result_type(csi_error, "f4")))
-    return (rounded >= 0) & (rounded < 1)
+def _check_on_host(name: str, values: np.ndarray, counted: Any = True) -> None:
+    holds, advice, _ = ARGUMENTS[name]
+    with np.errstate(over="ignore"):  # The rule must hold in the working precision too.
+        rounded = values.astype(jax.dtypes.canonicalize_dtype(np.result_type(values, "f4")))
+    if (wrong := counted & ~(holds(values) & holds(rounded))).any():
+        reject(name, values, wrong, advice if isinstance(advice, str) else advice(values[wrong][0]))
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -99,12 +51,12 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if value is None or isinstance(value, Tracer) else np.asarray(value)
 
 
-def reject(argument: str, values: np.ndarray, wrong: np.ndarray, mend: str) -> None:
+def reject(argument: str, values: np.ndarray, wrong: np.ndarray, advice: str) -> None:
     """Raise for the first of `values` that is `wrong`."""
     if wrong.any():
         index = np.unravel_index(wrong.argmax(), wrong.shape)
         place = f"[{', '.join(map(str, index))}]" if index else ""
-        raise ValueError(f"{argument}{place} is {values[index]:.9g}. {mend}")
+        raise ValueError(f"{argument}{place} is {values[index]:.9g}. {advice}")
 
 
 def check_key(key: Any) -> None:
@@ -119,25 +71,14 @@ def check_key(key: Any) -> None:
         )
 
 
-def check_gains(gains: np.ndarray) -> None:
-    """Raise unless every gain is finite and at least 0."""
-    if gains.size == 0 or (gains.min() >= 0 and gains.max() < math.inf):
-        return
-    reject("gains", gains, np.isnan(gains), "NaN gains: use 0 for an absent user")
-    reject("gains", gains, gains < 0, "negative gains: are these dB? See gains_from_db")
-    reject("gains", gains, np.isinf(gains), "infinite gains: is a distance 0?")
-
-
-def check_weights(weights: np.ndarray, present: np.ndarray) -> None:
+def check_present_weights(weights: np.ndarray, present: np.ndarray) -> None:
     """Raise unless every present user has a positive, finite weight."""
     weights, present = np.broadcast_arrays(weights, present)
-    wrong = present & ~((weights > 0) & np.isfinite(weights))
-    mend = "weights must be positive and finite: to leave a user out, set its gain to 0"
-    reject("weights", weights, wrong, mend)
+    _check_on_host("weights", weights, present)
     span = weight_span(jax.dtypes.canonicalize_dtype(np.result_type(weights, np.float32)))
     largest = np.max(weights, axis=-1, keepdims=True, where=present, initial=0)
-    mend = f"weights of one scenario may span a factor of {span:g} at most: clip the smallest"
-    reject("weights", weights, present & (weights < largest / span), mend)
+    advice = f"weights of one scenario may span a factor of {span:g} at most: clip the smallest"
+    reject("weights", weights, present & (weights < largest / span), advice)
 
 
 def is_out_of_range(mean_db: Any) -> Any:
@@ -153,18 +94,79 @@ def warn_of_mean_snr(gains: np.ndarray, snr_db: np.ndarray) -> bool:
     low, high = MEAN_SNR_RANGE_DB
     outside = is_out_of_range(mean_db)
     if outside.any():
-        warnings.warn(
+        warn(
             f"the strongest user's mean SNR is {mean_db[outside].flat[0]:.1f} dB, outside the "
             f"range of {low:g} to {high:g} dB. Check the units: gains are linear power gains, and "
             "snr_db is transmit power over noise power, before path loss",
-            stacklevel=_first_outside_frame(),
         )
     return bool(outside.any())
 
 
-def _first_outside_frame() -> int:
-    """The `stacklevel` of the caller's own line, for a warning from the function that asks."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxsum."):
-        frame, level = frame.f_back, level + 1
-    return level
+def passes_on_device(flag: Callable[..., Array], **values: Any) -> bool:
+    """Whether `flag(**values)` finds no fault on the device. Traced values reach it as None.
+
+    It is not asked about values that are all on the host, nor can it answer under `jit`.
+    """
+    known = {name: None if isinstance(x, Tracer) else x for name, x in values.items()}
+    if not any(isinstance(x, Array) for x in known.values()):
+        return False
+    flagged = flag(**known)
+    return not (isinstance(flagged, Tracer) or flagged)
+
+
+def check_argument(name: str, value: Any) -> None:
+    """Raise for the first concrete entry of one of `ARGUMENTS` that breaks its rule."""
+    if not passes_on_device(_breaks_a_rule, **{name: value}):
+        check_values(**{name: value})
+
+
+@jax.jit
+def _breaks_a_rule(**values: Array) -> Array:
+    return any_of([~ARGUMENTS[name].holds(jnp.asarray(x)) for name, x in values.items()])
+
+
+def check_scenarios(scenarios: Scenarios) -> None:
+    """`check_values`, for arguments of which any may be traced or on a device."""
+    if not passes_on_device(is_invalid, **scenarios.of_cells):
+        jax.eval_shape(standardise, scenarios)  # A wrong shape is the likelier cause.
+        check_values(**scenarios.of_cells)
+
+
+@jax.jit
+def is_invalid(**given: Any) -> Array:
+    """The device's flag: whether `check_values` may object to these fields of `Scenarios`."""
+    given = {name: x for name, x in given.items() if x is not None}
+    zero: Any = np.zeros((), np.float32)
+    cells = {"gains": zero[None], "alpha": zero, "snr_db": zero} | given
+    if "gains" not in given:  # What has an axis of users can be held to no shape.
+        cells = cells | {name: None for name in PER_USER if name != "gains"}
+    gains, _, snr_db, *_ = scenarios = standardise(Scenarios(**cells))
+
+    holds = ARGUMENTS["gains"].holds
+    strongest = reduce_over(jnp.maximum, gains, -1, lambda g: jnp.where(holds(g), g, jnp.inf))
+    plain = given.keys() - {"gains", "weights"}
+    faults = [strongest == jnp.inf]
+    faults += [~ARGUMENTS[name].holds(jnp.asarray(given[name])) for name in sorted(plain)]
+    if "snr_db" in given:
+        mean_db = jnp.add(*jnp.broadcast_arrays(10 * jnp.log10(strongest), snr_db))
+        faults.append(is_out_of_range(mean_db))
+    if scenarios.weights is not None:
+        faults.append(has_bad_weights(jnp.asarray(given["weights"]), gains > 0))
+    return any_of(faults)
+
+
+def has_bad_weights(weights: Array, present: Array) -> Array:
+    """For each scenario, whether `check_present_weights` may have something to say."""
+    weights, present = jnp.broadcast_arrays(weights.astype(working_dtype(weights)), present)
+    span = weight_span(weights.dtype)
+    largest = reduce_over(jnp.maximum, jnp.where(present, weights, 0), -1)
+    smallest = reduce_over(jnp.minimum, jnp.where(present, weights, jnp.inf), -1)
+    return ~((smallest > 0) & (largest < jnp.inf) & (smallest >= largest * (1.001 / span)))
+
+
+def any_of(faults: list[Array]) -> Array:
+    """Whether any entry is true. Arrays of one shape share a reduction, which is a GPU's kernel."""
+    by_shape: dict[tuple[int, ...], Array] = {}
+    for fault in faults:
+        by_shape[fault.shape] = by_shape.get(fault.shape, False) | fault
+    return functools.reduce(jnp.logical_or, (x.any() for x in by_shape.values()))

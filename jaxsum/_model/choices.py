@@ -2,8 +2,8 @@
 
 import difflib
 import numbers
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 PAPER_SCHEMES = ("rus", "mus", "cus")
 EXACT_SCHEMES = (*PAPER_SCHEMES, "weighted")
@@ -57,7 +57,7 @@ class Model(NamedTuple):
         return known and self.why_no_exact_group() is None
 
     def why_no_exact_group(self) -> str | None:
-        """What keeps so many users served from having an exact rate, with the mend."""
+        """What keeps so many users served from having an exact rate, with the advice."""
         if self.max_users > MOST_SERVED_EXACTLY:
             return (
                 f"max_users={self.max_users} is past the exact rates, which serve up to "
@@ -92,13 +92,11 @@ def check_count(argument: str, value: object, low: int, high: int | None = None)
     raise ValueError(f"{argument} must be a whole number {span}{static}, got {value!r}")
 
 
-def exact_model(
-    scheme: str, beamformer: str, antennas: int, weights: object, max_users: int, admit: str
-) -> Model:
-    """Check the keywords of a function that is evaluated by quadrature."""
+def exact_model(keywords: Mapping[str, Any]) -> Model:
+    """The model of a function that is evaluated by quadrature, from checked keywords."""
     for argument, value, exact, every in (
-        ("scheme", scheme, EXACT_SCHEMES, SCHEMES),
-        ("beamformer", beamformer, EXACT_BEAMFORMERS, BEAMFORMERS),
+        ("scheme", keywords["scheme"], EXACT_SCHEMES, SCHEMES),
+        ("beamformer", keywords["beamformer"], EXACT_BEAMFORMERS, BEAMFORMERS),
     ):
         if value not in exact and value in every:
             raise ValueError(
@@ -106,8 +104,7 @@ def exact_model(
                 f"or choose from {', '.join(exact)}"
             )
         check_name(argument, value, exact)
-    antennas = check_count("antennas", antennas, 2, MAX_ANTENNAS)
-    model = channel_model(scheme, beamformer, antennas, weights, max_users, admit)
+    model = fading_model(keywords)
     if reason := model.why_no_exact_group():
         raise ValueError(reason)
     return model
@@ -122,20 +119,19 @@ def check_group_size(users: int, model: Model) -> None:
         )
 
 
-def channel_model(
-    scheme: str,
-    beamformer: str,
-    antennas: int,
-    weights: object,
-    max_users: int,
-    admit: str,
-    power: str = "equal",
-) -> Model:
-    """Check the keywords of a function that works on channel matrices."""
-    check_name("scheme", scheme, SCHEMES)
-    check_name("beamformer", beamformer, BEAMFORMERS)
-    _check_weights_go_with(scheme, weights)
-    max_users = check_count("max_users", max_users, 1)
+def fading_model(keywords: Mapping[str, Any]) -> Model:
+    """The model of a function that draws the fading, or averages over it, from checked keywords."""
+    antennas = check_count("antennas", keywords["antennas"], 2, MAX_ANTENNAS)
+    return channel_model(keywords, antennas)
+
+
+def channel_model(keywords: Mapping[str, Any], antennas: int) -> Model:
+    """The model for channel matrices of so many `antennas`, from checked keywords."""
+    scheme = check_name("scheme", keywords["scheme"], SCHEMES)
+    beamformer = check_name("beamformer", keywords["beamformer"], BEAMFORMERS)
+    _check_weights_go_with(scheme, keywords["weights"])
+    admit, power = keywords["admit"], keywords.get("power", "equal")
+    max_users = check_count("max_users", keywords["max_users"], 1)
     if max_users > antennas:
         raise ValueError(
             f"max_users={max_users} exceeds antennas={antennas}: "

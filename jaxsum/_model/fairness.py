@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._model.calling import Numbers
-from jaxsum._model.checks import working_dtype
-from jaxsum._model.intake import as_numbers, is_single_on_host
-from jaxsum._model.suspicion import refuse
+from jaxsum._model.arguments import working_dtype
+from jaxsum._model.checks import check_argument
+from jaxsum._model.conversion import as_numbers, is_single_on_host
+from jaxsum._model.keywords import Numbers
 
 
 def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
@@ -41,7 +41,7 @@ def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
         raise ValueError(
             f"present {np.shape(mask)} does not broadcast with rates {np.shape(rates)}"
         ) from None
-    refuse("rates", rates, _is_a_rate, "rates must be finite and at least 0")
+    check_argument("rates", rates)
     if unmasked is not None:
         mask = jnp.logical_and(*jnp.broadcast_arrays(jnp.asarray(mask), unmasked))
     if is_single_on_host(rates):
@@ -67,10 +67,6 @@ def _unmasked(rates: Any) -> np.ndarray | None:
         return None
     low, high = (as_numbers("rates", rates, masked=x) for x in (0, 1))
     return None if isinstance(low, Array) or np.all(same := low == high) else same
-
-
-def _is_a_rate(x: Any) -> Any:
-    return (x >= 0) & (x < np.inf)
 
 
 @jax.jit

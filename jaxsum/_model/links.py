@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsum._model.checks import concrete, reject
-from jaxsum._model.intake import as_numbers
+from jaxsum._model.conversion import as_numbers
 
 # 3GPP TS 38.214, Table 5.2.2.1-3, in bit/s/Hz.
 _NR_EFFICIENCIES = (
@@ -48,8 +48,8 @@ def nr_cqi_table(gap_db: Any = 2.0) -> LinkTable:
     if np.ndim(gap_db):
         raise ValueError(f"gap_db must be one number, got shape {np.shape(gap_db)}")
     if (known := concrete(gap_db)) is not None:
-        mend = "gap_db must be finite and at least 0: no receiver beats Shannon's bound"
-        reject("gap_db", known, ~((known >= 0) & (known < np.inf)), mend)
+        advice = "gap_db must be finite and at least 0: no receiver beats Shannon's bound"
+        reject("gap_db", known, ~((known >= 0) & (known < np.inf)), advice)
         gap_db = float(known)
     rates = np.array(_NR_EFFICIENCIES)
     return LinkTable(gap_db + 10 * np.log10(2**rates - 1), rates)
@@ -87,6 +87,8 @@ def as_table(link: Any) -> LinkTable:
         reject("link.sinr_db", known, stalls, "A link's thresholds must rise: sort the table")
     if (known := concrete(table.rates)) is not None:
         wrong = ~(np.isfinite(known) & (known >= np.append(0, known[:-1])))
-        mend = "A link's rates must be finite, at least 0, and never fall: are the columns swapped?"
-        reject("link.rates", known, wrong, mend)
+        advice = (
+            "A link's rates must be finite, at least 0, and never fall: are the columns swapped?"
+        )
+        reject("link.rates", known, wrong, advice)
     return table

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._machine.elementary import exponential, is_single
+from jaxsum._backend.elementary import exponential, is_single
 
 BITS_PER_NAT = 1 / math.log(2)
 MOST_MEAN_SNR = 1e15

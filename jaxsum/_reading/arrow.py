@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxsum._reading.cells import cell_value
 from jaxsum._reading.numerals import Missing
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection, Table
+from jaxsum._reading.text_table import cell_value
 
 _BLOCK_VALUES = 1 << 19
 

@@ -31,8 +31,8 @@ def select_columns(table: Table, options: ReadOptions, advice: str = USERS_ADVIC
         if doubts:
             rest = [k + 1 for k in users if k not in doubts]
             is_span = rest and rest[-1] - rest[0] + 1 == len(rest)
-            mend = advice.format(f"{rest[0]}:{rest[-1]}" if is_span else "NAME,NAME")
-            raise table.fault(f"it {doubts[min(doubts)]}. {mend}", column=min(doubts))
+            advice = advice.format(f"{rest[0]}:{rest[-1]}" if is_span else "NAME,NAME")
+            raise table.fault(f"it {doubts[min(doubts)]}. {advice}", column=min(doubts))
     else:
         users = _named_users(table, options.user_columns, label)
         _check_count(table, len(users))
@@ -52,7 +52,7 @@ def trusted_labels(table: Table, options: ReadOptions) -> int | None:
 
 
 def _one_column(table: Table, options: ReadOptions) -> Selection:
-    """Its label is the group's, if any."""
+    """The column that `--column` names, with that of `--group-by` as its labels."""
     column, groups = find_column(table, options.column or "", "--column"), None
     if options.group_by is not None:
         if (groups := find_column(table, options.group_by, "--group-by")) == column:

@@ -1,16 +1,20 @@
 """Open a file as a table or an array. Its first bytes decide, as names are often wrong."""
 
 import contextlib
+import dataclasses
+import os
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-from jaxsum._reading import matlab, octave, stored
-from jaxsum._reading.arrays import ArrayTable
-from jaxsum._reading.arrow import open_parquet
-from jaxsum._reading.inputs import Input
+import numpy as np
+
+from jaxsum._reading import matlab, octave
+from jaxsum._reading.arrays import ArrayTable, Stored, open_npy, open_npz
+from jaxsum._reading.arrow import is_frame, open_frame, open_parquet
+from jaxsum._reading.inputs import Input, opened
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.stored import Stored
 from jaxsum._reading.table import Table
 from jaxsum._reading.text import TextTable
 from jaxsum._reading.workbook import WorkbookTable
@@ -19,7 +23,7 @@ TEXT_OPTIONS = ("header", "delimiter", "decimal", "encoding", "ragged")
 
 _Opener = Callable[[Path, str, ReadOptions], Table | Stored]
 _OPENERS: dict[bytes, _Opener] = {
-    b"\x93NUMPY": stored.open_npy,
+    b"\x93NUMPY": open_npy,
     b"PAR1": open_parquet,
     b"MATLAB 5": matlab.open_mat5,
     b"MATLAB 7.3": matlab.open_mat73,
@@ -77,7 +81,7 @@ def _open_zip(path: Path, source: str, options: ReadOptions) -> Table | Stored:
         if "xl/workbook.xml" in archive.namelist():
             return WorkbookTable(path, source, options)
     options.refuse(TEXT_OPTIONS, f"to {source}, which is not text")
-    return stored.open_npz(path, source, options)
+    return open_npz(path, source, options)
 
 
 @contextlib.contextmanager
@@ -93,3 +97,30 @@ def as_damage(source: str) -> Iterator[None]:
         raise ValueError(
             f"{source}: it is damaged or cut off ({error or type(error).__name__}). Save it again"
         ) from error
+
+
+@contextlib.contextmanager
+def open_input(
+    given: Any, options: ReadOptions
+) -> Iterator[tuple[Table | Stored, Input | None, ReadOptions]]:
+    """The content of a path, a table or an array, its file if it has one, and how to read it.
+
+    Unless the options say otherwise, all columns of an array hold linear gains.
+    """
+    if isinstance(given, str | os.PathLike):
+        with opened(given) as file:
+            yield open_content(file, options), file, options
+    elif is_frame(given):
+        options.refuse([*TEXT_OPTIONS, "dataset"], "to a table in memory")
+        yield open_frame(given, options), None, options
+    else:
+        options.refuse([*TEXT_OPTIONS, "dataset"], "to an array")
+        if isinstance(given, list | tuple):
+            from jaxsum._model.conversion import filled
+
+            given = filled("source", given, np.nan)
+        columns = options.user_columns or (None if options.column else ("all",))
+        options = dataclasses.replace(
+            options, values=options.values or "gain", user_columns=columns
+        )
+        yield Stored.of("the array", np.asanyarray(given)), None, options

@@ -11,9 +11,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxsum._machine.extras import require
+from jaxsum._backend.extras import require
+from jaxsum._reading.arrays import Stored, check_fits_in_memory
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.stored import Stored, check_fits_in_memory
 from jaxsum._reading.table import listed, pick_dataset
 
 _NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsum._reading import limits
+from jaxsum._reading.arrays import Stored, check_fits_in_memory
 from jaxsum._reading.inputs import Input
 from jaxsum._reading.matlab import Variable, pick_variable
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.stored import Stored, check_fits_in_memory
 
 START = re.compile(rb"(\xef\xbb\xbf)?([#%].*\n\s*)?[#%] name: .*\n[#%] type: ")
 _KEY = re.compile(r"[#%] (name|type|rows|columns|ndims|length): (.*)")
@@ -26,7 +26,7 @@ class _Entry:
     keys: dict[str, str]
     sizes: tuple[int, ...] = ()
     lines: range = range(0)
-    """Those that hold its values."""
+    """The lines that hold its values."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,36 +1,19 @@
 """How to read a file. Loads nothing heavy."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TypedDict
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from jaxsum._backend.keywords import refuse_given
 from jaxsum._model.choices import check_name
 
 UNITS = ("gain", "gain-db", "path-loss", "path-loss-db", "power-dbm", "distance-m", "distance-km")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-class ReadKeywords(TypedDict, total=False):
-    """The keywords that `read_gains` and `sweep` share. `read_gains` explains them."""
-
-    values: str | None
-    column: str | int | None
-    group_by: str | int | None
-    missing: str | float | Sequence[str | float] | None
-    dataset: str | None
-    user_columns: str | Sequence[str | int] | None
-    label_column: str | int | None
-    header: bool | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    ragged: bool | None
-    path_loss_exponent: float | None
-
-
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
-    """`ReadKeywords`, checked and in one form. None leaves the choice to the reader."""
+    """The keywords for reading, checked and in one form. None leaves the choice to the reader."""
 
     values: str | None = None
     column: str | None = None
@@ -52,16 +35,13 @@ class ReadOptions:
 
     def refuse(self, names: Sequence[str], reason: str) -> None:
         """Raise if one of these options was set, as it would have no effect."""
-        for name in names:
-            if getattr(self, name) is not None:
-                raise ValueError(f"--{name.replace('_', '-')} does not apply {reason}: drop it")
+        refuse_given(self.given(), names, reason)
 
 
-def read_options(keywords: ReadKeywords) -> ReadOptions:
-    """Check a caller's keywords."""
-    for name in keywords.keys() - ReadKeywords.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {name!r}")
-    given: dict = {name: x for name, x in keywords.items() if x is not None}
+def read_options(keywords: Mapping[str, Any]) -> ReadOptions:
+    """The options among a caller's keywords, checked."""
+    names = (field.name for field in dataclasses.fields(ReadOptions))
+    given: dict = {name: x for name in names if (x := keywords.get(name)) is not None}
     if isinstance(given.get("user_columns"), str):
         given["user_columns"] = given["user_columns"].split(",")
     for name in given.keys() & {"missing", "user_columns"}:

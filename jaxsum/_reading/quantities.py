@@ -147,8 +147,8 @@ class Quantity:
         if self.unit.endswith("db") and typical > 2 * _MOST_DB:
             return f"{value:g} is too high for dB. For linear losses, pass --values path-loss"
         if self.unit == "path-loss" and typical < 1e-4:
-            mend = "gain-db" if typical < 0 else "gain"
-            return f"a linear loss of {value:g} looks like a gain. If so, pass --values {mend}"
+            advice = "gain-db" if typical < 0 else "gain"
+            return f"a linear loss of {value:g} looks like a gain. If so, pass --values {advice}"
         if self.unit == "gain" and typical < 0:
             return f"a gain of {value:g} is negative. Are these dB? Pass --values gain-db"
         return f"{value:g} is not a possible {self.unit}. {mark}"

@@ -19,7 +19,7 @@ from jaxsum._reading.table import Block, Table
 
 
 class Rows:
-    """Those of a table that came from `file`, or from memory."""
+    """The rows of a table that came from `file`, or from memory."""
 
     def __init__(
         self, table: Table, file: Input | None, options: ReadOptions, advice: str = USERS_ADVICE

@@ -30,7 +30,7 @@ class Block(NamedTuple):
     values: np.ndarray
     """`[rows, users]`, float64, and NaN for an absent user."""
     texts: list[pa.Array]
-    """Those of `Selection.texts`."""
+    """The columns that `Selection.texts` names."""
     lines: Sequence[int]
     """Where each row stands in the file, from 1."""
 
@@ -91,7 +91,7 @@ def shown(text: str) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    """Several such texts."""
+    """Several of a user's texts, as a message shows them."""
     return ", ".join(map(shown, names[:20])) + (", ..." if len(names) > 20 else "")
 
 

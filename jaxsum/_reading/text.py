@@ -10,13 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxsum._machine.pipeline import on_threads
+from jaxsum._backend.threads import on_threads
 from jaxsum._reading import dialect, limits
-from jaxsum._reading.cells import CellTable
 from jaxsum._reading.header import Row
 from jaxsum._reading.inputs import Input
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection
+from jaxsum._reading.text_table import CellTable
 
 _BLOCK_CHARACTERS = limits.LINE_CHARACTERS  # So that only a block's last line can be too long.
 _MOST_LINES_IN_QUOTES = 100

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
-from jaxsum._machine.extras import require
+from jaxsum._backend.extras import require
 from jaxsum._model.choices import MAX_USERS
 from jaxsum._reading import limits
-from jaxsum._reading.cells import CellTable
 from jaxsum._reading.header import Row
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection, pick_dataset
+from jaxsum._reading.text_table import CellTable
 
 _ERROR = re.compile(
     rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>[^<]*</f>|<f[^>]*/>)?<v>([^<]*)'

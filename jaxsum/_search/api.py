@@ -1,27 +1,20 @@
 """The public searches."""
 
-from jaxsum._model.calling import Numbers, as_scenarios, checked_call, compiled
-from jaxsum._model.choices import METHODS, MOST_FAIRNESS, check_name, exact_model
-from jaxsum._model.intake import as_numbers
-from jaxsum._model.links import LinkTable
-from jaxsum._model.suspicion import check_scenarios, refuse
-from jaxsum._search.fair import FairPolicy, fair_policy, is_a_fairness
+from typing import Unpack
+
+from jaxsum._backend.keywords import lists_keywords
+from jaxsum._model.calling import checked_call, compiled
+from jaxsum._model.checks import check_argument, check_scenarios
+from jaxsum._model.choices import METHODS, check_name, exact_model
+from jaxsum._model.conversion import as_numbers
+from jaxsum._model.keywords import CellKeywords, ModelKeywords, Numbers, as_scenarios
+from jaxsum._search.fair import FairPolicy, fair_policy
 from jaxsum._search.optimum import Optimum, optimum
 
 
+@lists_keywords
 def optimal_alpha(
-    gains: Numbers,
-    snr_db: Numbers,
-    *,
-    method: str = "golden",
-    scheme: str = "mus",
-    beamformer: str = "zf",
-    antennas: int = 2,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    gains: Numbers, snr_db: Numbers, *, method: str = "golden", **keywords: Unpack[ModelKeywords]
 ) -> Optimum:
     """The threshold α that maximises the sum rate, and that rate in bit/s/Hz.
 
@@ -34,7 +27,7 @@ def optimal_alpha(
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
         snr_db: `[...]`, total transmit power over noise power, in dB.
         method: Golden-section search ("golden"), or gradient ascent ("gradient").
-        scheme, beamformer, antennas, weights, max_users, admit, csi_error, link: As for `sum_rate`.
+        keywords: The model's, as for `sum_rate`.
 
     Example:
         >>> import jaxsum
@@ -42,23 +35,15 @@ def optimal_alpha(
         >>> print(f"{best.alpha:.2f} {best.rate:.2f}")
         0.76 18.03
     """
-    model = exact_model(scheme, beamformer, antennas, weights, max_users, admit)
+    model = exact_model(keywords)
     check_name("method", method, METHODS)
-    scenarios = as_scenarios(gains, 0.0, snr_db, weights, csi_error, link)
+    scenarios = as_scenarios(gains, 0.0, snr_db, keywords)
     return checked_call(optimum, scenarios, model, method)
 
 
+@lists_keywords
 def fair_weights(
-    gains: Numbers,
-    snr_db: Numbers,
-    *,
-    fairness: Numbers = 1.0,
-    beamformer: str = "zf",
-    antennas: int = 2,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    gains: Numbers, snr_db: Numbers, *, fairness: Numbers = 1.0, **keywords: Unpack[CellKeywords]
 ) -> FairPolicy:
     """The weights and α of the scheme "weighted" that share the rate with a chosen fairness.
 
@@ -70,7 +55,7 @@ def fair_weights(
         snr_db: `[...]`, total transmit power over noise power, in dB.
         fairness: `[...]`, from 0 to 8. The mean is arithmetic at 0, geometric (proportional
             fairness) at 1, harmonic at 2, and ever closer to the weakest user's rate beyond.
-        beamformer, antennas, max_users, admit, csi_error, link: As for `sum_rate`.
+        keywords: The model's, as for `sum_rate`.
 
     Example:
         >>> import jaxsum
@@ -78,9 +63,9 @@ def fair_weights(
         >>> int(policy.weights.argmax())  # The farthest user gets the most help.
         3
     """
-    model = exact_model("weighted", beamformer, antennas, 1.0, max_users, admit)
-    scenarios = as_scenarios(gains, 0.0, snr_db, None, csi_error, link)
+    model = exact_model({**keywords, "scheme": "weighted", "weights": 1.0})
+    scenarios = as_scenarios(gains, 0.0, snr_db, keywords)
     fairness = as_numbers("fairness", fairness)
-    refuse("fairness", fairness, is_a_fairness, f"fairness must lie in [0, {MOST_FAIRNESS}]")
+    check_argument("fairness", fairness)
     check_scenarios(scenarios)  # Now, not after a long search.
     return compiled(fair_policy, (model,))(*scenarios, fairness)

@@ -18,7 +18,7 @@ from jaxsum._model.choices import Model
 
 
 class Axis(NamedTuple):
-    """That of one model, number of users and precision."""
+    """Where and how finely to search, for one model, number of users and precision."""
 
     alpha_at: Callable[[Array], Array]
     """The α at these odds."""

@@ -9,18 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact.families import family_of
-from jaxsum._exact.families.base import Family
-from jaxsum._machine.batching import map_rows
-from jaxsum._machine.layout import Footprint, current_layout
-from jaxsum._model.checks import weight_span
-from jaxsum._model.choices import MOST_FAIRNESS, Model
+from jaxsum._backend.batching import map_rows
+from jaxsum._backend.folds import select
+from jaxsum._backend.layout import MemoryEstimate, current_layout
+from jaxsum._exact.dispatch import kernels_for
+from jaxsum._exact.kernels import Kernels
+from jaxsum._model.arguments import (
+    CORE_RANKS,
+    Scenarios,
+    nan_unless,
+    sanitise,
+    sanitised,
+    weight_span,
+)
+from jaxsum._model.choices import Model
 from jaxsum._model.fairness import log_mean
-from jaxsum._model.scenarios import CORE_RANKS, Scenarios
-from jaxsum._model.screening import poison, screen
 from jaxsum._model.units import mean_snr
 from jaxsum._search.axis import make_axis
-from jaxsum._search.lbfgs import Survey, maximise
+from jaxsum._search.lbfgs import Evaluation, maximise
 
 T = TypeVar("T")
 
@@ -40,21 +46,16 @@ class FairPolicy(NamedTuple):
     """`[..., K]`, each user's ergodic rate under this policy, in bit/s/Hz."""
 
 
-def is_a_fairness(fairness: Any) -> Any:
-    """Where it lies in the range that the search is made for."""
-    return (fairness >= 0) & (fairness <= MOST_FAIRNESS)
-
-
 class _Problem(NamedTuple):
     """A chunk of cells. A policy is `[K, B]` log-weights and `[B]` thresholds."""
 
     scenarios: Scenarios
     order: Array
-    family: Family
+    kernels: Kernels
 
     def take(self, index: Array) -> "_Problem":
         scenarios = jax.tree.map(lambda x: x[..., index], self.scenarios)
-        return _Problem(scenarios, self.order[index], self.family)
+        return _Problem(scenarios, self.order[index], self.kernels)
 
     @property
     def log_gains(self) -> Array:
@@ -70,7 +71,7 @@ class _Problem(NamedTuple):
 
     def rates(self, log_weights: Array, alpha: Array, rough: bool = True) -> Array:
         policy = self.scenarios._replace(alpha=alpha, weights=self.weights(log_weights))
-        return self.family.user_rates(policy, rough).rate
+        return self.kernels.user_rates(policy, rough).rate
 
     def value(self, rates: Array) -> Array:
         if self.scenarios.link_rates is not None:
@@ -79,22 +80,15 @@ class _Problem(NamedTuple):
         return log_mean(rates, self.scenarios.gains > 0, self.order)
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     log_weights: Array
     alpha: Array
     value: Array
 
 
-def _choose(condition: Array, chosen: T, otherwise: T) -> T:
-    result: T = jax.tree.map(
-        lambda x, y: jnp.where(jnp.broadcast_to(condition, x.shape), x, y), chosen, otherwise
-    )
-    return result
-
-
-def _starts(problem: _Problem) -> _Trial:
+def _starts(problem: _Problem) -> _Candidate:
     """The best β at three thresholds, along a first axis: an inner peak, near 1 and near 0."""
-    users, model, dtype = len(problem.log_gains), problem.family.model, problem.log_gains.dtype
+    users, model, dtype = len(problem.log_gains), problem.kernels.model, problem.log_gains.dtype
     axis = make_axis(users, model, single=True)
     usual, low, high = np.searchsorted(axis.scan, axis.landmarks)
     alphas = axis.alpha_at(jnp.asarray(axis.scan, dtype))
@@ -118,19 +112,19 @@ def _starts(problem: _Problem) -> _Trial:
     highest = 1 + jnp.where(is_peak, values[1:-1], -jnp.inf).argmax(0)
     inner = jnp.where(is_peak.any(0), highest, usual)
     index = jnp.stack([inner, *(jnp.full_like(inner, end) for end in (high, low))])
-    return _Trial(
+    return _Candidate(
         jnp.stack([log_weights] * 3), alphas[index], jnp.take_along_axis(values, index, 0)
     )
 
 
-def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
+def _climb(problem: _Problem, start: _Candidate, active: Array) -> _Candidate:
     """The peak above `start`."""
-    users, antennas = len(start.log_weights), problem.family.model.antennas
+    users, antennas = len(start.log_weights), problem.kernels.model.antennas
     # With α = |sin(angle)|, the bounds on α are gone, and an end is an ordinary peak.
     angle = jnp.arcsin(start.alpha)
     angle_scale = jnp.clip(2 * angle, 0.05 / math.sqrt(users * antennas), 1)[None]
 
-    def survey(point: Array, index: Array) -> Survey:
+    def evaluate(point: Array, index: Array) -> Evaluation:
         some = problem.take(index)
         rates, pullback = jax.vjp(lambda x: some.rates(x[:-1], abs(jnp.sin(x[-1]))), point)
         value, worth = jax.vjp(some.value, rates)
@@ -139,21 +133,21 @@ def _climb(problem: _Problem, start: _Trial, active: Array) -> _Trial:
         # A log-weight's curvature follows its user's part in the mean, which spans many decades.
         part = prices * rates + abs(gradient[:-1]) + 1e-7
         scale = lax.rsqrt(part * antennas * (2 - some.order[None]))
-        return Survey(value, gradient, jnp.concatenate([scale, angle_scale[:, index]]))
+        return Evaluation(value, gradient, jnp.concatenate([scale, angle_scale[:, index]]))
 
     longest = jnp.concatenate(
         [jnp.full_like(start.log_weights, 2 / antennas**0.5), angle_scale / 4]
     )
     origin = jnp.concatenate([start.log_weights, angle[None]])
-    lanes = current_layout().queue_lanes(len(angle), _footprint(problem.family))
-    point, value = maximise(survey, origin, longest, active, lanes)
-    return _Trial(point[:-1], abs(jnp.sin(point[-1])), value)
+    lanes = current_layout().queue_lanes(len(angle), _memory(problem.kernels))
+    point, value = maximise(evaluate, origin, longest, active, lanes)
+    return _Candidate(point[:-1], abs(jnp.sin(point[-1])), value)
 
 
-def _footprint(family: Family) -> Footprint:
+def _memory(kernels: Kernels) -> MemoryEstimate:
     """A CPU climbs few cells at once, and keeps L-BFGS's memory for the others."""
-    rates = family.by_user.differentiated()
-    return Footprint(25 * rates.on_cpu // 2, 2 * rates.on_gpu + 100 * family.sizes.users)
+    rates = kernels.memory_by_user.differentiated()
+    return MemoryEstimate(25 * rates.on_cpu // 2, 2 * rates.on_gpu + 100 * kernels.sizes.users)
 
 
 def _close_gaps(log_weights: Array, present: Array, antennas: int) -> tuple[Array, Array]:
@@ -171,38 +165,38 @@ def _close_gaps(log_weights: Array, present: Array, antennas: int) -> tuple[Arra
     return jnp.take_along_axis(closed, jnp.argsort(order, axis=0), 0), (gaps > 1.2 * width).any(0)
 
 
-def _best_peak(problem: _Problem) -> _Trial:
+def _best_peak(problem: _Problem) -> _Candidate:
     """Climb from each start. Then close the best peak's gaps, and climb at α = 0 and at its own."""
     starts = _starts(problem)
-    inner, count = _Trial(*(x[0] for x in starts)), len(starts.value)
-    present, antennas = problem.scenarios.gains > 0, problem.family.model.antennas
+    inner, count = _Candidate(*(x[0] for x in starts)), len(starts.value)
+    present, antennas = problem.scenarios.gains > 0, problem.kernels.model.antennas
 
-    def climb_next(stage: Array, best: _Trial) -> _Trial:
-        start = _Trial(*(x[jnp.minimum(stage, count - 1)] for x in starts))
+    def climb_next(stage: Array, best: _Candidate) -> _Candidate:
+        start = _Candidate(*(x[jnp.minimum(stage, count - 1)] for x in starts))
         # An end is worth a climb if it could win, even by gaining more than the inside did.
         hopeful = start.value + 1.5 * (best.value - inner.value) + 0.01 >= best.value
         closed, had_gap = _close_gaps(best.log_weights, present, antennas)
         # A small α that serves the strong users only as seconds is a peak beside the one at 0.
         near_zero = best.alpha**2 * (antennas - 1) * len(present) < 0.5
-        at_zero = _Trial(closed, jnp.zeros_like(best.alpha), best.value), near_zero
-        again = _choose(stage == count, at_zero, (best._replace(log_weights=closed), had_gap))
-        peak = _climb(problem, *_choose(stage < count, (start, hopeful), again))
-        return _choose(peak.value >= best.value, peak, best)
+        at_zero = _Candidate(closed, jnp.zeros_like(best.alpha), best.value), near_zero
+        again = select(stage == count, at_zero, (best._replace(log_weights=closed), had_gap))
+        peak = _climb(problem, *select(stage < count, (start, hopeful), again))
+        return select(peak.value >= best.value, peak, best)
 
-    best: _Trial = lax.fori_loop(0, count + 2, climb_next, inner)
+    best: _Candidate = lax.fori_loop(0, count + 2, climb_next, inner)
     return best
 
 
-def _confirm(problem: _Problem, peak: _Trial) -> FairPolicy:
+def _confirm(problem: _Problem, peak: _Candidate) -> FairPolicy:
     """At full accuracy, the best of `peak`, the same at the nearer end of α, `mus` and `cus`."""
 
-    def try_next(kept: tuple[_Trial, Array], change: tuple[Array, ...]) -> tuple[Any, None]:
+    def try_next(kept: tuple[_Candidate, Array], change: tuple[Array, ...]) -> tuple[Any, None]:
         (best, _), (to_end, to_exponent, exponent) = kept, change
         log_weights = jnp.where(to_exponent, exponent * problem.log_gains, best.log_weights)
         alpha = jnp.where(to_end, jnp.round(best.alpha), best.alpha)
         rates = problem.rates(log_weights, alpha, rough=False)
-        tried = _Trial(log_weights, alpha, problem.value(rates))
-        return _choose(tried.value >= best.value, (tried, rates), kept), None
+        tried = _Candidate(log_weights, alpha, problem.value(rates))
+        return select(tried.value >= best.value, (tried, rates), kept), None
 
     changes = np.array([[0, 1, 0, 0], [0, 0, 1, 1], [0, 0, 1, 0]], peak.alpha.dtype)
     unconfirmed = peak._replace(value=jnp.full_like(peak.value, -jnp.inf)), peak.log_weights
@@ -210,13 +204,13 @@ def _confirm(problem: _Problem, peak: _Trial) -> FairPolicy:
     return FairPolicy(problem.weights(best.log_weights), best.alpha, rates)
 
 
-def _fair_chunk(chunk: tuple[Array, ...], family: Family) -> FairPolicy:
+def _fair_chunk(chunk: tuple[Array, ...], kernels: Kernels) -> FairPolicy:
     *arrays, fairness = chunk
-    scenarios, valid = screen(Scenarios(*arrays))
-    good_fairness = is_a_fairness(fairness)
-    problem = _Problem(scenarios, 1 - jnp.where(good_fairness, fairness, 1), family)
+    scenarios, valid = sanitise(Scenarios(*arrays))
+    fairness, good_fairness = sanitised("fairness", fairness)
+    problem = _Problem(scenarios, 1 - fairness, kernels)
     policy = _confirm(problem, _best_peak(problem))
-    return FairPolicy(*(poison(x, valid & good_fairness) for x in policy))
+    return FairPolicy(*(nan_unless(x, valid & good_fairness) for x in policy))
 
 
 def fair_policy(scenarios: Scenarios, fairness: Array, model: Model) -> FairPolicy:
@@ -230,6 +224,6 @@ def fair_policy(scenarios: Scenarios, fairness: Array, model: Model) -> FairPoli
         ) from None
     per_user = scenarios.each(scenarios.users)
     result = per_user, scenarios.each(), per_user
-    family = family_of(scenarios, model)
-    kernel = functools.partial(_fair_chunk, family=family)
-    return map_rows(kernel, arrays, (*CORE_RANKS, 0), FairPolicy._make(result), _footprint(family))
+    kernels = kernels_for(scenarios, model)
+    kernel = functools.partial(_fair_chunk, kernels=kernels)
+    return map_rows(kernel, arrays, (*CORE_RANKS, 0), FairPolicy._make(result), _memory(kernels))

@@ -1,7 +1,7 @@
 """Many small, independent maximisations in step, with Optax's L-BFGS directions.
 
-Each trip evaluates a few unfinished problems once. One whose step fails shortens it on its next
-trip, and one that is done hands its lane on, so no problem waits for another.
+Each iteration evaluates a few unfinished problems once. One whose step fails shortens it on its
+next iteration, and one that is done hands its lane on, so none waits for another.
 """
 
 from collections.abc import Callable
@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._machine.elementary import is_single
+from jaxsum._backend.elementary import is_single
+from jaxsum._backend.folds import select
 
-_MOST_TRIALS = 500
+_MOST_EVALUATIONS = 500
 
 
-class Survey(NamedTuple):
+class Evaluation(NamedTuple):
     """What is known at a point."""
 
     value: Array
@@ -34,15 +35,15 @@ class _Climb(NamedTuple):
     memory: Any
     stalls: Array
     """Steps in a row that promised next to nothing."""
-    trials: Array
+    evaluations: Array
 
     @property
     def unfinished(self) -> Array:
-        return (self.stalls < 2) & (self.trials < _MOST_TRIALS)
+        return (self.stalls < 2) & (self.evaluations < _MOST_EVALUATIONS)
 
 
 def maximise(
-    survey: Callable[[Array, Array], Survey],
+    evaluate: Callable[[Array, Array], Evaluation],
     start: Array,
     longest_step: Array,
     active: Array,
@@ -50,7 +51,7 @@ def maximise(
 ) -> tuple[Array, Array]:
     """Climb from `start`, `[N, B]`. Return the points reached and their values.
 
-    `survey(points, index)` evaluates the `lanes` problems at `index`. No coordinate moves by more
+    `evaluate(points, index)` evaluates the `lanes` problems at `index`. No coordinate moves by more
     than its `longest_step` at once. Problems that are not `active` get the value −inf.
     """
     import optax
@@ -60,7 +61,7 @@ def maximise(
     blank = lbfgs.init(start[:, 0])
     blank = blank._replace(weights_memory=np.zeros(blank.weights_memory.shape, start.dtype))
 
-    def advance(climb: _Climb, found: Survey, longest: Array) -> _Climb:
+    def advance(climb: _Climb, found: Evaluation, longest: Array) -> _Climb:
         point, (value, gradient, scale) = climb.point + climb.step, found
         descent, memory = lbfgs.update(
             -gradient * scale, _in_units(climb.memory, scale), point / scale
@@ -72,32 +73,34 @@ def maximise(
             uphill, -descent * scale, gradient * scale**2 + jnp.where(after > 0, 3 * climb.step, 0)
         )
         step /= jnp.maximum(1, jnp.max(abs(step) / longest))
-        memory = _select(uphill, _in_units(memory, 1 / scale), blank)
-        taken = _Climb(point, value, gradient, step, memory, climb.stalls, climb.trials)
+        memory = select(uphill, _in_units(memory, 1 / scale), blank)
+        taken = _Climb(point, value, gradient, step, memory, climb.stalls, climb.evaluations)
         improved = (value >= climb.value) & jnp.isfinite(gradient).all()
-        onward = _select(improved, taken, climb._replace(step=climb.step / 4))
+        onward = select(improved, taken, climb._replace(step=climb.step / 4))
         # A step that left the slope as it was crossed a plateau, and is no sign of a peak.
         on_plateau = improved & (after > 0.9 * before) & (before > 1e-4 * tolerance)
         small = ~(jnp.sum(onward.step * onward.gradient) > tolerance) & ~on_plateau
         onward = onward._replace(
-            stalls=jnp.where(small, climb.stalls + 1, 0), trials=climb.trials + 1
+            stalls=jnp.where(small, climb.stalls + 1, 0), evaluations=climb.evaluations + 1
         )
-        chosen: _Climb = _select(climb.unfinished, onward, climb)
+        chosen: _Climb = select(climb.unfinished, onward, climb)
         return chosen
 
     def begin(point: Array, active: Array) -> _Climb:
         zero, lowest = jnp.zeros_like(point), jnp.full_like(point[0], -jnp.inf)
         return _Climb(point, lowest, zero, zero, blank, jnp.where(active, 0, 2), jnp.asarray(0))
 
-    def trip(climbs: _Climb) -> _Climb:
+    def iteration(climbs: _Climb) -> _Climb:
         index = jnp.argsort(~climbs.unfinished)[:lanes]
         some = jax.tree.map(lambda x: x[index], climbs)
-        found = survey((some.point + some.step).T, index)
+        found = evaluate((some.point + some.step).T, index)
         some = jax.vmap(advance, (0, -1, -1))(some, found, longest_step[:, index])
         updated: _Climb = jax.tree.map(lambda x, y: x.at[index].set(y), climbs, some)
         return updated
 
-    climbs = lax.while_loop(lambda x: x.unfinished.any(), trip, jax.vmap(begin)(start.T, active))
+    climbs = lax.while_loop(
+        lambda x: x.unfinished.any(), iteration, jax.vmap(begin)(start.T, active)
+    )
     return climbs.point.T, climbs.value
 
 
@@ -109,7 +112,3 @@ def _in_units(memory: Any, scale: Array) -> Any:
         diff_params_memory=memory.diff_params_memory / scale[None],
         diff_updates_memory=memory.diff_updates_memory * scale[None],
     )
-
-
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)

@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsum._backend.elementary import is_single
 from jaxsum._exact import programs
-from jaxsum._exact.families import family_of
-from jaxsum._exact.families.base import Family
-from jaxsum._machine.elementary import is_single
+from jaxsum._exact.dispatch import kernels_for
+from jaxsum._exact.kernels import Kernels
+from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
-from jaxsum._model.scenarios import Scenarios
-from jaxsum._search.ascent import gradient_ascent
 from jaxsum._search.axis import Axis, for_steps, make_axis
-from jaxsum._search.golden import golden_section
 from jaxsum._search.peaks import highest_peak
+from jaxsum._search.refinement import golden_section, gradient_ascent
 
-_LEAST_BEND = 1e-4
+_LEAST_CURVATURE = 1e-4
 
 
 class Optimum(NamedTuple):
@@ -30,10 +29,10 @@ class Optimum(NamedTuple):
     """That sum rate, in bit/s/Hz."""
 
 
-def best_in_chunk(scenarios: Scenarios, family: Family, axis: Axis, method: str) -> Optimum:
+def best_in_chunk(scenarios: Scenarios, kernels: Kernels, axis: Axis, method: str) -> Optimum:
     """The optimum of batch-last scenarios, whatever their `alpha`."""
     refine = golden_section if method == "golden" else gradient_ascent
-    curve = family.curve(scenarios)
+    curve = kernels.curve(scenarios)
     odds, top = highest_peak(curve, axis, refine, scenarios.snr_db)
     rate = curve.in_bits(top)
     return Optimum(jnp.where(rate > 0, axis.alpha_at(odds), 0), rate)
@@ -41,15 +40,15 @@ def best_in_chunk(scenarios: Scenarios, family: Family, axis: Axis, method: str)
 
 def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
     """The optimum of a batch, whatever its `alpha`."""
-    family = family_of(scenarios, model)
+    kernels = kernels_for(scenarios, model)
     axis = make_axis(scenarios.users, model, is_single(scenarios.gains))
     if scenarios.link_rates is not None:
         axis = for_steps(axis, model, is_single(scenarios.gains))
-    return programs.map_screened(
-        functools.partial(best_in_chunk, family=family, axis=axis, method=method),
+    return programs.map_scenarios(
+        functools.partial(best_in_chunk, kernels=kernels, axis=axis, method=method),
         scenarios,
         Optimum._make([scenarios.each()] * 2),
-        family.scanning(len(axis.scan)),
+        kernels.memory_of_search(len(axis.scan)),
         functools.partial(_with_tangent, model=model, method=method),
     )
 
@@ -62,13 +61,15 @@ def _with_tangent(
     wanted = ("alpha", *programs.moving(change))
 
     def slopes_at(alpha: Array) -> dict[str, Array]:
-        return programs.sum_rate_and_slopes(scenarios._replace(alpha=alpha), model, wanted)[1]
+        return programs.sum_rate_and_gradients(scenarios._replace(alpha=alpha), model, wanted)[1]
 
     # Mixed derivatives are symmetric, so one derivative in α of the gradient gives them all.
-    slopes, bends = jax.jvp(slopes_at, (best.alpha,), (jnp.ones_like(best.alpha),))
-    at_peak = (best.alpha > 0) & (best.alpha < 1) & (bends["alpha"] < 0)
-    if scenarios.link_rates is not None:  # On a flat top the bend is rounding, and α is no peak.
-        at_peak &= best.alpha**2 * bends["alpha"] < -_LEAST_BEND * best.rate
-    compliance = jnp.where(at_peak, -1 / jnp.where(at_peak, bends["alpha"], -1), 0)
-    d_alpha = compliance * programs.directional(bends, change)
+    slopes, curvatures = jax.jvp(slopes_at, (best.alpha,), (jnp.ones_like(best.alpha),))
+    at_peak = (best.alpha > 0) & (best.alpha < 1) & (curvatures["alpha"] < 0)
+    if (
+        scenarios.link_rates is not None
+    ):  # On a flat top the curvature is rounding, and α is no peak.
+        at_peak &= best.alpha**2 * curvatures["alpha"] < -_LEAST_CURVATURE * best.rate
+    compliance = jnp.where(at_peak, -1 / jnp.where(at_peak, curvatures["alpha"], -1), 0)
+    d_alpha = compliance * programs.directional(curvatures, change)
     return best, Optimum(d_alpha, programs.directional(slopes, change))

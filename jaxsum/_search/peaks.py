@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._exact.families.base import Curve
+from jaxsum._backend.folds import select
+from jaxsum._exact.kernels import Curve
 from jaxsum._search.axis import Axis
 
 _HALVINGS = 7
@@ -32,17 +33,12 @@ Refine = Callable[[Curve, Axis, Bracket], Point]
 """Climbs to the peak in a bracket."""
 
 
-def choose(condition: Array, chosen: Point, otherwise: Point) -> Point:
-    """`where`, for points."""
-    return Point(*(jnp.where(condition, x, y) for x, y in zip(chosen, otherwise, strict=True)))
-
-
 def highest_peak(curve: Curve, axis: Axis, refine: Refine, like: Array) -> Point:
     """The global maximum of each scenario's curve. Its odds are infinite at an end."""
     odds, margin = jnp.asarray(axis.scan, like.dtype), axis.margin
     rates = curve.across(axis.alpha_at(odds).at[0].set(0).at[-1].set(1))
     ends = [Point(jnp.full_like(like, x), rates[i]) for x, i in ((-jnp.inf, 0), (jnp.inf, -1))]
-    best_end = choose(ends[1].rate > margin * ends[0].rate, ends[1], ends[0])
+    best_end = select(ends[1].rate > margin * ends[0].rate, ends[1], ends[0])
 
     # A peak rises above its highest scanned point by less than half the drop to a neighbour, or
     # else hides between two points of a shoulder, before a steep fall.
@@ -65,7 +61,7 @@ def highest_peak(curve: Curve, axis: Axis, refine: Refine, like: Array) -> Point
         peak = refine(curve, axis, Bracket(*points))
         better = promising(state) & (peak.rate > margin * best.rate)
         done = jnp.arange(len(ceilings))[:, None] == index[None]
-        return choose(better, peak, best), jnp.where(done, 0, ceilings)
+        return select(better, peak, best), jnp.where(done, 0, ceilings)
 
     top = lax.while_loop(lambda state: promising(state).any(), climb_next, (best_end, ceilings))[0]
     return top if axis.flat_top is None else _edge_of_the_top(curve, axis, rates, top)
@@ -83,10 +79,10 @@ def _edge_of_the_top(curve: Curve, axis: Axis, rates: Array, top: Point) -> Poin
         middle = (below + above.odds) / 2
         tried = Point(middle, curve.at(axis.alpha_at(middle)))
         is_level = tried.rate >= level
-        return jnp.where(is_level, below, middle), choose(is_level, tried, above)
+        return jnp.where(is_level, below, middle), select(is_level, tried, above)
 
     above = Point(odds[first], jnp.take_along_axis(rates, first[None], 0)[0])
     halvings = jnp.where((is_flat & (first > 0)).any(), _HALVINGS, 0)
     edge = lax.fori_loop(0, halvings, halve, (odds[jnp.maximum(first - 1, 0)], above))[1]
-    edge = choose(first == 0, Point(jnp.full_like(level, -jnp.inf), rates[0]), edge)
-    return choose(is_flat, edge, top)
+    edge = select(first == 0, Point(jnp.full_like(level, -jnp.inf), rates[0]), edge)
+    return select(is_flat, edge, top)

@@ -1,38 +1,38 @@
 """The public functions on channels."""
 
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._machine.folds import scaled
-from jaxsum._model.calling import Numbers, as_scenarios
+from jaxsum._backend.folds import scaled
+from jaxsum._backend.keywords import lists_keywords
+from jaxsum._model.arguments import standardise, working_dtype
 from jaxsum._model.checks import (
+    check_argument,
     check_key,
-    check_values,
-    standardise,
-    working_dtype,
-)
-from jaxsum._model.choices import MAX_ANTENNAS, RECEIVERS, channel_model, check_count, check_name
-from jaxsum._model.intake import as_gains
-from jaxsum._model.links import LinkTable
-from jaxsum._model.suspicion import (
     check_scenarios,
-    is_cleared,
-    looks_wrong,
 )
-from jaxsum._simulation.arrays import Fading, local_scattering, rician_fading
+from jaxsum._model.choices import (
+    RECEIVERS,
+    channel_model,
+    check_count,
+    check_name,
+    fading_model,
+)
+from jaxsum._model.conversion import as_gains
+from jaxsum._model.keywords import ModelKeywords, Numbers, ScheduleKeywords, as_scenarios
 from jaxsum._simulation.checks import as_channels, check_channels
-from jaxsum._simulation.draws import World
-from jaxsum._simulation.fading import rayleigh_fading
-from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
+from jaxsum._simulation.fading import Fading, local_scattering, rayleigh_fading, rician_fading
+from jaxsum._simulation.monte_carlo import Propagation, Simulation, simulate_batch
 from jaxsum._simulation.scheduling import Schedule, schedule_batch
 from jaxsum._simulation.selection import check_set_count
 
 
+@lists_keywords
 def simulate(
     key: Array,
     gains: Numbers,
@@ -40,17 +40,10 @@ def simulate(
     snr_db: Numbers,
     *,
     draws: int = 100_000,
-    scheme: str = "mus",
-    beamformer: str = "zf",
-    antennas: int = 2,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
     power: str = "equal",
     receiver: str = "bound",
     fading: Fading | None = None,
+    **keywords: Unpack[ModelKeywords],
 ) -> Simulation:
     """The ergodic rates by Monte Carlo: draw channels, select, precode, measure the SINR.
 
@@ -81,17 +74,16 @@ def simulate(
         True
     """
     check_key(key)
-    antennas = check_count("antennas", antennas, 2, MAX_ANTENNAS)
-    model = channel_model(scheme, beamformer, antennas, weights, max_users, admit, power)
+    model = fading_model({**keywords, "power": power})
     draws = check_count("draws", draws, 2, 10**12)
-    world = World(fading, check_name("receiver", receiver, RECEIVERS))
-    scenarios = as_scenarios(gains, alpha, snr_db, weights, csi_error, link)
+    propagation = Propagation(fading, check_name("receiver", receiver, RECEIVERS))
+    scenarios = as_scenarios(gains, alpha, snr_db, keywords)
     users = jax.eval_shape(standardise, scenarios).users
     check_set_count(users, model)
     check_scenarios(scenarios)
     if fading is not None:
-        _check_fading(fading, (3, users, antennas))
-    result: Simulation = simulate_batch(key, scenarios, draws, model, world)
+        _check_fading(fading, (3, users, model.antennas))
+    result: Simulation = simulate_batch(key, scenarios, draws, model, propagation)
     return result
 
 
@@ -104,6 +96,7 @@ def _check_fading(fading: Any, shape: tuple[int, int, int]) -> None:
         raise ValueError(f"{usage}, but for {shape} it gave {drawn.dtype} of shape {drawn.shape}")
 
 
+@lists_keywords
 def schedule(
     channels: Numbers,
     alpha: Numbers,
@@ -111,15 +104,9 @@ def schedule(
     *,
     gains: Numbers | None = None,
     key: Array | None = None,
-    scheme: str = "mus",
-    beamformer: str = "zf",
     antennas: int | None = None,
-    weights: Numbers | None = None,
-    max_users: int = 2,
-    admit: str = "pairwise",
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
     power: str = "equal",
+    **keywords: Unpack[ScheduleKeywords],
 ) -> Schedule:
     """Choose users and beams for given channels, and work out the rates.
 
@@ -163,20 +150,22 @@ def schedule(
             f"antennas={antennas}, but channels {shape} has {shape[-1]} on its last axis: "
             "channels are [..., users, antennas]"
         )
-    model = channel_model(scheme, beamformer, shape[-1], weights, max_users, admit, power)
+    model = channel_model({**keywords, "power": power}, shape[-1])
     check_set_count(shape[-2], model)
-    if gains is None and scheme in ("cus", "weighted"):
-        raise ValueError(f"scheme {scheme!r} ranks by fading: pass each user's mean gain as gains")
-    if key is None and scheme == "rus":
+    if gains is None and model.scheme in ("cus", "weighted"):
+        raise ValueError(
+            f"scheme {model.scheme!r} ranks by fading: pass each user's mean gain as gains"
+        )
+    if key is None and model.scheme == "rus":
         raise ValueError("scheme 'rus' ranks by chance: pass key=jax.random.key(seed)")
     if key is not None:
         check_key(key)
-    given = as_scenarios(1.0 if gains is None else gains, alpha, snr_db, weights, csi_error, link)
+    given = as_scenarios(1.0 if gains is None else gains, alpha, snr_db, keywords)
     if gains is None:
         if given.csi_error is not None:
             raise ValueError("csi_error is a share of each user's mean gain: pass those as gains")
         given = given._replace(gains=None)  # type: ignore[arg-type]
-    check_channels(channels, *given.of_cells)
+    check_channels(channels, **given.of_cells)
     result: Schedule = schedule_batch(channels, given, key, model)
     return result
 
@@ -205,8 +194,7 @@ def rayleigh_channels(
     gains = as_gains(gains)
     if np.ndim(gains) == 0:
         raise ValueError("gains must be [..., K], got a scalar: for one user, pass [gain]")
-    if not is_cleared(looks_wrong, gains, None, None, None):
-        check_values(gains, None, None)
+    check_argument("gains", gains)
     leading = () if draws is None else (check_count("draws", draws, 0),)
     shape = (*leading, *np.shape(gains), check_count("antennas", antennas, 1))
     channels: Array = _rayleigh_channels(key, gains, shape)

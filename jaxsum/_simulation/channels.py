@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._machine.folds import pick, scaled, sum_over
+from jaxsum._backend.folds import pick, scaled, sum_over
 from jaxsum._model.units import MOST_MEAN_SNR, amplitude
 
 
@@ -21,7 +21,7 @@ class Links(NamedTuple):
 
     @property
     def effective_snr(self) -> Array:
-        """With the error counted as noise."""
+        """`snr`, with the estimation error counted as noise."""
         return self.snr if self.noise is None else self.snr / self.noise
 
     def of(self, users: Array) -> "Links":

@@ -7,16 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsum._model.arguments import PER_USER
 from jaxsum._model.checks import (
-    check_gains,
+    any_of,
+    check_present_weights,
     check_values,
-    check_weights,
     concrete,
+    has_bad_weights,
+    is_invalid,
     is_out_of_range,
+    passes_on_device,
     reject,
 )
-from jaxsum._model.intake import as_numbers, check_magnitudes
-from jaxsum._model.suspicion import any_of, has_bad_weights, is_cleared, looks_wrong
+from jaxsum._model.conversion import as_numbers, check_magnitudes
 
 
 def as_channels(channels: Any) -> Any:
@@ -34,14 +37,10 @@ def as_channels(channels: Any) -> Any:
     return channels
 
 
-def check_channels(
-    channels: Any, gains: Any, alpha: Any, snr_db: Any, weights: Any, csi_error: Any
-) -> None:
+def check_channels(channels: Any, **given: Any) -> None:
     """Raise for shapes that do not fit, and for concrete values that make no sense."""
-    given = {"alpha": alpha, "snr_db": snr_db, "gains": gains, "weights": weights}
-    given["csi_error"] = csi_error
     shapes = {name: np.shape(x) for name, x in given.items() if x is not None}
-    by_user = [(*x, 1) if name in ("alpha", "snr_db") else x for name, x in shapes.items()]
+    by_user = [x if name in PER_USER else (*x, 1) for name, x in shapes.items()]
     try:
         fits = np.broadcast_shapes(channels.shape[:-1], *by_user)[-1] == channels.shape[-2]
     except ValueError:
@@ -52,27 +51,28 @@ def check_channels(
             f"shapes do not broadcast: channels {channels.shape}, {listed}. Channels are "
             "[..., K, M], gains and weights [..., K], alpha and snr_db [...]"
         )
-    check_values(None, None, None, None, csi_error)
-    if is_cleared(_channels_look_wrong, channels, alpha, snr_db, gains, weights):
-        return None
-    known, gains, weights = (concrete(x) for x in (channels, gains, weights))
-    if gains is not None:
-        check_gains(gains)
-    if known is None:
-        return check_values(None, alpha, snr_db)
-    reject("channels", known, ~np.isfinite(known), "Use a row of zeros for an absent user")
-    if gains is not None and weights is not None:
-        check_weights(weights, (gains > 0) & known.any(-1))
-    # Without mean gains, the channels' own power shows a mistake in units.
-    return check_values(np.square(abs(known), dtype=float).mean(-1), alpha, snr_db)
+    if passes_on_device(_are_invalid, channels=channels, **given):
+        return
+
+    known, gains, weights = map(concrete, (channels, given.get("gains"), given.get("weights")))
+    check_values(gains=gains)
+    power = None
+    if known is not None:
+        reject("channels", known, ~np.isfinite(known), "Use a row of zeros for an absent user")
+        if gains is not None and weights is not None:
+            check_present_weights(weights, (gains > 0) & known.any(-1))
+        power = np.square(abs(known), dtype=float).mean(-1)
+    # The channels' own power shows a mistake in units, with or without mean gains.
+    check_values(**given | {"gains": power, "weights": None})
 
 
 @jax.jit
-def _channels_look_wrong(channels: Any, alpha: Any, snr_db: Any, gains: Any, weights: Any) -> Array:
-    """Whether `check_channels` may have something to say of the values."""
-    faults = [looks_wrong(None, alpha, snr_db, None)]
+def _are_invalid(channels: Any, gains: Any = None, weights: Any = None, **others: Any) -> Array:
+    """The device's flag: whether `check_channels` may object to the values."""
+    snr_db = others["snr_db"]
+    faults = [is_invalid(**others)]
     if gains is not None:
-        faults.append(looks_wrong(jnp.atleast_1d(gains), None, None, None))
+        faults.append(is_invalid(gains=jnp.atleast_1d(gains)))
     if channels is not None:
         size = abs(channels.astype(jnp.result_type(channels, jnp.float32)))
         peak = size.max((-2, -1), keepdims=True)

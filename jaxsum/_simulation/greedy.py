@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._machine.folds import pick, sum_over
-from jaxsum._machine.fusion import stored
-from jaxsum._machine.planar import Planar
+from jaxsum._backend.folds import pick, sum_over
+from jaxsum._backend.fusion import stored
+from jaxsum._backend.planar import Planar
 from jaxsum._model.choices import Model
 from jaxsum._simulation.channels import Links, is_more_than_rounding
-from jaxsum._simulation.powers import equal_shares, waterfilling
-from jaxsum._simulation.precoding import transmit
-from jaxsum._simulation.reception import RateOf
+from jaxsum._simulation.precoding import RateOf, equal_shares, transmit, waterfilling
 
 Worth = Callable[[Array, Array], Array]
 """Each candidate's set's worth, `[K, D]`, from its members' gains and priorities, `[n, K, D]`."""
@@ -53,7 +51,7 @@ class _Span(NamedTuple):
     """`[K, M, D]`, each direction's part outside their span."""
     inside: Planar
     """`[n, K, D]`, the rest of it, as multiples of their directions."""
-    losses: Array
+    inverse_gains: Array
     """`[n, D]`, by what factor each one's gain falls short of its best."""
 
 
@@ -65,9 +63,9 @@ def greedy_zero_forcing(links: Links, priorities: Array, slots: int, worth: Wort
         left = span.outside.squared_norm()
         is_apart = is_more_than_rounding(left)[:, 0]
         left = jnp.where(is_apart, left, 1)[None]
-        losses = span.losses[:, None] + span.inside.power() / left
+        inverse_gains = span.inverse_gains[:, None] + span.inside.power() / left
         gains = jnp.where(
-            places == slot, snr[None] * left, stored(pick(snr, users))[:, None] / losses
+            places == slot, snr[None] * left, stored(pick(snr, users))[:, None] / inverse_gains
         )
         own = jnp.where(places == slot, priorities[None], stored(pick(priorities, users))[:, None])
         return jnp.where(is_apart, worth(stored(gains), stored(own)), -1)
@@ -76,12 +74,16 @@ def greedy_zero_forcing(links: Links, priorities: Array, slots: int, worth: Wort
         chosen = jnp.maximum(user, 0)[None, None]
         axis = span.outside.each(lambda x: stored(jnp.take_along_axis(x, chosen, 0)))
         own = span.inside.each(lambda x: stored(jnp.take_along_axis(x, chosen, 1)))
-        loss = 1 / jnp.maximum(axis.squared_norm(), 1e-30)
-        along = span.outside.inner(axis) * loss
+        inverse_gain = 1 / jnp.maximum(axis.squared_norm(), 1e-30)
+        along = span.outside.inner(axis) * inverse_gain
         return _Span(
             span.outside - along[:, None] * axis,
             along[None].where(places == slot, span.inside - own * along[None]),
-            jnp.where(places[:, 0] == slot, loss, span.losses + own.power()[:, 0] * loss),
+            jnp.where(
+                places[:, 0] == slot,
+                inverse_gain,
+                span.inverse_gains + own.power()[:, 0] * inverse_gain,
+            ),
         )
 
     nothing = Planar.of(jnp.zeros((slots, *snr.shape), snr.dtype))

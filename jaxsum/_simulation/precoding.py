@@ -1,12 +1,15 @@
-"""Beams and powers for a set of users."""
+"""Beams, powers and SINRs for a chosen set of users."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._machine.folds import scaled, sum_over
+from jaxsum._backend.folds import scaled, sum_over
+from jaxsum._backend.fusion import stored
 from jaxsum._model.choices import Model
+from jaxsum._model.units import BITS_PER_NAT, sinr_level
 from jaxsum._simulation.channels import (
     Links,
     inner,
@@ -15,12 +18,54 @@ from jaxsum._simulation.channels import (
     others,
     power,
 )
-from jaxsum._simulation.powers import equal_shares, waterfilling
-from jaxsum._simulation.reception import RateOf, sinrs
+
+_LEAST_GAIN = 1e-30
+
+
+def equal_shares(served: Array, dtype: jnp.dtype) -> Array:
+    """Equal shares of the power for all who are `served`."""
+    each = served.astype(dtype)
+    return each / jnp.maximum(sum_over(lambda x: x, 0, each), 1)[None]
+
+
+def waterfilling(gains: Array, priorities: Array) -> Array:
+    """The shares p that maximise Σ priority·log(1 + gain·p). A priority of 0 gets nothing.
+
+    Only differences between floors appear: at a low SNR, the water's level would cancel.
+    """
+    worth = gains * priorities
+    floors = 1 / jnp.where(worth > _LEAST_GAIN, worth, _LEAST_GAIN)
+    water_below = sum_over(
+        lambda x, y: y[None] * jnp.maximum(floors - x[None], 0), 0, floors, priorities
+    )
+    widths = stored(jnp.where(water_below < 1, priorities, 0))
+    surplus = sum_over(lambda x, y: y[None] * (x[None] - floors), 0, floors, widths)
+    width = stored(sum_over(lambda x: x, 0, widths))[None]
+    return widths * jnp.maximum(1 + surplus, 0) / jnp.where(width > 0, width, 1)
+
+
+RateOf = Callable[[Array], Array]
+"""From SINRs `[n, D]`, to rates in bit/s/Hz."""
+
+
+def sinrs(links: Links, aims: Array, powers: Array) -> Array:
+    """`[n, D]`, under unit beams `[n, M, D]` with these shares of the power, `[n, D]`."""
+    signal = powers * power(inner(links.direction, aims))
+    leaks = others(powers) * power(inner(links.direction[:, None], others(aims)))
+    snr = links.effective_snr
+    return snr * signal / (1 + snr * sum_over(lambda x: x, 1, leaks))
+
+
+def rate_of(sinr_db: Array | None, rates: Array | None) -> RateOf:
+    """Shannon's, or that of a link table, `[T, D or 1]`."""
+    if sinr_db is None or rates is None:
+        return lambda sinr: BITS_PER_NAT * jnp.log1p(sinr)
+    levels = sinr_level(sinr_db)[:, None]
+    return lambda sinr: jnp.where(sinr[None] > levels, rates[:, None], 0).max(0)
 
 
 class Transmission(NamedTuple):
-    """To n slots, of which some are served."""
+    """What is sent to n slots, of which some are served."""
 
     aims: Array
     """`[n, M, D]`, the conjugates of unit beams."""
@@ -31,7 +76,7 @@ class Transmission(NamedTuple):
 
 
 def transmit(links: Links, served: Array, model: Model, rate_of: RateOf) -> Transmission:
-    """To the users of `links`, `[n, ...]`."""
+    """The beams, powers and rates for the users of `links`, `[n, ...]`."""
     powers = equal_shares(served, links.snr.dtype)
     if model.beamformer == "mrt":
         aims = links.direction

@@ -8,26 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
-from jaxsum._machine.batching import map_rows
-from jaxsum._machine.folds import scaled, sum_over
-from jaxsum._machine.layout import Footprint, current_layout
-from jaxsum._model.checks import working_dtype
-from jaxsum._model.choices import Model
-from jaxsum._model.scenarios import CORE_RANKS, PER_USER, Scenarios
-from jaxsum._model.screening import (
-    poison,
-    screen_alpha,
-    screen_csi_error,
-    screen_gains,
-    screen_snr,
-    screen_table,
-    screen_weights,
+from jaxsum._backend.batching import map_rows
+from jaxsum._backend.folds import scaled, sum_over
+from jaxsum._backend.layout import MemoryEstimate, current_layout
+from jaxsum._model.arguments import (
+    CORE_RANKS,
+    PER_USER,
+    Scenarios,
+    nan_unless,
+    sanitise,
+    sanitise_weights,
+    working_dtype,
 )
+from jaxsum._model.choices import Model
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import Links, as_links, estimated
-from jaxsum._simulation.precoding import Transmission, as_beams, transmit
-from jaxsum._simulation.reception import RateOf, rate_of
-from jaxsum._simulation.selection import select
+from jaxsum._simulation.precoding import RateOf, Transmission, as_beams, rate_of, transmit
+from jaxsum._simulation.selection import select_users
 
 
 class Schedule(NamedTuple):
@@ -79,7 +76,7 @@ def serve(
     links: Links, rank: Array, alpha: Array, model: Model, rate_of: RateOf, room: int
 ) -> tuple[Array, Transmission]:
     """The users `[n, D]`, and what is sent to them. Derivatives hold the choice of users fixed."""
-    users = select(*lax.stop_gradient((links, rank, alpha)), model, rate_of, room)
+    users = select_users(*lax.stop_gradient((links, rank, alpha)), model, rate_of, room)
     return users, transmit(links.of(users), users >= 0, model, rate_of)
 
 
@@ -107,7 +104,7 @@ def spare_room(dtype: Any) -> int:
 @functools.partial(jax.jit, static_argnames="model")
 def schedule_batch(channels: Array, given: Scenarios, key: Array | None, model: Model) -> Schedule:
     """`schedule`, for arguments of checked shapes. The mean gains may be None."""
-    dtype = working_dtype(channels.real, *given.of_cells)
+    dtype = working_dtype(channels.real, *given.of_cells.values())
     channels = channels.astype(np.result_type(dtype, np.complex64))
     given, users = jax.tree.map(lambda x: x.astype(dtype), given), channels.shape[-2]
     if model.scheme == "rus":
@@ -125,19 +122,20 @@ def schedule_batch(channels: Array, given: Scenarios, key: Array | None, model: 
     )
     held = held_per_channel(users, model)
     kernel = functools.partial(_schedule_chunk, model=model)
-    footprint = Footprint(held, held)
-    return map_rows(kernel, arrays, (2, *CORE_RANKS), _schedule_of(model, *result), footprint)
+    memory = MemoryEstimate(held, held)
+    return map_rows(kernel, arrays, (2, *CORE_RANKS), _schedule_of(model, *result), memory)
 
 
 def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
-    channels, gains, alpha, snr_db, weights, error, *table = chunk
-    (alpha, good_alpha), (snr_db, good_snr) = screen_alpha(alpha), screen_snr(snr_db)
-    (error, good_errors), (*table, good_table) = screen_csi_error(error), screen_table(*table)
-    valid = good_alpha & good_snr & good_errors & good_table & jnp.isfinite(channels).all((0, 1))
+    channels, given = chunk[0], Scenarios._make(chunk[1:])
+    # A weight counts only where a channel is there, so the weights are checked below.
+    clean, valid = sanitise(given._replace(weights=None))
+    gains, alpha, snr_db, error = clean.gains, clean.alpha, clean.snr_db, clean.csi_error
+    weights, table = given.weights, (clean.sinr_db, clean.link_rates)
+    valid &= jnp.isfinite(channels).all((0, 1))
     channels = jnp.where(valid[None, None], channels, 0)
     if gains is not None:
-        gains, good_gains = screen_gains(gains)
-        channels, valid = scaled(channels, gains[:, None] > 0), valid & good_gains
+        channels = scaled(channels, gains[:, None] > 0)
     links, norm = as_links(channels, snr_db)
     if error is not None:
         links = estimated(links, mean_snr(gains, snr_db[None]), error)
@@ -147,12 +145,12 @@ def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
     if model.scheme in ("cus", "weighted"):
         rank = norm / jnp.sqrt(gains)
     if weights is not None:
-        weights, good_weights = screen_weights(weights, norm > 0)
+        weights, good_weights = sanitise_weights(weights, norm > 0)
         rank = weights if model.scheme == "rus" else rank * jnp.sqrt(weights)
         valid &= good_weights
     rank = jnp.where((norm > 0) & valid[None], rank, -1)
     room = spare_room(alpha.dtype) // len(alpha)
     users, sent = serve(links, rank, alpha, model, rate_of(*table), room)
     beams, rates = as_beams(sent.aims, links.of(users)), by_user(users, sent.rates, len(channels))
-    sent_out = (poison(x, valid) for x in (beams.swapaxes(0, 1), rates, sent.powers))
+    sent_out = (nan_unless(x, valid) for x in (beams.swapaxes(0, 1), rates, sent.powers))
     return _schedule_of(model, users, *sent_out)

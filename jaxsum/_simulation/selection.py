@@ -3,26 +3,73 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._machine.folds import first_highest, pick, scaled
+from jaxsum._backend.folds import first_highest, pick, scaled
+from jaxsum._backend.fusion import unfused
 from jaxsum._model.choices import Model
-from jaxsum._simulation.admission import TESTS, Admission, outside_of, passes
-from jaxsum._simulation.channels import Links, inner, normalise, power, squared_norm
+from jaxsum._simulation.channels import (
+    Links,
+    inner,
+    is_more_than_rounding,
+    normalise,
+    power,
+    squared_norm,
+)
 from jaxsum._simulation.greedy import greedy
-from jaxsum._simulation.precoding import transmit
-from jaxsum._simulation.reception import RateOf
+from jaxsum._simulation.precoding import RateOf, transmit
 
 MOST_SETS = 1_000_000
 """The most sets of users that exhaustive search will try for one channel."""
 
 
-def select(
+class Admission(NamedTuple):
+    """A test, which may remember something of those already served."""
+
+    start: Callable[[Links], Any]
+    """Its memory while nobody is served."""
+    alignment: Callable[[Links, Array, Any], tuple[Array, Any]]
+    """Once this user is served too: what each candidate must keep within α², and the memory."""
+
+
+def passes(alignment: Array, served: Array, alpha: Array) -> Array:
+    """Who, other than the user just `served`, has an alignment of at most α²."""
+    others = jnp.arange(len(alignment), dtype=served.dtype)[:, None] != served[None]
+    return others & (jnp.minimum(alignment, 1) <= (alpha * alpha)[None])
+
+
+def outside_of(vectors: Array, axis: Array) -> Array:
+    """Each of the vectors, less its part along the unit vector `axis`."""
+    return vectors - inner(vectors, axis)[:, None] * axis
+
+
+def _with_the_newest(links: Links, user: Array, _: None) -> tuple[Array, None]:
+    axis = pick(links.direction, user[None, None])
+    axis = unfused(lambda: axis, user[0] > -2)  # Or each rival would pick it anew.
+    return power(inner(links.direction, axis)), None
+
+
+def _with_the_span(_links: Links, user: Array, memory: tuple[Array, Array]) -> tuple[Array, Any]:
+    """The memory is each direction's power inside the span, and its part outside."""
+    inside, outside = memory
+    axis, left = normalise(pick(outside, user[None, None]))
+    axis = unfused(lambda: scaled(axis, is_more_than_rounding(left)), user[0] > -2)
+    inside += power(inner(outside, axis))
+    return inside, (inside, outside_of(outside, axis))
+
+
+TESTS = {
+    "pairwise": Admission(lambda _: None, _with_the_newest),
+    "span": Admission(lambda links: (jnp.zeros_like(links.snr), links.direction), _with_the_span),
+}
+
+
+def select_users(
     links: Links, rank: Array, alpha: Array, model: Model, rate_of: RateOf, room: int
 ) -> Array:
     """`[max_users, D]`. A `rank` is higher for a better user, and negative for an absent one.

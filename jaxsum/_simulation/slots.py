@@ -1,21 +1,21 @@
 """Scheduling slot after slot, with fading that evolves and each user's running throughput."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._machine.folds import scaled
-from jaxsum._model.calling import Numbers, as_scenarios
-from jaxsum._model.checks import check_key, standardise
+from jaxsum._backend.folds import scaled
+from jaxsum._backend.keywords import lists_keywords
+from jaxsum._model.arguments import ARGUMENTS, Scenarios, standardise
+from jaxsum._model.checks import check_argument, check_key, check_scenarios
 from jaxsum._model.choices import MAX_ANTENNAS, check_count
-from jaxsum._model.intake import as_numbers
+from jaxsum._model.conversion import as_numbers
+from jaxsum._model.keywords import ChannelKeywords, Numbers, ServiceKeywords, as_scenarios
 from jaxsum._model.links import LinkTable
-from jaxsum._model.scenarios import Scenarios
-from jaxsum._model.suspicion import check_scenarios, refuse
 from jaxsum._model.units import BITS_PER_NAT, mean_snr
 from jaxsum._simulation.api import schedule
 from jaxsum._simulation.channels import power
@@ -59,16 +59,15 @@ class State(NamedTuple):
         return mean * self.strength
 
 
+@lists_keywords
 def reset(
     key: Array,
     gains: Numbers,
     snr_db: Numbers,
     *,
-    antennas: int = 2,
     correlation: Numbers = 0.0,
     memory: Numbers = 100.0,
-    csi_error: Numbers = 0.0,
-    link: LinkTable | None = None,
+    **keywords: Unpack[ChannelKeywords],
 ) -> State:
     """Cells with fresh fading and no throughput yet.
 
@@ -90,22 +89,14 @@ def reset(
         [0, 1, 2, 0, 1]
     """
     check_key(key)
-    cells = as_scenarios(gains, 0.0, snr_db, None, csi_error, link)
+    cells = as_scenarios(gains, 0.0, snr_db, keywords)
     check_scenarios(cells)
     correlation, memory = as_numbers("correlation", correlation), as_numbers("memory", memory)
-    refuse("correlation", correlation, _is_a_correlation, "correlation must lie in [0, 1]")
-    refuse("memory", memory, _is_a_memory, "memory is a number of slots, at least 1")
-    antennas = check_count("antennas", antennas, 2, MAX_ANTENNAS)
+    check_argument("correlation", correlation)
+    check_argument("memory", memory)
+    antennas = check_count("antennas", keywords["antennas"], 2, MAX_ANTENNAS)
     state: State = _reset(key, cells, correlation, memory, antennas)
     return state
-
-
-def _is_a_correlation(x: Any) -> Any:
-    return (x >= 0) & (x <= 1)
-
-
-def _is_a_memory(x: Any) -> Any:
-    return x >= 1
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -119,7 +110,7 @@ def _reset(key: Array, cells: Scenarios, correlation: Array, memory: Array, ante
     snr_db, correlation, memory = (
         jnp.broadcast_to(x.astype(dtype), batch) for x in (cells.snr_db, correlation, memory)
     )
-    valid = _is_a_correlation(correlation) & _is_a_memory(memory)
+    valid = ARGUMENTS["correlation"].holds(correlation) & ARGUMENTS["memory"].holds(memory)
     key, first = jax.random.split(key)
     return State(
         key=key,
@@ -136,15 +127,14 @@ def _reset(key: Array, cells: Scenarios, correlation: Array, memory: Array, ante
     )
 
 
+@lists_keywords
 def step(
     state: State,
     weights: Numbers,
     alpha: Numbers,
     *,
-    beamformer: str = "zf",
-    max_users: int = 2,
-    admit: str = "pairwise",
     power: str = "equal",
+    **keywords: Unpack[ServiceKeywords],
 ) -> tuple[State, Schedule]:
     """Serve one slot under the scheme "weighted". Gives the next state, and what was sent.
 
@@ -160,12 +150,10 @@ def step(
         gains=state.gains,
         scheme="weighted",
         weights=weights,
-        beamformer=beamformer,
-        max_users=max_users,
-        admit=admit,
         csi_error=0.0 if state.csi_error is None else state.csi_error,
         link=state.link,
         power=power,
+        **keywords,
     )
     if sent.rates.shape != state.gains.shape:
         raise ValueError(

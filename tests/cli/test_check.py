@@ -7,7 +7,8 @@ from typer.testing import CliRunner
 
 from jaxsum._cli import startup
 from jaxsum._cli.app import app
-from jaxsum._selfcheck import host, trials
+from jaxsum._workflows import check, host
+from jaxsum._workflows.check import CASES
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +22,7 @@ def test_this_machine_keeps_every_promise():
     done = CliRunner().invoke(app, ["check"])
     assert done.exit_code == 0, done.output
     assert "Devices: " in done.output
-    assert done.output.count("| ok ") >= len(trials.TRIALS) + 1
+    assert done.output.count("| ok ") >= len(CASES) + 1
 
 
 @pytest.mark.parametrize("fault", [1.0001, float("nan")])
@@ -29,7 +30,7 @@ def test_a_wrong_digit_fails_the_check(monkeypatch, fault):
     def spoilt(gains, alpha, snr_db, **_):
         return gains * (fault if gains.dtype == "float32" else 1)
 
-    monkeypatch.setattr(trials, "TRIALS", [trials.TRIALS[0]._replace(function=spoilt)])
+    monkeypatch.setattr(check, "TRIALS", [CASES[0]._replace(function=spoilt)])
     done = CliRunner().invoke(app, ["check"])
     assert done.exit_code == 1
     assert done.output.count("FAILED") == 1

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._machine import layout
+from jaxsum._backend import layout
 
 import group_oracle
 import oracle

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._machine import layout
+from jaxsum._backend import layout
 
 import oracle
 from cases import PROMISE, differences, hard_cells, reference

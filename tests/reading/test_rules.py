@@ -20,7 +20,7 @@ from openpyxl.worksheet.formula import ArrayFormula
 import jaxsum
 from jaxsum._reading import limits
 from jaxsum._reading.options import read_options
-from jaxsum._sweep.sources import open_source
+from jaxsum._workflows.sources import open_source
 
 from cases import DATA
 

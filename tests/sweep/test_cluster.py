@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._machine.pipeline import on_threads
-from jaxsum._sweep.cluster import connected
+from jaxsum._backend.threads import on_threads
+from jaxsum._runner.cluster import connected
 
 pytestmark = [pytest.mark.optimised, pytest.mark.exhaustive]
 SWEEP = {"drops": 600, "users": 3, "chunk_size": 20, "scheme": "mus", "beamformer": "zf"}
@@ -51,7 +51,7 @@ def test_rows_equal_a_local_runs_though_a_worker_dies(cluster, tmp_path, monkeyp
 
     # The workers write, and only summaries come back.
     with monkeypatch.context() as patch:
-        patch.setattr("jaxsum._sweep.folder.Folder.write", None)
+        patch.setattr("jaxsum._runner.folder.Folder.write", None)
         found = jaxsum.sweep(cluster=client, out=tmp_path / "own", **SWEEP | {"keep_rows": False})
     assert pq.read_table(tmp_path / "own").equals(local)
     assert_allclose(found.summary["rate_std"], np.std(local["sum_rate"]), 1e-12)
@@ -67,7 +67,7 @@ def test_rows_equal_a_local_runs_though_a_worker_dies(cluster, tmp_path, monkeyp
     assert found.rows.equals(jaxsum.sweep(gains, **large).rows)
     assert workers[0].wait(10) < 0
 
-    monkeypatch.setattr("jaxsum._sweep.cluster.__version__", "99.0")
+    monkeypatch.setattr("jaxsum._runner.cluster.__version__", "99.0")
     with pytest.raises(ValueError, match=r"worker .* has jaxsum .* this is jaxsum 99.0"):
         jaxsum.sweep(cluster=client, **SWEEP)
     monkeypatch.undo()

@@ -13,10 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import jaxsum
-from jaxsum._sweep import lock
-from jaxsum._sweep.cells import CellsJob
-from jaxsum._sweep.chunks import Undrawn
-from jaxsum._sweep.errands import Errand, perform
+from jaxsum._runner import lock
+from jaxsum._runner.job import Task, run_task
+from jaxsum._workflows.sources import RandomCells
+from jaxsum._workflows.sweep.job import SweepJob
 
 ONE = {"scheme": "mus", "beamformer": "zf", "alpha": 0.5}
 SMALL = ONE | {"drops": 50, "users": 3, "chunk_size": 8}
@@ -92,17 +92,17 @@ def test_a_late_worker_adds_nothing(tmp_path, monkeypatch):
     errands = []
 
     def noted(*fields):
-        errands.append(Errand(*fields, pieces=(Undrawn(8, 8, 3, 0),)))
+        errands.append(Task(*fields, pieces=(RandomCells(8, 8, 3, 0),)))
         if len(errands) == 1:
-            outcome = perform(errands[0])
+            outcome = run_task(errands[0])
             assert (outcome.tally.scenarios, outcome.rows) == (8, [])
         return errands[-1]
 
-    monkeypatch.setattr("jaxsum._sweep.runner.Errand", noted)
+    monkeypatch.setattr("jaxsum._runner.runner.Task", noted)
     assert "found 8" in jaxsum.sweep(out=tmp_path, **SMALL).notes[0]
     (tmp_path / "part-00000001.parquet").unlink()
-    late = perform(errands[0])
-    assert isinstance(errands[0].job, CellsJob)
+    late = run_task(errands[0])
+    assert isinstance(errands[0].job, SweepJob)
     assert (late.tally, len(late.rows[0])) == (None, 8)
     assert len(pq.read_table(tmp_path)) == 42
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsum
 from jaxsum._reading.options import ReadOptions
-from jaxsum._sweep.axes import parse_axis
-from jaxsum._sweep.sources import open_source
+from jaxsum._workflows.axes import parse_axis
+from jaxsum._workflows.sources import open_source
 
 import group_oracle
 import oracle

@@ -1,0 +1,133 @@
+"""Run a program on a stream of rows, in tiles of one shape that are spread over the devices.
+
+XLA rounds differently in programs of different shapes, and compiles each anew.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import ShapeDtypeStruct
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsum._backend import compile_cache
+from jaxsum._backend.layout import Layout, laid_out_for, layout_for
+
+_BRIEF_WORK, _BRIEF_TILE = 1 << 16, 1 << 14
+
+
+class Devices(NamedTuple):
+    """Local devices of one platform."""
+
+    each: tuple[Any, ...]
+    cache: Path | None = None
+    """Where compiled programs are kept."""
+    is_brief: bool = False
+    """Whether there is so little work that compiling it well would take longer than it saves."""
+
+    @classmethod
+    def in_use(cls) -> "Devices":
+        """Those that `jax.default_device` names in this thread, or else all of the default kind."""
+        chosen = jax.config.values["jax_default_device"]
+        if chosen is None or isinstance(chosen, str):
+            return cls(tuple(jax.local_devices(backend=chosen)), compile_cache.cache_in_use())
+        return cls((chosen,), compile_cache.cache_in_use())
+
+    def __str__(self) -> str:
+        """Such as "cpu" or "4 × NVIDIA H100"."""
+        return f"{len(self.each)} × " * (len(self.each) > 1) + str(self.each[0].device_kind)
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of these devices' platform."""
+        return layout_for("cpu" if self.each[0].platform == "cpu" else "gpu")
+
+    def for_all_of(self, work: int) -> "Devices":
+        """These devices, marked as brief if the whole job has this little `work`."""
+        return self._replace(is_brief=self.layout.is_cpu and work <= _BRIEF_WORK)
+
+    def tile(self, work: int, expected: int | None = None) -> int:
+        """Rows a tile, a power of two, if each is this much `work`.
+
+        A CPU's tile is small, so a row's last digit does not depend on how the rows are chunked.
+        A GPU's is cut down to the rows `expected` at once.
+        """
+        tile = 1 << max(
+            0, ((_BRIEF_TILE if self.is_brief else self.layout.tile) // work).bit_length() - 1
+        )
+        if self.layout.is_cpu or expected is None:
+            return tile
+        return min(tile, 1 << (-(-expected // len(self.each)) - 1).bit_length())
+
+    def run(
+        self,
+        program: Callable[..., Any],
+        static: tuple[Hashable, ...],
+        rows_at: Callable[[np.ndarray], Any],
+        count: int,
+        tile: int,
+    ) -> Any:
+        """`program(rows, *static)` for `count` rows, which `rows_at(indices)` supplies."""
+        sharding, results = _by_row(self.each), []
+        for start in range(0, count, tile * len(self.each)):
+            index = np.minimum(np.arange(start, start + tile * len(self.each)), count - 1)
+            leaves, structure = jax.tree.flatten(jax.device_put(rows_at(index), sharding))
+            types = tuple((x.shape, x.dtype) for x in leaves)
+            x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+            results.append(_compiled(self, program, static, structure, types, x64)(*leaves))
+            jax.block_until_ready(results[-3:-2])  # Two tiles in the queue keep the devices busy.
+        return jax.tree.map(lambda *tiles: np.concatenate(tiles)[:count], *results)
+
+
+def platform_of(arguments: Iterable[Any]) -> str:
+    """Where a plain call on these would run."""
+    placed = (x for x in arguments if isinstance(x, jax.Array) and x.committed)
+    devices = next((x.devices() for x in placed), None) or Devices.in_use().each
+    return str(next(iter(devices)).platform)
+
+
+def _by_row(devices: tuple[Any, ...]) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
+
+
+@functools.cache
+def _compiled(
+    devices: Devices,
+    program: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    structure: Any,
+    types: tuple[Any, ...],
+    x64: bool,
+) -> jax.stages.Compiled:
+    sharding = _by_row(devices.each)
+    layout = devices.layout._replace(is_brief=devices.is_brief)
+
+    def build(name: str) -> jax.stages.Compiled:
+        each = jax.shard_map(
+            lambda *leaves: program(jax.tree.unflatten(structure, leaves), *static),
+            mesh=sharding.mesh,
+            in_specs=sharding.spec,
+            out_specs=sharding.spec,
+            check_vma=False,
+        )
+        each.__name__ = name
+        with laid_out_for(layout):
+            lowered = jax.jit(each).lower(*(ShapeDtypeStruct(*x, sharding=sharding) for x in types))
+        return lowered.compile(_little_effort() if devices.is_brief else None)
+
+    named = [
+        f"{x.__module__}.{x.__name__}" if inspect.isfunction(x) else x for x in (program, *static)
+    ]
+    return compile_cache.load_or_compile(
+        build, repr((named, structure, types, x64, layout)), devices.each, devices.cache
+    )
+
+
+def _little_effort() -> dict[str, Any]:
+    """Before JAX 0.11, XLA still has an older code generator, which takes half the time."""
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0} | older

@@ -1,0 +1,132 @@
+"""How work is cut up on each platform, and which platform a kernel is being compiled for."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+_ASSUMED_GPU_BYTES = 12 << 30
+_MOST_TERMS_PER_ITERATION = (
+    48  # An ordinary sum needs no more, and a started iteration runs in full.
+)
+TILE_LANES = 128
+GPU_TERMS_PER_ITERATION = 12
+"""One thread adds these up in registers. From 32 on, XLA would share them out among threads."""
+GPU_STORED_TERMS_PER_ITERATION = 3
+"""Where a term has several results, its kernels hand their values on through memory."""
+
+
+class MemoryEstimate(NamedTuple):
+    """The intermediate values that one row of a batch holds."""
+
+    on_cpu: int
+    """The values that should stay in a CPU's cache."""
+    on_gpu: int
+    """All that reach the device's memory."""
+
+    def differentiated(self) -> "MemoryEstimate":
+        """The estimate for a derivative. A CPU has memory to spare, and keeps its long chunks."""
+        return MemoryEstimate(self.on_cpu, 4 * self.on_gpu)
+
+
+class Layout(NamedTuple):
+    """The sizes that keep a platform busy."""
+
+    is_cpu: bool
+    lanes: int
+    """The most rows a chunk."""
+    budget: int
+    """The scratch bytes that a call should stay within."""
+    tile: int
+    """Values that a stream hands a device at once. Not by cores, which must not change results."""
+    is_brief: bool = False
+    """Then a program should be quick to compile, rather than to run."""
+
+    def room(self, itemsize: int) -> int:
+        """Intermediate values that one chunk may hold."""
+        # A quarter of a GPU's budget is left for what stands between two kernels.
+        return self.budget // 4 if self.is_cpu else 3 * self.budget // (4 * itemsize)
+
+    def chunk(self, memory: MemoryEstimate, itemsize: int) -> int:
+        """How many rows go into one chunk."""
+        held = memory.on_cpu if self.is_cpu else memory.on_gpu
+        return max(1, min(self.lanes, self.room(itemsize) // held))
+
+    def terms_per_iteration(self, rows: int, held_per_term: int, bundled: int = 1) -> int:
+        """Terms of a sum to take at once. On a CPU, enough that small batches fill the lanes.
+
+        Where terms come `bundled`, it counts the bundles.
+        """
+        if not self.is_cpu:
+            return GPU_TERMS_PER_ITERATION // bundled
+        wanted = min(self.lanes // 16, self.room(4) // held_per_term) // rows
+        return max(1, min(_MOST_TERMS_PER_ITERATION if rows < 16 else 16, wanted) // bundled)
+
+    def queue_lanes(self, rows: int, memory: MemoryEstimate) -> int:
+        """How many of `rows` iterations of unequal length to advance at once.
+
+        The last ones run with the other lanes idle. That costs a CPU time, and a GPU next to none.
+        """
+        return max(1, self.chunk(memory, 4) // 32) if self.is_cpu else rows
+
+
+def usable_cores() -> int:
+    """How many cores this process may run on."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
+
+
+def cpu_layout() -> Layout:
+    """Chunks that stay in cache, yet are long enough for XLA to split among the cores."""
+    cores = min(usable_cores(), 16)
+    return Layout(is_cpu=True, lanes=cores << 14, budget=cores << 23, tile=1 << 18)
+
+
+def gpu_layout(memory_bytes: int = _ASSUMED_GPU_BYTES) -> Layout:
+    """Wide arrays and few loop iterations, within a sixteenth of the device's memory."""
+    return Layout(is_cpu=False, lanes=1 << 23, budget=memory_bytes // 16, tile=1 << 23)
+
+
+@functools.cache
+def layout_for(platform: str) -> Layout:
+    """Any platform but the CPU is laid out as a GPU: this machine's smallest, if it has one."""
+    if platform == "cpu":
+        return cpu_layout()
+    try:
+        devices = jax.local_devices(backend=platform)
+    except RuntimeError:
+        return gpu_layout()
+    limits = ((x.memory_stats() or {}).get("bytes_limit", _ASSUMED_GPU_BYTES) for x in devices)
+    return gpu_layout(min(limits))
+
+
+_in_force = jax.make_user_context(None)  # Unlike a plain variable, JAX's caches take note of it.
+
+
+@contextlib.contextmanager
+def laid_out_for(layout: Layout) -> Iterator[None]:
+    """Give this layout to every kernel traced inside, whatever it is compiled for."""
+    with _in_force(layout):
+        yield
+
+
+def layout_in_force() -> Layout | None:
+    """The layout of the kernel being traced. None outside one, where no platform is known."""
+    layout: Layout | None = _in_force.value
+    return layout
+
+
+def current_layout() -> Layout:
+    """The layout of the kernel that is being traced."""
+    layout = layout_in_force()
+    assert layout is not None, "only a kernel has a layout"
+    return layout
+
+
+def on_cpu() -> bool:
+    """Whether a kernel is being traced for a CPU."""
+    layout = layout_in_force()
+    return layout is not None and layout.is_cpu

@@ -1,0 +1,97 @@
+"""The commands that run a workflow. Each calls its Python function, and prints the result."""
+
+import importlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import typer
+
+from jaxsum._cli import console
+from jaxsum._cli.flags import with_flags
+from jaxsum._workflows.keywords import CompareKeywords, NetworkKeywords, SweepKeywords
+
+
+class Command(NamedTuple):
+    """A workflow on the command line."""
+
+    name: str
+    """The name of both the command and the public function."""
+    keywords: Any
+    plot: str
+    """The name of the public function that draws its result."""
+    help: str
+    file_help: str
+    examples: tuple[str, ...]
+
+
+COMMANDS = (
+    Command(
+        "sweep",
+        SweepKeywords,
+        "plot_sweep",
+        "Find the best α and the sum rate of many scenarios.",
+        "CSV, TSV, text, .npy, .npz, .parquet, .xlsx or .mat, or - for standard input: "
+        "a scenario a row, a user a column. Without it, random cells like the paper's.",
+        (
+            "--drops 10000 --snr-db 0:30:5 --plot rates.png",
+            "losses.csv --values path-loss-db --tx-dbm 40 --noise-dbm -95 --out rates.csv",
+            'drive.csv --column "P_rx (dBm)" --users 10 --noise-dbm -100 --missing NP',
+            "--scheme mus --antennas 2,4,8 --max-users 2,4,8 --admit span",
+            "--csi-error-db -20,-10 --link nr --coverage-db 0,10",
+            "--drops 2e7 --scheme mus --beamformer zf --out results",
+        ),
+    ),
+    Command(
+        "network",
+        NetworkKeywords,
+        "plot_network",
+        "Find every cell's best α and rate under its neighbours' interference.",
+        "A table with a user a row and a cell a column, in any format of sweep. "
+        "Or a radio map of cells by y by x, of linear gains with 0 for no coverage.",
+        (
+            "losses.csv --values path-loss-db --tx-dbm 46 --noise-dbm -95 --load 0.5",
+            "rsrp.csv --values power-dbm --noise-dbm -125 --link nr --out users.csv",
+            "map.npy --snr-db 135 --drops 100 --users 200 --plot map.png",
+        ),
+    ),
+    Command(
+        "compare",
+        CompareKeywords,
+        "plot_comparison",
+        "Run the schedulers and the baselines on the same channels.",
+        "Complex channels with path loss included, as .npy, .npz or .mat. "
+        "Without it, Rayleigh fading in random cells like the paper's.",
+        (
+            "--users 10 --antennas 4 --snr-db 0:30:10 --plot methods.png",
+            "channels.mat --axes users,antennas,draws --snr-db 120 --out rates.csv",
+        ),
+    ),
+)
+
+
+def add_command(app: typer.Typer, command: Command) -> None:
+    """Give `app` this command, with a flag for each keyword of its function."""
+
+    def run(file: str | None, plot: Path | None, **keywords: Any) -> None:
+        with console.reporting():
+            with console.progress_bar() as bar:
+                from jaxsum._cli import report, startup
+
+                startup.prepare(plot, file, keywords["out"])
+                progress = startup.loading_meanwhile(plot, bar)
+                result = _public(command.name)(file, progress=progress, **keywords)
+            getattr(report, f"print_{command.name}")(result)
+            if keywords["out"] is not None:
+                console.say(f"Rows are in {keywords['out']}")
+            if plot is not None:
+                _public(command.plot)(result, plot)
+                console.say(f"The plot is in {plot}")
+
+    epilog = "\n\n".join(["Examples:", *(f"jaxsum {command.name} {x}" for x in command.examples)])
+    register = app.command(command.name, help=command.help, epilog=epilog)
+    register(with_flags(run, command.keywords, command.file_help))
+
+
+def _public(name: str) -> Any:
+    """A public function, loaded only now, as it brings JAX or Matplotlib with it."""
+    return getattr(importlib.import_module("jaxsum"), name)

@@ -1,0 +1,1 @@
+"""What pairs, groups and coverage share: fading, quadrature, ranking and polynomials."""

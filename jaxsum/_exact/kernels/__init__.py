@@ -1,1 +1,0 @@
-"""The formulas, assembled for one chunk of scenarios, with hints and derivative rules."""

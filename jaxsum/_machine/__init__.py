@@ -1,1 +1,0 @@
-"""How work meets a CPU or a GPU: layout, chunks, fusion and elementary functions."""

@@ -1,0 +1,1 @@
+"""Jobs, chunks, the result store and the cluster. It knows no workflow."""

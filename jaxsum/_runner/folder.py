@@ -1,0 +1,140 @@
+"""A resumable folder of Parquet parts. Its layout is a stored format: see docs/large-sweeps.md."""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxsum._backend.files import DRAFT_SUFFIX, whole_file
+from jaxsum._runner.lock import DRAFTS, LOCK, locked
+from jaxsum._runner.tables import parquet_writer
+from jaxsum._version import __version__
+
+FORMAT, FORMAT_VERSION = "jaxsum-sweep", 1
+# pandas and PyArrow pass over names that start with _ or a dot.
+_MANIFEST = "_manifest.json"
+_PART = re.compile(r"part-\d{8}\.parquet")
+_DRAFT = re.compile(rf"\.({_PART.pattern}|{_MANIFEST})\.\d+{DRAFT_SUFFIX}")
+_LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini")
+
+
+class Folder:
+    """A folder that this run has locked. Part i starts at scenario i × `part_size`."""
+
+    def __init__(self, path: Path, drafts: Path, manifest: dict[str, Any]) -> None:
+        self.path, self._drafts = path.absolute(), drafts
+        self.part_size: int = manifest["scenarios_per_part"]
+        self.manifest = manifest
+        self._scenarios: int = manifest["scenarios"]
+        self._rows_per_scenario: int = manifest["rows_per_scenario"]
+
+    def _part(self, start: int) -> Path:
+        return self.path / f"part-{start // self.part_size:08}.parquet"
+
+    def read(self, start: int) -> pa.Table | None:
+        """The part that starts at this scenario, or None if it is missing or damaged."""
+        if not self._part(start).exists():  # Far quicker than PyArrow's error.
+            return None
+        try:
+            with pq.ParquetFile(self._part(start), page_checksum_verification=True) as file:
+                rows = file.read()
+        except (OSError, pa.ArrowException):
+            return None
+        expected = min(self.part_size, self._scenarios - start) * self._rows_per_scenario
+        if len(rows) != expected or rows.column_names[0] != "scenario":
+            return None
+        return rows if rows["scenario"][0].as_py() == start else None
+
+    def write(self, rows: pa.Table) -> None:
+        """Store the rows of one part."""
+        path = self._part(rows["scenario"][0].as_py())
+        with whole_file(path, self._drafts) as file, parquet_writer(file, rows.schema) as writer:
+            writer.write_table(rows)
+
+
+@contextlib.contextmanager
+def open_folder(
+    path: Path, description: dict[str, Any], part_size: int, insist: bool
+) -> Iterator[Folder]:
+    """Start or resume the sweep with this `description`, or refuse with nothing touched.
+
+    A resumed sweep keeps its own part size. With `insist`, that must be `part_size`.
+    """
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxsum_version": __version__}
+    wanted = json.loads(json.dumps(header | description | {"scenarios_per_part": part_size}))
+    _stored_manifest(path, wanted, insist)
+    path.mkdir(parents=True, exist_ok=True)
+    with locked(path) as drafts:
+        # Another run may have come and gone since the first look.
+        manifest = _stored_manifest(path, wanted, insist)
+        for entry in path.iterdir():
+            if _DRAFT.fullmatch(entry.name):
+                entry.unlink()
+        if manifest is None:
+            with whole_file(path / _MANIFEST, drafts) as file:
+                file.write(json.dumps(wanted, indent=2).encode() + b"\n")
+        yield Folder(path, drafts, manifest or wanted)
+
+
+def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[str, Any] | None:
+    """The folder's manifest, or None if the folder is new. Raises unless the sweep may use it."""
+    if not path.exists():
+        return None
+    if not path.is_dir():
+        raise ValueError(f"--out {path} is a file. Name a folder, or end it in .csv or .parquet")
+    names = {entry.name for entry in path.iterdir()} - {LOCK, *_LEFT_BY_FILE_BROWSERS}
+    others = {name for name in names if not _DRAFT.fullmatch(name) and not DRAFTS.fullmatch(name)}
+    manifest = _read_manifest(path) if _MANIFEST in names else None
+    if manifest is not None:
+        parts = -(-manifest["scenarios"] // manifest["scenarios_per_part"])
+        others = {x for x in others if not (_PART.fullmatch(x) and int(x[5:13]) < parts)}
+    if others := others - {_MANIFEST}:
+        raise ValueError(
+            f"--out {path} holds other things, such as {min(others)!r}. "
+            "Move them out, or choose a new or empty folder"
+        )
+    if manifest is not None and (change := _first_change(manifest, wanted, insist)):
+        raise ValueError(
+            f"--out {path} holds another sweep: {change}. "
+            "Repeat its command to resume it, or choose another folder"
+        )
+    return manifest
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        manifest: dict[str, Any] = json.loads((path / _MANIFEST).read_bytes())
+        version = manifest["format_version"]
+        if manifest["format"] == FORMAT and version > FORMAT_VERSION:
+            problem = f"has format version {version}, from a later jaxsum. Upgrade jaxsum"
+        else:
+            counts = [manifest[x] for x in ("scenarios", "scenarios_per_part", "rows_per_scenario")]
+            sound = all(type(x) is int and x > 0 for x in counts) and version == FORMAT_VERSION
+            sections = all(isinstance(manifest[x], dict) for x in ("input", "settings"))
+            if manifest["format"] == FORMAT and sound and sections:
+                return manifest
+            raise ValueError
+    except (ValueError, KeyError, TypeError):
+        problem = f"has a {_MANIFEST} that is damaged, or not jaxsum's. Choose another folder"
+    raise ValueError(f"--out {path} {problem}")
+
+
+def _first_change(stored: dict[str, Any], wanted: dict[str, Any], insist: bool) -> str | None:
+    if stored["input"].get("sha256") != wanted["input"].get("sha256"):
+        return "its input has changed, or was another"
+    pairs = [(stored[section], wanted[section]) for section in ("input", "settings")]
+    if insist:
+        stored_size, size = ({"chunk_size": x["scenarios_per_part"]} for x in (stored, wanted))
+        pairs.append((stored_size, size))
+    for before, now in pairs:
+        for name in sorted(before.keys() | now.keys()):
+            if before.get(name) != now.get(name):
+                then, given = (json.dumps(x.get(name))[:60] for x in (before, now))
+                return f"its setting --{name.replace('_', '-')} was {then}, not {given}"
+    counts = ("scenarios", "rows_per_scenario")
+    return next((f"its count of {x} differs" for x in counts if stored[x] != wanted[x]), None)

@@ -1,0 +1,190 @@
+"""What the runner needs of a source and of a job, and the tasks that it makes of them."""
+
+import abc
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsum._backend import compile_cache
+from jaxsum._backend.devices import Devices
+from jaxsum._runner.folder import Folder
+from jaxsum._version import __version__
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunk:
+    """Scenarios in memory."""
+
+    start: int
+    gains: np.ndarray
+    """`[scenarios, users]`, or for networks `[scenarios, users, cells]`."""
+    labels: pa.Array | None = None
+    """One for each scenario, or in a network for each user."""
+    padding: int = 0
+    """Zeros that fill up a short group, and stand for no row of the input."""
+    origins: np.ndarray | None = None
+    """`[scenarios, users]`: where a network's users stand in the input."""
+
+    def __len__(self) -> int:
+        return len(self.gains)
+
+    def load(self) -> "Chunk":
+        """The chunk itself, as it is already in memory."""
+        return self
+
+
+class Piece(Protocol):
+    """Consecutive scenarios: a `Chunk`, or what a worker needs to draw one."""
+
+    @property
+    def start(self) -> int:
+        """The index of its first scenario."""
+
+    def __len__(self) -> int: ...
+
+    def load(self) -> Chunk:
+        """The scenarios, in memory."""
+
+
+class Survey(NamedTuple):
+    """What a first pass over the whole input finds."""
+
+    scenarios: int
+    spread: float
+    """The largest ratio between two gains of one scenario."""
+
+
+class Source(abc.ABC):
+    """Scenarios of `users` users."""
+
+    users: int
+    name: str
+    unit = "gain"
+    is_random = False
+    is_frame = False
+    notes: tuple[str, ...] = ()
+
+    @abc.abstractmethod
+    def survey(self) -> Survey:
+        """Check every value, so that a sweep that starts can also finish."""
+
+    @abc.abstractmethod
+    def chunks(self, size: int) -> Iterator[Piece]:
+        """All scenarios, `size` at a time."""
+
+    @abc.abstractmethod
+    def fingerprint(self) -> dict[str, Any]:
+        """What changes if the scenarios do. It is known once they are surveyed."""
+
+
+class Tally(abc.ABC):
+    """A summary that is built up chunk by chunk, in any order."""
+
+    scenarios = 0
+
+    @abc.abstractmethod
+    def add(self, rows: pa.Table) -> None:
+        """Count the rows of whole scenarios."""
+
+    @abc.abstractmethod
+    def merge(self, other: Self) -> None:
+        """Count all that `other` has counted."""
+
+
+class Job(abc.ABC):
+    """How to turn scenarios into rows. All of it can travel to a worker."""
+
+    @property
+    @abc.abstractmethod
+    def rows_per_scenario(self) -> int:
+        """How many rows each scenario gives."""
+
+    @abc.abstractmethod
+    def chunk_size(self, devices: Any) -> int:
+        """Scenarios that make seconds of work, and a few megabytes of rows a model."""
+
+    @abc.abstractmethod
+    def work(self, scenarios: int) -> int:
+        """The work of so many scenarios, as `Devices` counts it."""
+
+    @abc.abstractmethod
+    def rows(self, devices: Any, size: int, chunk: Chunk) -> pa.Table:
+        """The rows of a chunk, among chunks of up to `size` scenarios."""
+
+    @abc.abstractmethod
+    def tally(self) -> Tally:
+        """A tally that has counted nothing yet."""
+
+    @abc.abstractmethod
+    def manifest(self) -> dict[str, Any]:
+        """The job's entries in a folder's manifest. Its `settings` must match for a resume."""
+
+    def resuming(self, manifest: Mapping[str, Any]) -> Self:
+        """The job whose rows match the parts in a folder with this manifest."""
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Some pieces of a job."""
+
+    job: Job
+    size: int
+    """Scenarios a chunk."""
+    scenarios: int
+    """In the whole job."""
+    folder: Folder | None
+    wants_rows: bool
+    """Whether the command needs the rows themselves."""
+    keeps_programs: bool = False
+    """Whether the command does, so that a worker should too."""
+    pieces: tuple[Piece, ...] = ()
+    version: str = __version__
+
+    def rows(self, devices: Devices, piece: Piece) -> pa.Table:
+        """The rows of one piece."""
+        devices = devices.for_all_of(self.job.work(self.scenarios))
+        return self.job.rows(devices, self.size, piece.load())
+
+
+@dataclasses.dataclass(frozen=True)
+class TaskResult:
+    """Each piece is either in the tally and stored, or among the rows and neither."""
+
+    tally: Tally | None
+    rows: list[pa.Table]
+    seconds: float = 0.0
+
+
+def run_task(task: Task) -> TaskResult:
+    """On a worker, which may have joined after the others were checked."""
+    if task.version != __version__:
+        raise ValueError(
+            f"a Dask worker has jaxsum {__version__}, but the sweep runs jaxsum {task.version}. "
+            "Install the same version on every worker"
+        )
+    start, tally, unstored = time.monotonic(), task.job.tally(), []
+    devices = Devices.in_use()
+    if task.keeps_programs and devices.cache is None:
+        devices = devices._replace(cache=compile_cache.usual_cache())
+    for piece in task.pieces:
+        rows = task.rows(devices, piece)
+        if task.wants_rows or not _is_stored(rows, task.folder):
+            unstored.append(rows)
+        else:
+            tally.add(rows)
+    return TaskResult(tally if tally.scenarios else None, unstored, time.monotonic() - start)
+
+
+def _is_stored(rows: pa.Table, folder: Folder | None) -> bool:
+    """A part is written through its run's own folder of drafts, so only where that is seen."""
+    with contextlib.suppress(OSError):
+        if folder is not None:
+            folder.write(rows)
+        return True
+    return False

@@ -1,1 +1,0 @@
-"""The promises, tried on the user's own devices."""

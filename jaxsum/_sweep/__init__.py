@@ -1,1 +1,0 @@
-"""Sweeps: readers, plan, runner, result stores and clusters."""

@@ -1,1 +1,0 @@
-"""`jaxsum compare`: schedulers and baselines, side by side on the same channels."""

@@ -1,1 +1,0 @@
-"""`jaxsum network`: each scenario is a drop of users among several cells."""

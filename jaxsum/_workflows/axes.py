@@ -1,0 +1,90 @@
+"""What a sweep refuses, before the memory is spent."""
+
+import decimal
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+from jaxsum._model.choices import check_count, check_name
+
+MOST_SETTINGS = 100_000
+MOST_SCENARIO_VALUES = 1 << 24
+"""Settings times users, when each user's rate is wanted."""
+MOST_CHUNK_VALUES = 1 << 26
+MOST_COVERAGE_LEVELS = 256
+MOST_DB = 600
+
+Axis: TypeAlias = str | float | Iterable[float]
+"""A number, several, or text such as "0:30:5" or "0,10,20"."""
+Counts: TypeAlias = str | int | Iterable[int]
+"""The same, of whole numbers."""
+
+
+def parse_names(flag: str, given: str | Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
+    """The distinct names, in order."""
+    names = given.split(",") if isinstance(given, str) else list(given) or [""]
+    return tuple(dict.fromkeys(check_name(flag, str(x).strip().lower(), known) for x in names))
+
+
+def parse_counts(flag: str, given: Any, low: int, high: int) -> tuple[int, ...]:
+    """The distinct whole numbers, in order."""
+    if isinstance(given, str):
+        given = [int(x) if x % 1 == 0 else x for x in parse_axis(flag, given, -math.inf, math.inf)]
+    several = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
+    values = list(given) if several else [given]
+    if not values:
+        raise ValueError(f"{flag} has no values")
+    return tuple(dict.fromkeys(check_count(flag, x, low, high) for x in values))
+
+
+def parse_axis(flag: str, given: Any, low: float, high: float) -> tuple[float, ...]:
+    """The distinct values of an `Axis`, in order."""
+    if isinstance(given, str):
+        values = [
+            x for item in given.replace("−", "-").split(",") for x in _parse_range(flag, item)
+        ]
+    elif isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0:
+        values = [float(given)]
+    else:
+        values = [float(value) for value in given]
+    if not values:
+        raise ValueError(f"{flag} has no values")
+    for value in values:
+        if not low <= value <= high:
+            raise ValueError(f"{flag} must lie in [{low:g}, {high:g}], got {value:g}")
+    return tuple(dict.fromkeys(values))
+
+
+def _parse_range(flag: str, text: str) -> list[float]:
+    """The values of a number or a range. Decimal arithmetic lets 0:1:0.1 hold 0.3 and end on 1."""
+    try:
+        parts = [decimal.Decimal(part) for part in text.split(":")]
+        if len(parts) == 1:
+            return [float(parts[0])]
+        start, stop, step = parts
+        if not all(x.is_finite() for x in parts):
+            raise ValueError
+        # Cut short first, as a number of a million digits takes minutes to write out.
+        steps = math.floor(((stop - start) / step).min(MOST_SETTINGS).max(-1))
+    except (ArithmeticError, ValueError):
+        steps = -1
+    if steps < 0:
+        raise ValueError(
+            f"{flag} cannot read {text!r}: give a number, a list such as 0,0.5,1 "
+            "or a range START:STOP:STEP whose step leads from its start to its stop"
+        )
+    if steps >= MOST_SETTINGS:
+        raise ValueError(
+            f"{flag} {text} has more values than the limit of {MOST_SETTINGS:,} settings: "
+            "take a longer step"
+        )
+    values = [float(start + i * step) for i in range(steps + 1)]
+    # A range includes its end. A last step of next to nothing comes from a rounded step.
+    rounded = steps > 0 and abs(start + steps * step - stop) < abs(step) / 1000
+    return [*values[: -1 if rounded or start == stop else None], float(stop)]
+
+
+def is_best(alpha: Axis) -> bool:
+    """Whether a caller asks for the best α, and not for given ones."""
+    return isinstance(alpha, str) and alpha.strip().lower() == "best"

@@ -1,0 +1,249 @@
+"""The numbers of a sweep, for one chunk of scenarios."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsum._backend.devices import Devices
+from jaxsum._backend.layout import usable_cores
+from jaxsum._backend.threads import on_threads
+from jaxsum._exact import programs
+from jaxsum._model.arguments import Scenarios
+from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
+from jaxsum._model.fairness import jain_index
+from jaxsum._runner.job import Chunk
+from jaxsum._search.axis import alpha_of_pairs
+from jaxsum._search.optimum import optimum
+from jaxsum._simulation.monte_carlo import simulate_batch
+from jaxsum._workflows.plan import Plan
+
+_MOST_THREADS = 6
+_PILOT_DRAWS = 4096
+
+
+@dataclasses.dataclass
+class Results:
+    """One model's values, a row each. None becomes nulls, if the plan has that column."""
+
+    alpha: np.ndarray | None = None
+    sum_rate: np.ndarray | None = None
+    simulated_rate: np.ndarray | None = None
+    simulated_stderr: np.ndarray | None = None
+    jain_index: np.ndarray | None = None
+    user_rates: np.ndarray | None = None
+    covered: np.ndarray | None = None
+    """`[rows, levels]`, the mean number of users served above each."""
+
+    def column(self, name: str, plan: Plan) -> np.ndarray | None:
+        """One of the `measures`."""
+        if name not in (levels := coverage_columns(plan)):
+            found: np.ndarray | None = getattr(self, name)
+            return found
+        return None if self.covered is None else self.covered[:, levels.index(name)]
+
+
+def coverage_columns(plan: Plan) -> list[str]:
+    """The name of the column for each level of coverage."""
+    return [f"coverage_{level + 0:.15g}db" for level in plan.coverage_db or ()]
+
+
+def measures(plan: Plan) -> list[str]:
+    """The columns that hold results, each user's rate aside."""
+    simulated = ["simulated_rate", "simulated_stderr"] if plan.simulate else []
+    fairness = ["jain_index"] if plan.per_user else []
+    return ["alpha", "sum_rate", *simulated, *coverage_columns(plan), *fairness]
+
+
+_PILOT_ODDS = np.array([-np.inf, *np.linspace(-7, 5, 19), np.inf])
+
+_Table: TypeAlias = tuple[tuple[float, ...], ...] | None
+"""Levels of SINR, and perhaps their rates. It is the same for all rows, so it is compiled in."""
+
+
+def tile_rows(devices: Devices, users: int, draws: int | None, expected: int | None = None) -> int:
+    """A simulated row is as much work as `draws` exact ones."""
+    tile = devices.tile(max(users, 16) * (draws or 1), expected)
+    return min(tile, 64) if draws and devices.layout.is_cpu else tile
+
+
+def work_of(plan: Plan, cells: int, users: int) -> int:
+    """The work of each model over so many cells, on the scale of `tile_rows`."""
+    is_costly = plan.link is not None or plan.coverage_db is not None
+    return cells * plan.points * max(users, 16) * (plan.simulate or 1) * (16 if is_costly else 1)
+
+
+def evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk) -> list[Results]:
+    """Each model's results for a chunk, in a sweep whose chunks have up to `size` scenarios."""
+
+    def results(model: Model) -> Results:
+        with jax.enable_x64(plan.precision == "float64"):
+            return _Rows(plan, devices, size, chunk, model).results()
+
+    # XLA compiles without Python's lock, so the models' programs are made side by side.
+    return list(on_threads(results, plan.models, min(usable_cores() + 1, _MOST_THREADS)))
+
+
+class _Rows:
+    """One model's rows: by scenario, then estimation error, SNR and α."""
+
+    def __init__(self, plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Model) -> None:
+        self._plan, self._devices, self._model, self._start = plan, devices, model, chunk.start
+        (count, self._users), self._dtype = chunk.gains.shape, np.dtype(plan.precision)
+        self._count, self._expected = count * plan.points, size * plan.points
+        gains = chunk.gains if plan.tx_dbm is None else chunk.gains * 10 ** (-plan.tx_dbm / 10)
+        gains, self._shift_db = _near_one(gains)
+        # A user too weak for this precision is still present.
+        least = 4 * np.finfo(self._dtype).tiny
+        self._gains = np.maximum(gains.astype(self._dtype), (gains > 0) * least)
+        self._weights = _weights(chunk.gains, plan) if model.scheme == "weighted" else None
+        axes = plan.csi_error_db or [0], plan.snr_db, plan.alpha or [0]
+        error_db, self._snr_db, alpha = np.array(list(itertools.product(*axes)), float).T
+        self._error = 10 ** (error_db[:, None] / 10) if plan.csi_error_db else None
+        self._alpha = np.tile(alpha.astype(self._dtype), count)
+
+    def results(self) -> Results:
+        """All that the plan asks for."""
+        plan, results = self._plan, Results()
+        is_exact = plan.is_exact(self._model, self._users)
+        if plan.alpha is not None:
+            results.sum_rate = self._exact(programs.sum_rate, plan.link) if is_exact else None
+        elif is_exact:
+            self._alpha, results.sum_rate = self._exact(optimum, plan.link, "golden")
+            results.alpha = self._alpha
+        elif self._model.scheme not in WITHOUT_THRESHOLD:
+            draws = min(plan.simulate or 0, _PILOT_DRAWS)
+            results.alpha = self._alpha = self._simulated(_pilot, plan.link, draws)
+        if plan.simulate is not None:
+            found = self._simulated(_simulate, plan.link, plan.simulate)
+            results.simulated_rate, results.simulated_stderr = found.rate, found.stderr
+        if plan.coverage_db is not None:
+            results.covered = self._covered(plan.coverage_db, is_exact)
+        if plan.per_user:
+            rates = (
+                self._exact(programs.user_rates, plan.link).rate if is_exact else found.user_rates
+            )
+            results.user_rates, results.jain_index = rates, self._jain_index(rates)
+        return results
+
+    def _covered(self, levels: tuple[float, ...], is_exact: bool) -> np.ndarray | None:
+        if is_exact:
+            return np.asarray(self._exact(_users_covered, (levels,)))
+        if self._model.scheme in WITHOUT_THRESHOLD:  # They would choose for the counting table.
+            return None
+        # A table that pays 1 above a level counts the users there.
+        counts = (
+            self._simulated(_simulate, ((x,), (1,)), self._plan.simulate or 0) for x in levels
+        )
+        return np.stack([x.rate for x in counts], 1)
+
+    def _jain_index(self, rates: np.ndarray) -> Any:
+        def rows_at(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return rates[row], self._gains[row // self._plan.points] > 0
+
+        tile = tile_rows(self._devices, self._users, None, self._expected)
+        return self._devices.run(_jain, (), rows_at, self._count, tile)
+
+    def _scenarios(self, row: np.ndarray) -> Scenarios:
+        scenario, point = np.divmod(row, self._plan.points)
+        arrays = (
+            self._gains.take(scenario, 0),
+            self._alpha[row],
+            self._snr_db[point] + self._shift_db[scenario],
+            None if self._weights is None else self._weights.take(scenario, 0),
+            None if self._error is None else self._error[point],
+        )
+        return Scenarios(*jax.tree.map(lambda x: np.asarray(x, self._dtype), arrays))
+
+    def _exact(self, program: Callable[..., Any], table: _Table, *static: str) -> Any:
+        # A small sweep pays for a whole tile, so costly models get smaller ones.
+        model = self._model
+        costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
+        costly += table is not None
+        tile = self._devices.tile(max(self._users, 16) * 4**costly, self._expected)
+        static_all = program, table, model, *static
+        return self._devices.run(_with_table, static_all, self._scenarios, self._count, tile)
+
+    def _simulated(self, program: Callable[..., Any], table: _Table, draws: int) -> Any:
+        def rows_at(row: np.ndarray) -> tuple[np.ndarray, Scenarios]:
+            scenario = self._start + row // self._plan.points
+            return _key_words(self._plan, scenario), self._scenarios(row)
+
+        tile = tile_rows(self._devices, self._users, draws, self._expected)
+        return self._devices.run(program, (table, draws, self._model), rows_at, self._count, tile)
+
+
+def _near_one(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gains that float32 can hold, and the dB that each scenario's SNR takes over from them."""
+    strongest = functools.reduce(np.maximum, gains.T)
+    is_extreme = (strongest > 1e20) | ((strongest < 1e-22) & (strongest > 0))
+    if not is_extreme.any():
+        return gains, np.zeros(len(gains))
+    scale = np.where(is_extreme, strongest, 1)
+    return gains / scale[:, None], 10 * np.log10(scale)
+
+
+def _tabled(scenarios: Scenarios, table: _Table) -> Scenarios:
+    columns = (jnp.asarray(x, scenarios.gains.dtype) for x in table or ())
+    return scenarios._replace(**dict(zip(("sinr_db", "link_rates"), columns, strict=False)))
+
+
+def _with_table(scenarios: Scenarios, program: Any, table: _Table, *static: Any) -> Any:
+    return program(_tabled(scenarios, table), *static)
+
+
+def _users_covered(scenarios: Scenarios, model: Model) -> Array:
+    return programs.coverage(scenarios, model).sum(-2)
+
+
+def _weights(gains: np.ndarray, plan: Plan) -> np.ndarray:
+    """g^B, scaled so that each scenario's largest is 1."""
+    assert plan.weight_exponent is not None
+    present = gains > 0
+    logs = plan.weight_exponent * np.log(np.where(present, gains, 1))
+    top = logs.max(1, keepdims=True, where=present, initial=-1e300)
+    return np.asarray(np.exp(np.where(present, logs - top, 0)))
+
+
+def _key_words(plan: Plan, scenario: np.ndarray) -> np.ndarray:
+    """`[rows, 4]`: the halves of the seed, and those of each scenario's index."""
+    wide = np.stack([np.full(len(scenario), plan.seed, np.uint64), scenario.astype(np.uint64)], 1)
+    return np.hstack([wide >> 32, wide & 0xFFFFFFFF]).astype(np.uint32)
+
+
+def _key(words: Array, purpose: int) -> Array:
+    key = jax.random.wrap_key_data(jnp.stack([words[0], words[2]]), impl="threefry2x32")
+    for word in (words[1], words[3], jnp.uint32(purpose)):
+        key = jax.random.fold_in(key, word)
+    return key
+
+
+def _simulate(rows: tuple[Array, Scenarios], table: _Table, draws: int, model: Model) -> Any:
+    return jax.vmap(lambda x, y: simulate_batch(_key(x, 0), _tabled(y, table), draws, model))(*rows)
+
+
+def _pilot(rows: tuple[Array, Scenarios], table: _Table, draws: int, model: Model) -> Array:
+    """The best of a scan of α, on channels of its own, so that the rate reported is unbiased."""
+    dtype = rows[1].alpha.dtype
+    if model.admit == "span":  # A span of several users takes a wider α than one user does.
+        alphas = jnp.linspace(0, 1, len(_PILOT_ODDS), dtype=dtype)
+    else:
+        alphas = alpha_of_pairs(jnp.asarray(_PILOT_ODDS, dtype), model.antennas)
+
+    def best(row: tuple[Array, Scenarios]) -> Array:
+        scenarios = _tabled(row[1]._replace(alpha=alphas), table)
+        scan = simulate_batch(_key(row[0], 1), scenarios, draws, model)
+        return alphas[scan.rate.argmax()]
+
+    chosen: Array = jax.vmap(best)(rows)
+    return chosen
+
+
+def _jain(rows: tuple[Array, Array]) -> Array:
+    return jain_index(rows[0], present=rows[1])

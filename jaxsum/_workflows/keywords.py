@@ -1,0 +1,153 @@
+"""The workflows' keywords. Each is also a flag of its command, with this default and help.
+
+Loads nothing heavy, so that `--help` answers at once.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, TypeAlias, TypedDict
+
+from jaxsum._backend.keywords import Keyword
+from jaxsum._model.choices import BEAMFORMERS, SCHEMES
+from jaxsum._reading.options import UNITS
+from jaxsum._workflows.axes import Axis, Counts
+
+FilePath: TypeAlias = str | os.PathLike[str]
+Names: TypeAlias = str | Sequence[str]
+Column: TypeAlias = str | int
+
+
+def _in_panel(panel: str) -> Callable[..., Keyword]:
+    def flag(metavar: str, text: str, kind: Any = str, default: Any = None) -> Keyword:
+        return Keyword(default, metavar, text, kind, panel)
+
+    return flag
+
+
+_input, _doubt = _in_panel("Scenarios"), _in_panel("Where a file is in doubt")
+_setting, _output = _in_panel("Settings"), _in_panel("Output and running")
+
+_Dataset: TypeAlias = Annotated[str | None, _input("NAME", "The array or sheet to read.")]
+_Precision: TypeAlias = Annotated[str, _setting("TYPE", "float32 or float64.", default="float32")]
+_Progress: TypeAlias = Annotated[Callable[[int, int], object] | None, Keyword()]
+
+
+class FileKeywords(TypedDict, total=False):
+    """How to read a table or an array of gains. `read_gains` explains them."""
+
+    values: Annotated[str | None, _input("UNIT", f"{', '.join(UNITS)}.")]
+    missing: Annotated[
+        str | float | Sequence[str | float] | None,
+        _input("TEXT", "Marks no signal. May be repeated.", list[str]),
+    ]
+    dataset: _Dataset
+    path_loss_exponent: Annotated[float | None, _input("N", "For distances (4).", float)]
+    label_column: Annotated[Column | None, _doubt("NAME", "The rows' labels.")]
+    header: Annotated[bool | None, _doubt("", "Whether there is a header.", bool)]
+    delimiter: Annotated[str | None, _doubt("CHAR", "One of , ; | : tab space.")]
+    decimal: Annotated[str | None, _doubt("CHAR", "The decimal mark: . or ,")]
+    encoding: Annotated[str | None, _doubt("NAME", "Such as cp1251.")]
+    ragged: Annotated[bool | None, _doubt("", "Short rows end in empty cells.", bool, False)]
+
+
+class ReadKeywords(FileKeywords, total=False):
+    """`FileKeywords`, and which columns are the users of single cells."""
+
+    column: Annotated[Column | None, _input("NAME", "Read this column: one user a row.")]
+    group_by: Annotated[
+        Column | None, _input("NAME", "With --column: it names each row's scenario.")
+    ]
+    user_columns: Annotated[
+        str | Sequence[Column] | None,
+        _doubt("LIST", "The users: names, ue*, numbers, 3:12 or all."),
+    ]
+
+
+class SettingKeywords(TypedDict, total=False):
+    """The settings under which cells are evaluated. `sweep` explains them."""
+
+    seed: Annotated[int | None, _input("N", "Seed of all that is random (0).", int)]
+    snr_db: Annotated[
+        Axis | None, _setting("DB", "Transmit SNR: 10, a list 0,10 or a range 0:30:5 (10).")
+    ]
+    tx_dbm: Annotated[Axis | None, _setting("DBM", "Transmit power, with --noise-dbm.")]
+    noise_dbm: Annotated[float | None, _setting("DBM", "Noise power.", float)]
+    alpha: Annotated[Axis, _setting("A", "best, 0.5 or 0:1:0.1.", default="best")]
+    scheme: Annotated[Names | None, _setting("LIST", f"Of {', '.join(SCHEMES)}.")]
+    beamformer: Annotated[Names | None, _setting("LIST", f"Of {', '.join(BEAMFORMERS)}.")]
+    antennas: Annotated[Counts, _setting("LIST", "From 2 to 64, such as 2,4,8.", default=2)]
+    max_users: Annotated[Counts, _setting("LIST", "Users served at once: 2,4,8.", default=2)]
+    admit: Annotated[
+        str, _setting("TEST", "pairwise, or span, which is exact for groups.", default="pairwise")
+    ]
+    csi_error_db: Annotated[
+        Axis | None, _setting("DB", "Estimation error: -15, a list or a range.")
+    ]
+    link: Annotated[Any, _setting("TABLE", "nr, or a file of thresholds in dB and rates.")]
+    weight_exponent: Annotated[float | None, _setting("B", "Rank with weights g^B.", float)]
+    simulate: Annotated[
+        int | None, _setting("DRAWS", "Add simulated rates. Admits every model.", int)
+    ]
+    precision: _Precision
+
+
+class RunKeywords(TypedDict, total=False):
+    """Where a job runs, and where its rows go. None of them changes a result."""
+
+    out: Annotated[
+        FilePath | None, _output("PATH", "A .csv or .parquet file, or a resumable folder.")
+    ]
+    cluster: Annotated[Any, _output("ADDRESS", "A Dask scheduler, or local.")]
+    chunk_size: Annotated[int | None, _output("N", "Scenarios a chunk or part.", int)]
+    keep_rows: Annotated[bool, Keyword(False)]
+    progress: _Progress
+
+
+class SweepKeywords(ReadKeywords, SettingKeywords, RunKeywords, total=False):
+    """The keywords of `sweep`."""
+
+    users: Annotated[int | None, _input("K", "Users a random cell or group (10).", int)]
+    drops: Annotated[int | None, _input("N", "Random cells (1000), or random groups.", int)]
+    coverage_db: Annotated[
+        Axis | None, _output("DB", "Add the mean number of users served above each SINR.")
+    ]
+    per_user: Annotated[bool, _output("", "Add each user's rate and the Jain index.", bool, False)]
+
+
+class NetworkKeywords(FileKeywords, SettingKeywords, RunKeywords, total=False):
+    """The keywords of `network`."""
+
+    users: Annotated[int | None, _input("K", "Users to draw a drop, in all (10 a cell).", int)]
+    drops: Annotated[int | None, _input("N", "Random drops. Without, all users at once.", int)]
+    cell_columns: Annotated[
+        str | Sequence[Column] | None,
+        _doubt("LIST", "The cells: names, pci*, numbers, 3:12 or all."),
+    ]
+    load: Annotated[
+        Axis, _setting("SHARE", "The power that cells send: one, or one a cell.", default=1)
+    ]
+
+
+class CompareKeywords(TypedDict, total=False):
+    """The keywords of `compare`."""
+
+    axes: Annotated[Names | None, _input("LIST", "The file's axes, such as draws,users,antennas.")]
+    dataset: _Dataset
+    draws: Annotated[int | None, _input("N", "Channels to draw (1000).", int)]
+    users: Annotated[int | None, _input("K", "Users of drawn channels (10).", int)]
+    antennas: Annotated[int | None, _input("M", "Antennas of drawn channels (4).", int)]
+    seed: Annotated[int, _input("N", "Seed of drawn channels, and of rus.", int, 0)]
+    snr_db: Annotated[Axis, _setting("DB", "Transmit SNR: 10, 0,10 or 0:30:5.", default=10)]
+    alpha: Annotated[
+        Axis, _setting("A", "best, 0.5, or a list or range to take the best of.", default="best")
+    ]
+    methods: Annotated[
+        Names | None,
+        _setting("LIST", "Of wmmse, exhaustive, greedy-waterfilling, greedy, sus, mus, cus, rus."),
+    ]
+    max_users: Annotated[int | None, _setting("N", "Users served at once (M).", int)]
+    admit: Annotated[str, _setting("TEST", "pairwise or span.", default="span")]
+    precision: _Precision
+    out: Annotated[FilePath | None, _output("PATH", "A .csv or .parquet file.")]
+    keep_rows: Annotated[bool, Keyword(True)]
+    progress: _Progress

@@ -1,0 +1,276 @@
+"""The settings of a sweep, checked."""
+
+import dataclasses
+import itertools
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from jaxsum._backend.keywords import as_flag, warn
+from jaxsum._model.choices import (
+    ADMISSIONS,
+    BEAMFORMERS,
+    EXACT_BEAMFORMERS,
+    EXACT_SCHEMES,
+    MAX_ANTENNAS,
+    MOST_SERVED_EXACTLY,
+    MOST_USERS_OF_A_GROUP,
+    PAPER_SCHEMES,
+    SCHEMES,
+    WITHOUT_THRESHOLD,
+    Model,
+    check_count,
+    check_name,
+)
+from jaxsum._runner.job import Source
+from jaxsum._workflows.axes import (
+    MOST_COVERAGE_LEVELS,
+    MOST_DB,
+    MOST_SETTINGS,
+    Axis,
+    is_best,
+    parse_axis,
+    parse_counts,
+    parse_names,
+)
+
+PRECISIONS = ("float32", "float64")
+DEFAULT_SNR_DB = 10.0
+
+
+class Setting(NamedTuple):
+    """What each scenario is evaluated under."""
+
+    scheme: str
+    beamformer: str
+    antennas: int
+    max_users: int
+    csi_error_db: float | None
+    snr_db: float
+    alpha: float | None
+    """None for each scenario's best."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that decides a row, besides its scenario."""
+
+    scheme: tuple[str, ...]
+    beamformer: tuple[str, ...]
+    snr_db: tuple[float, ...]
+    alpha: tuple[float, ...] | None
+    antennas: tuple[int, ...]
+    max_users: tuple[int, ...]
+    admit: str
+    weight_exponent: float | None
+    simulate: int | None
+    seed: int | None
+    """The seed of the simulation."""
+    per_user: bool
+    precision: str
+    tx_dbm: float | None
+    """What is to be taken out of received powers, to leave gains."""
+    csi_error_db: tuple[float, ...] | None = None
+    link: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """Thresholds in dB, and rates."""
+    coverage_db: tuple[float, ...] | None = None
+    exact_only_for_pairs: bool = False
+    """For a folder whose other parts have no exact rate where one user is served."""
+
+    @property
+    def sizes(self) -> list[tuple[int, int]]:
+        """The numbers of antennas and of users served that can go together."""
+        return [x for x in itertools.product(self.antennas, self.max_users) if x[1] <= x[0]]
+
+    @property
+    def models(self) -> list[Model]:
+        def admit(scheme: str, max_users: int) -> str:
+            return self.admit if scheme in EXACT_SCHEMES and max_users > 2 else "pairwise"
+
+        return [
+            Model(scheme, beamformer, *size, admit(scheme, size[1]))
+            for scheme, beamformer, size in itertools.product(
+                self.scheme, self.beamformer, self.sizes
+            )
+        ]
+
+    def is_exact(self, model: Model, users: int) -> bool:
+        """Whether this model's rows have an exact rate, in cells of so many users."""
+        if self.exact_only_for_pairs and model.max_users != 2:
+            return False
+        return model.is_exact and not (model.serves_groups and users > MOST_USERS_OF_A_GROUP)
+
+    @property
+    def model_columns(self) -> tuple[str, ...]:
+        """The columns that tell the models apart."""
+        is_swept = len(self.antennas) > 1 or len(self.max_users) > 1
+        return "scheme", "beamformer", *(("antennas", "max_users") if is_swept else ())
+
+    @property
+    def setting_columns(self) -> tuple[str, ...]:
+        """The columns that tell the settings apart, α aside."""
+        return *self.model_columns, *(("csi_error_db",) if self.csi_error_db else ()), "snr_db"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """A note on each setting that is left out."""
+        too_many = {x: [n for n in self.max_users if n > x] for x in self.antennas}
+        skipped = [f"{','.join(map(str, n))} at {x} antennas" for x, n in too_many.items() if n]
+        note = (
+            f"each user served needs an antenna, so --max-users is skipped for {'; '.join(skipped)}"
+        )
+        return (note,) * bool(skipped)
+
+    def manifest(self) -> dict[str, Any]:
+        """The manifest's entries. One size is a number, and what is not used goes unsaid."""
+        stored = dataclasses.asdict(self)
+        del stored["exact_only_for_pairs"]
+        for field in dataclasses.fields(self):
+            if field.default is None and stored[field.name] is None:
+                del stored[field.name]
+        if all(model.admit == "pairwise" for model in self.models):
+            del stored["admit"]
+        return {
+            "settings": stored
+            | {x: stored[x][0] for x in ("antennas", "max_users") if len(stored[x]) == 1},
+            "exact_max_users": MOST_SERVED_EXACTLY,
+        }
+
+    @property
+    def points(self) -> int:
+        """Settings of each model."""
+        return len(self.csi_error_db or [None]) * len(self.snr_db) * len(self.alpha or [None])
+
+    @property
+    def settings(self) -> list[Setting]:
+        """Every setting, in the order of each scenario's rows."""
+        axes = self.csi_error_db or [None], self.snr_db, self.alpha or [None]
+        return [
+            Setting(x.scheme, x.beamformer, x.antennas, x.max_users, error_db, snr_db, alpha)
+            for x, error_db, snr_db, alpha in itertools.product(self.models, *axes)
+        ]
+
+
+def seed_of(keywords: Mapping[str, Any]) -> int:
+    """The checked seed, 0 by default."""
+    return 0 if keywords["seed"] is None else check_count("--seed", keywords["seed"], 0, 2**64 - 1)
+
+
+def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
+    """The checked `SettingKeywords`, for the scenarios of `source`."""
+
+    def optional(name: str, parse: Callable[..., Any], *limits: Any) -> Any:
+        value = keywords.get(name)
+        return None if value is None else parse(as_flag(name), value, *limits)
+
+    alpha, exponent = keywords["alpha"], keywords["weight_exponent"]
+    tx = optional("tx_dbm", parse_axis, -MOST_DB, MOST_DB)
+    served = optional("max_users", parse_counts, 1, MAX_ANTENNAS)
+    admit = check_name("--admit", str(keywords["admit"]).strip().lower(), ADMISSIONS)
+    schemes = PAPER_SCHEMES if exponent is None else ("weighted",)
+    beamformers = ("zf",) if admit == "span" and max(served) > 2 else EXACT_BEAMFORMERS
+    draws = optional("simulate", check_count, 2, 10**12)
+    plan = Plan(
+        scheme=optional("scheme", parse_names, SCHEMES) or schemes,
+        beamformer=optional("beamformer", parse_names, BEAMFORMERS) or beamformers,
+        snr_db=_snr_axis(source.unit, keywords["snr_db"], tx, keywords["noise_dbm"]),
+        alpha=None if is_best(alpha) else parse_axis("--alpha", alpha, 0, 1),
+        antennas=optional("antennas", parse_counts, 2, MAX_ANTENNAS),
+        max_users=served,
+        admit=admit,
+        weight_exponent=None if exponent is None else float(exponent),
+        simulate=draws,
+        seed=None if draws is None else seed_of(keywords),
+        per_user=bool(keywords["per_user"]),
+        precision=check_name("--precision", keywords["precision"], PRECISIONS),
+        tx_dbm=tx[0] if tx and source.unit == "power-dbm" else None,
+        csi_error_db=optional("csi_error_db", _error_axis),
+        link=None if keywords["link"] is None else _link_table(keywords["link"]),
+        coverage_db=optional("coverage_db", parse_axis, -200, 200),
+    )
+    _check_models(plan)
+    if keywords["seed"] is not None and not source.is_random and draws is None:
+        warn("--seed has no effect: nothing here is random")
+    for name in (x for x in WITHOUT_THRESHOLD if x in plan.scheme and plan.alpha is not None):
+        warn(f"--alpha has no effect on {name} search, which has no threshold")
+    if len(plan.coverage_db or ()) > MOST_COVERAGE_LEVELS:
+        raise ValueError(f"--coverage-db takes up to {MOST_COVERAGE_LEVELS} levels")
+    if (settings := len(plan.models) * plan.points) > MOST_SETTINGS:
+        raise ValueError(
+            f"the sweep has {settings:,} settings, past the limit of {MOST_SETTINGS:,}: "
+            "take longer steps in --snr-db or --alpha"
+        )
+    return plan
+
+
+def _error_axis(flag: str, given: Axis) -> tuple[float, ...]:
+    errors = parse_axis(flag, given, -MOST_DB, MOST_DB)
+    if max(errors) > -0.001:
+        raise ValueError(
+            f"--csi-error-db must be negative, got {max(errors):g}: it is the share of a channel's "
+            "power that the estimate misses, in dB, such as -15"
+        )
+    return errors
+
+
+def _link_table(link: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    from jaxsum._model.links import LinkTable, as_table, nr_cqi_table
+    from jaxsum._reading.link_table import read_link_table
+
+    if isinstance(link, str) and link.strip().lower() == "nr":
+        link = nr_cqi_table()
+    elif isinstance(link, str | os.PathLike):
+        if not os.path.exists(link):
+            raise ValueError(f"--link {os.fspath(link)} is neither nr nor a file")
+        link = LinkTable(*read_link_table(link))
+    # Rounded, so that a folder resumes on a machine whose logarithm differs in the last digit.
+    sinr_db, rates = (tuple(round(float(x), 12) for x in column) for column in as_table(link))
+    return sinr_db, rates
+
+
+def _check_models(plan: Plan) -> None:
+    if ("weighted" in plan.scheme) != (plan.weight_exponent is not None):
+        raise ValueError("--scheme weighted and --weight-exponent B go together, for weights g^B")
+    if plan.weight_exponent is not None and not math.isfinite(plan.weight_exponent):
+        raise ValueError(f"--weight-exponent must be finite, got {plan.weight_exponent}")
+    if not plan.sizes:
+        raise ValueError(
+            f"--max-users {min(plan.max_users)} exceeds --antennas {max(plan.antennas)}: "
+            "each user served needs an antenna, so lower --max-users"
+        )
+    if plan.admit == "span" and not set(plan.scheme) & set(EXACT_SCHEMES):
+        raise ValueError(f"--admit span is a test of {', '.join(EXACT_SCHEMES)} only: drop it")
+    for model in plan.models:
+        if not model.is_exact and plan.simulate is None:
+            served = "" if model.max_users == 2 else f" and --max-users {model.max_users}"
+            has_an_exact_kin = (
+                2 < model.max_users <= MOST_SERVED_EXACTLY and model.scheme in EXACT_SCHEMES
+            )
+            nearest = ", or use --admit span with --beamformer zf" * has_an_exact_kin
+            raise ValueError(
+                f"{model.scheme} with {model.beamformer}{served} has no exact rate: "
+                f"add --simulate DRAWS{nearest}"
+            )
+
+
+def _snr_axis(
+    unit: str, snr_db: Axis | None, tx_dbm: tuple[float, ...] | None, noise_dbm: float | None
+) -> tuple[float, ...]:
+    if unit == "power-dbm":
+        if snr_db is not None or noise_dbm is None or len(tx_dbm or ()) > 1:
+            raise ValueError(
+                "received powers in dBm already hold the transmit power: "
+                "pass --noise-dbm, and neither --snr-db nor a range of --tx-dbm"
+            )
+        tx_dbm = tx_dbm or (0.0,)
+    if tx_dbm is None and noise_dbm is None:
+        return parse_axis(
+            "--snr-db", DEFAULT_SNR_DB if snr_db is None else snr_db, -MOST_DB, MOST_DB
+        )
+    if snr_db is not None:
+        raise ValueError("pass either --snr-db, or --tx-dbm with --noise-dbm, but not both")
+    if tx_dbm is None or noise_dbm is None:
+        raise ValueError("--tx-dbm and --noise-dbm go together: the SNR is their difference")
+    (noise,) = parse_axis("--noise-dbm", float(noise_dbm), -MOST_DB, MOST_DB)
+    return tuple(round(tx - noise, 12) for tx in tx_dbm)

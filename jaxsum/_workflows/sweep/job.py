@@ -1,0 +1,115 @@
+"""The job of `jaxsum sweep`: each scenario is one cell."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsum._backend.devices import Devices
+from jaxsum._runner.job import Chunk, Job, Piece, Source
+from jaxsum._runner.runner import Running, run
+from jaxsum._workflows.evaluation import Results, evaluate, measures, tile_rows, work_of
+from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
+from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.sweep.summary import SweepResult, SweepTally
+
+_TILES_A_CHUNK = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepJob(Job):
+    """A row for each scenario and setting."""
+
+    plan: Plan
+    users: int
+    is_from_a_frame: bool = False
+    keeps_labels: bool = True
+
+    @property
+    def rows_per_scenario(self) -> int:
+        return len(self.plan.models) * self.plan.points
+
+    def chunk_size(self, devices: Devices) -> int:
+        plan = self.plan
+        tiles = max(_TILES_A_CHUNK * (8 if plan.simulate else 1), len(devices.each))
+        return max(1, tiles * tile_rows(devices, self.users, plan.simulate) // plan.points)
+
+    def work(self, scenarios: int) -> int:
+        return work_of(self.plan, scenarios, self.users)
+
+    def rows(self, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
+        chunk = chunk if self.keeps_labels else dataclasses.replace(chunk, labels=None)
+        return _as_rows(self.plan, chunk, evaluate(self.plan, devices, size, chunk))
+
+    def tally(self) -> SweepTally:
+        return SweepTally(self.plan)
+
+    def manifest(self) -> dict[str, Any]:
+        return self.plan.manifest()
+
+    def resuming(self, manifest: Mapping[str, Any]) -> Self:
+        if "exact_max_users" in manifest:
+            return self
+        plan = dataclasses.replace(self.plan, exact_only_for_pairs=True)
+        return dataclasses.replace(self, plan=plan, keeps_labels=not self.is_from_a_frame)
+
+
+def sweep_cells(source: Source, plan: Plan, running: Running) -> SweepResult:
+    """Everything that can be refused is refused before the output is touched."""
+    check_size(plan, source.users, running.chunk_size)
+    survey = source.survey()
+    check_weights(plan, survey.spread)
+    absent, warned = 0, False
+
+    def inspect(piece: Piece) -> None:
+        nonlocal absent, warned
+        if isinstance(piece, Chunk) or piece.start == 0:  # Random drops are all alike.
+            chunk = piece.load()
+            absent += chunk.gains.size - chunk.padding - int(np.count_nonzero(chunk.gains))
+            warned = warned or warn_of_units(plan, functools.reduce(np.maximum, chunk.gains.T))
+
+    job = SweepJob(plan, source.users, source.is_frame)
+    finished = run(source, survey.scenarios, job, running, inspect)
+    assert isinstance(finished.tally, SweepTally)
+    return SweepResult(
+        summary=finished.tally.summary(),
+        quantiles=finished.tally.quantiles(),
+        rows=finished.rows,
+        scenarios=survey.scenarios,
+        users=source.users,
+        absent_users=absent,
+        best_alpha=plan.alpha is None,
+        source=source.name,
+        values=source.unit,
+        device=finished.device,
+        notes=source.notes + plan.notes + finished.notes,
+    )
+
+
+def _as_rows(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
+    """The rows by scenario, and within one in the order of `plan.settings`."""
+    (count, users), settings = chunk.gains.shape, plan.settings
+    scenario = np.repeat(np.arange(count), len(settings))
+    setting = np.tile(np.arange(len(settings)), count)
+
+    def interleaved(values: Sequence[np.ndarray | None]) -> pa.Array:
+        null = np.full(count * plan.points, np.nan, plan.precision)
+        parts = [(null if x is None else x).reshape(count, plan.points) for x in values]
+        whole = np.hstack(parts).ravel()
+        return pa.array(whole, mask=np.isnan(whole))
+
+    columns = {"scenario": pa.array(chunk.start + scenario)}
+    if chunk.labels is not None:
+        columns["label"] = chunk.labels.take(scenario)
+    for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
+        columns[name] = pa.array([getattr(x, name) for x in settings]).take(setting)
+    for name in measures(plan):
+        if name not in columns:
+            columns[name] = interleaved([results.column(name, plan) for results in by_model])
+    for k in range(users if plan.per_user else 0):
+        rates = [x.user_rates[:, k] for x in by_model if x.user_rates is not None]
+        columns[f"rate_user_{k + 1}"] = interleaved(rates)
+    return pa.table(columns)
