@@ -11,9 +11,7 @@ Example:
     True
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 from jaxsum._backend.extras import require as _require
 from jaxsum._backend.keywords import lists_keywords as _lists_keywords
@@ -28,8 +26,7 @@ from jaxsum._search.optimum import Optimum
 _require("torch", "torch", "jaxsum.torch")
 
 
-if TYPE_CHECKING:
-    from torch import Tensor
+from torch import Tensor  # noqa: E402
 
 __all__ = ["cell_gains", "coverage", "optimal_alpha", "sum_rate", "user_rates"]
 

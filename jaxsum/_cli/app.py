@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from jaxsum._cli import console, signals
+from jaxsum._cli import console
 from jaxsum._cli.commands import COMMANDS, add_command
 from jaxsum._version import __version__
 
@@ -71,5 +71,5 @@ def main() -> None:
     """The `jaxsum` script."""
     gc.set_threshold(100_000)  # Importing and tracing make many objects, nearly all of which stay.
     atexit.register(gc.freeze)  # Or leaving would search them all.
-    with signals.stopping_at_once():
+    with console.stopping_at_once():
         app(prog_name="jaxsum")

@@ -1,9 +1,12 @@
-"""What the terminal sees. Users' text is never taken as markup."""
+"""The terminal: messages, progress and interrupts. Users' text is never taken as markup."""
 
 import contextlib
 import errno
+import os
 import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TextIO
@@ -12,6 +15,7 @@ import typer
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _RESUME = "A sweep into a folder goes on where it stopped when the command is repeated"
+_TIDY_SECONDS = 2.5
 
 
 def printable(text: str) -> str:
@@ -75,3 +79,43 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Working", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextlib.contextmanager
+def stopping_at_once() -> Iterator[None]:
+    """The first signal raises `KeyboardInterrupt`. Later ones would only cut the tidying short."""
+    received: list[int] = []
+
+    def leave() -> None:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError, RuntimeError):
+                stream.flush()
+        os._exit(128 + received[0])
+
+    def interrupt(number: int, _: Any) -> None:
+        if not received:
+            received.append(number)
+            threading.Timer(_TIDY_SECONDS, leave).start()
+            raise KeyboardInterrupt
+
+    def unraisable(failure: Any) -> None:
+        """An interrupt that lands in the garbage collector is lost, so it is sent again."""
+        if failure.exc_type is KeyboardInterrupt and received:
+            signal.signal(received[0], once_more)
+            threading.Timer(0.01, os.kill, (os.getpid(), received[0])).start()
+        else:
+            sys.__unraisablehook__(failure)
+
+    def once_more(number: int, _: Any) -> None:
+        signal.signal(number, interrupt)
+        raise KeyboardInterrupt
+
+    sys.unraisablehook = unraisable
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        if received:
+            leave()

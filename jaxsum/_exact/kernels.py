@@ -85,7 +85,7 @@ class Kernels(abc.ABC):
 
     @abc.abstractmethod
     def user_rates(self, scenarios: Scenarios, rough: bool = False) -> UserRates:
-        """Each user's rate and chance of being served, `[K, B]`. `rough` asks float32's accuracy."""
+        """Each user's rate and chance of being served, `[K, B]`. If `rough`, good to float32."""
 
     @property
     @abc.abstractmethod

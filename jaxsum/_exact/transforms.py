@@ -65,7 +65,7 @@ class Transform(Kernels):
 
         point = {name: getattr(scenarios, name) for name in wanted}
         _, pullback, (restated, valid) = jax.vjp(restate, point, has_aux=True)
-        rate, slopes = self.inner.slopes(restated, inner)
+        rate, slopes = self.inner.gradients(restated, inner)
         return nan_unless(rate, valid), pullback(slopes)[0]
 
     @property

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsum._reading import matlab, octave
+from jaxsum._reading import matlab
 from jaxsum._reading.arrays import ArrayTable, Stored, open_npy, open_npz
 from jaxsum._reading.arrow import is_frame, open_frame, open_parquet
 from jaxsum._reading.inputs import Input, opened
@@ -55,8 +55,8 @@ def open_content(file: Input, options: ReadOptions) -> Table | Stored:
     with as_damage(file.name):
         with file.open("rb") as stream:
             head = stream.read(1024)
-        if octave.START.match(head):
-            return octave.open_octave(file, file.name, options)
+        if matlab.OCTAVE_START.match(head):
+            return matlab.open_octave(file, file.name, options)
         if (opener := _binary_opener(file, head)) is None:
             return TextTable(file, options)
         if opener is not _open_zip:

@@ -9,12 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsum._reading import limits
-from jaxsum._reading.columns import USERS_ADVICE, select_columns, trusted_labels
+from jaxsum._reading.columns import USERS_ADVICE, check_no_summary, select_columns, trusted_labels
 from jaxsum._reading.formats import as_damage
 from jaxsum._reading.inputs import Input
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.quantities import Quantity
-from jaxsum._reading.rules import check_no_summary
 from jaxsum._reading.table import Block, Table
 
 

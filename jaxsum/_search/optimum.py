@@ -14,8 +14,7 @@ from jaxsum._exact.kernels import Kernels
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 from jaxsum._search.axis import Axis, for_steps, make_axis
-from jaxsum._search.peaks import highest_peak
-from jaxsum._search.refinement import golden_section, gradient_ascent
+from jaxsum._search.peaks import golden_section, gradient_ascent, highest_peak
 
 _LEAST_CURVATURE = 1e-4
 

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from jaxsum._cli import startup
 from jaxsum._cli.app import app
-from jaxsum._workflows import check, host
+from jaxsum._workflows import check
 from jaxsum._workflows.check import CASES
 
 
@@ -45,13 +45,13 @@ def test_a_wrong_digit_fails_the_check(monkeypatch, fault):
     ],
 )
 def test_an_idle_gpu_gets_the_extra_that_its_driver_takes(monkeypatch, listed, extra):
-    monkeypatch.setattr(host.jax, "default_backend", lambda: "cpu")
+    monkeypatch.setattr(check.jax, "default_backend", lambda: "cpu")
     monkeypatch.setattr(subprocess, "run", lambda x, **_: subprocess.CompletedProcess(x, 0, listed))
-    assert f'".[{extra}]"' in host.idle_gpu_advice()
-    monkeypatch.setattr(host.jax, "default_backend", lambda: "gpu")
-    assert host.idle_gpu_advice() is None
+    assert f'".[{extra}]"' in check.idle_gpu_advice()
+    monkeypatch.setattr(check.jax, "default_backend", lambda: "gpu")
+    assert check.idle_gpu_advice() is None
 
 
 def test_no_advice_without_a_driver(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert host.idle_gpu_advice() is None
+    assert check.idle_gpu_advice() is None
