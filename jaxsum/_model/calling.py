@@ -53,6 +53,7 @@ def compiled(program: Callable[..., T], static: tuple[Hashable, ...]) -> Callabl
         scenarios = standardise(Scenarios(*arrays[:_FIELDS]))
         for model in (x for x in static if isinstance(x, Model)):
             check_group_size(scenarios.users, model)
+            scenarios = with_array_gain(scenarios, model.array_gain)
         return program(scenarios, *arrays[_FIELDS:], *static)
 
     run.__name__ = program.__name__
@@ -70,3 +71,8 @@ def compiled_with_check(
 
     run.__name__ = program.__name__
     return jax.jit(run)
+
+
+def with_array_gain(scenarios: Scenarios, array_gain: float) -> Scenarios:
+    """The scenarios with the gains g·M / D, which keep each user's mean power in D dimensions."""
+    return scenarios if array_gain == 1 else scenarios._replace(gains=scenarios.gains * array_gain)

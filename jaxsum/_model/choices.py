@@ -1,5 +1,6 @@
 """Schemes, beamformers and the model's other static choices. Loads no JAX."""
 
+import contextlib
 import difflib
 import numbers
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,8 @@ RECEIVERS = ("bound", "informed")
 METHODS = ("golden", "gradient")
 
 MAX_ANTENNAS = 64
+MAX_PANEL = 1024
+"""The most antennas of an array that fills no more than `MAX_ANTENNAS` dimensions."""
 MAX_USERS = 4096
 MOST_SERVED_EXACTLY = 16
 MOST_USERS_OF_A_GROUP = 256
@@ -36,9 +39,22 @@ class Model(NamedTuple):
     scheme: str
     beamformer: str
     antennas: int
+    """The dimensions that the channels fill, which kernels treat as independent antennas."""
     max_users: int = 2
     admit: str = "pairwise"
     power: str = "equal"
+    array_gain: float = 1.0
+    """The real antennas over those dimensions. Gains are multiplied by it before any kernel."""
+
+    def in_dimensions(self, dimensions: int) -> "Model":
+        """The model whose channels fill fewer dimensions at the same mean power."""
+        served = min(self.max_users, dimensions)
+        return self._replace(
+            antennas=dimensions,
+            max_users=served,
+            admit=self.admit if served > 2 else "pairwise",
+            array_gain=self.antennas / dimensions,
+        )
 
     @property
     def serves_groups(self) -> bool:
@@ -121,8 +137,25 @@ def check_group_size(users: int, model: Model) -> None:
 
 def fading_model(keywords: Mapping[str, Any]) -> Model:
     """The model of a function that draws the fading, or averages over it, from checked keywords."""
-    antennas = check_count("antennas", keywords["antennas"], 2, MAX_ANTENNAS)
-    return channel_model(keywords, antennas)
+    antennas, dimensions = check_array(keywords["antennas"], keywords["dimensions"])
+    return channel_model(keywords, antennas).in_dimensions(dimensions)
+
+
+def check_array(antennas: object, dimensions: object) -> tuple[int, int]:
+    """The numbers of antennas and of dimensions, which by default are all of them."""
+    try:
+        count = check_count(
+            "antennas", antennas, 2, MAX_ANTENNAS if dimensions is None else MAX_PANEL
+        )
+    except ValueError as error:
+        more = f". With dimensions, it may reach {MAX_PANEL:,}" * (dimensions is None)
+        raise ValueError(f"{error}{more}") from None
+    if dimensions is None:
+        return count, count
+    if getattr(dimensions, "shape", None) == ():  # Such as a rounded `effective_dimensions`.
+        with contextlib.suppress(TypeError):
+            dimensions = float(dimensions)  # type: ignore[arg-type]
+    return count, check_count("dimensions", dimensions, 2, min(count, MAX_ANTENNAS))
 
 
 def channel_model(keywords: Mapping[str, Any], antennas: int) -> Model:

@@ -25,6 +25,7 @@ class ChannelKeywords(LinkKeywords, total=False):
     """`LinkKeywords`, and the size of the array."""
 
     antennas: Annotated[int, Keyword(2)]
+    dimensions: Annotated[int | None, Keyword()]
 
 
 class ServiceKeywords(TypedDict, total=False):

@@ -15,6 +15,7 @@ from jaxsum._backend.folds import scaled, sum_over
 from jaxsum._backend.fusion import unfused
 from jaxsum._backend.layout import MemoryEstimate, current_layout
 from jaxsum._model.arguments import CORE_RANKS, Scenarios, standardise, with_nan_mask
+from jaxsum._model.calling import with_array_gain
 from jaxsum._model.choices import Model
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import Links, estimated, normalise
@@ -125,7 +126,7 @@ def simulate_batch(
     key: Array, scenarios: Scenarios, draws: int, model: Model, propagation: Propagation = RAYLEIGH
 ) -> Simulation:
     """`simulate`. Each row of `gains` has its own stream of channels."""
-    scenarios = standardise(scenarios)
+    scenarios = with_array_gain(standardise(scenarios), model.array_gain)
     rows = scenarios.gains.shape[:-1]
     streams = jnp.arange(math.prod(rows), dtype=jnp.uint32).reshape(rows)
     block = _block_size(draws, scenarios.users, model.antennas)

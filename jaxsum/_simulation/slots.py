@@ -11,8 +11,9 @@ from jax import Array
 from jaxsum._backend.folds import scaled
 from jaxsum._backend.keywords import lists_keywords
 from jaxsum._model.arguments import ARGUMENTS, Scenarios, standardise
+from jaxsum._model.calling import with_array_gain
 from jaxsum._model.checks import check_argument, check_key, check_scenarios
-from jaxsum._model.choices import MAX_ANTENNAS, check_count
+from jaxsum._model.choices import check_array, check_count
 from jaxsum._model.conversion import as_numbers
 from jaxsum._model.keywords import ChannelKeywords, Numbers, ServiceKeywords, as_scenarios
 from jaxsum._model.links import LinkTable
@@ -73,7 +74,8 @@ def reset(
 
     Args:
         key: One JAX random key. Each cell of a batch has its own fading.
-        gains, snr_db, antennas, csi_error, link: As for `sum_rate`.
+        gains, snr_db, keywords: As for `sum_rate`. With `dimensions`, the state is that of D
+            antennas and the gains g·M / D.
         correlation: `[...]`, in [0, 1], that of a channel's entries in two successive slots.
         memory: `[...]`, at least 1. A throughput is the plain mean of the slots so far, and after
             so many, a moving one that gives the newest the weight 1 / memory. It may be infinite.
@@ -94,14 +96,21 @@ def reset(
     correlation, memory = as_numbers("correlation", correlation), as_numbers("memory", memory)
     check_argument("correlation", correlation)
     check_argument("memory", memory)
-    antennas = check_count("antennas", keywords["antennas"], 2, MAX_ANTENNAS)
-    state: State = _reset(key, cells, correlation, memory, antennas)
+    antennas, dimensions = check_array(keywords["antennas"], keywords["dimensions"])
+    state: State = _reset(key, cells, correlation, memory, dimensions, antennas / dimensions)
     return state
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _reset(key: Array, cells: Scenarios, correlation: Array, memory: Array, antennas: int) -> State:
-    cells = standardise(cells)
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _reset(
+    key: Array,
+    cells: Scenarios,
+    correlation: Array,
+    memory: Array,
+    antennas: int,
+    array_gain: float,
+) -> State:
+    cells = with_array_gain(standardise(cells), array_gain)
     dtype, batch = (
         cells.gains.dtype,
         np.broadcast_shapes(cells.shape, correlation.shape, memory.shape),
@@ -141,8 +150,12 @@ def step(
     Args:
         state: From `reset` or `step`.
         weights: `[..., K]`, positive.
-        alpha, beamformer, max_users, admit, power: As for `schedule`.
+        alpha, power, keywords: As for `schedule`. No more users are served than the fading has
+            dimensions.
     """
+    dimensions = state.fading.shape[-1]
+    served = min(check_count("max_users", keywords["max_users"], 1), dimensions)
+    keywords["max_users"] = served
     sent = schedule(
         _channels(state),
         alpha,

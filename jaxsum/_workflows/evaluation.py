@@ -94,11 +94,14 @@ class _Rows:
     """One model's rows: by scenario, then estimation error, SNR and α."""
 
     def __init__(self, plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Model) -> None:
-        self._plan, self._devices, self._model, self._start = plan, devices, model, chunk.start
+        self._plan, self._devices, self._start = plan, devices, chunk.start
+        self._model = model._replace(array_gain=1.0)  # The gains take it, so arrays share programs.
         (count, self._users), self._dtype = chunk.gains.shape, np.dtype(plan.precision)
         self._count, self._expected = count * plan.points, size * plan.points
         gains = chunk.gains if plan.tx_dbm is None else chunk.gains * 10 ** (-plan.tx_dbm / 10)
-        gains, self._shift_db = _near_one(gains)
+        gains, self._shift_db = _near_one(
+            gains if model.array_gain == 1 else gains * model.array_gain
+        )
         # A user too weak for this precision is still present.
         least = 4 * np.finfo(self._dtype).tiny
         self._gains = np.maximum(gains.astype(self._dtype), (gains > 0) * least)

@@ -75,7 +75,10 @@ class SettingKeywords(TypedDict, total=False):
     alpha: Annotated[Axis, _setting("A", "best, 0.5 or 0:1:0.1.", default="best")]
     scheme: Annotated[Names | None, _setting("LIST", f"Of {', '.join(SCHEMES)}.")]
     beamformer: Annotated[Names | None, _setting("LIST", f"Of {', '.join(BEAMFORMERS)}.")]
-    antennas: Annotated[Counts, _setting("LIST", "From 2 to 64, such as 2,4,8.", default=2)]
+    antennas: Annotated[Counts, _setting("LIST", "Up to 64, or 1024 with --dimensions.", default=2)]
+    dimensions: Annotated[
+        Counts | None, _setting("LIST", "Those that the channels fill (all antennas). See compare.")
+    ]
     max_users: Annotated[Counts, _setting("LIST", "Users served at once: 2,4,8.", default=2)]
     admit: Annotated[
         str, _setting("TEST", "pairwise, or span, which is exact for groups.", default="pairwise")

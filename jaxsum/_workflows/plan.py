@@ -14,6 +14,7 @@ from jaxsum._model.choices import (
     EXACT_BEAMFORMERS,
     EXACT_SCHEMES,
     MAX_ANTENNAS,
+    MAX_PANEL,
     MOST_SERVED_EXACTLY,
     MOST_USERS_OF_A_GROUP,
     PAPER_SCHEMES,
@@ -45,6 +46,7 @@ class Setting(NamedTuple):
     scheme: str
     beamformer: str
     antennas: int
+    dimensions: int
     max_users: int
     csi_error_db: float | None
     snr_db: float
@@ -75,13 +77,20 @@ class Plan:
     link: tuple[tuple[float, ...], tuple[float, ...]] | None = None
     """Thresholds in dB, and rates."""
     coverage_db: tuple[float, ...] | None = None
+    dimensions: tuple[int, ...] | None = None
     exact_only_for_pairs: bool = False
     """For a folder whose other parts have no exact rate where one user is served."""
 
     @property
-    def sizes(self) -> list[tuple[int, int]]:
-        """The numbers of antennas and of users served that can go together."""
-        return [x for x in itertools.product(self.antennas, self.max_users) if x[1] <= x[0]]
+    def sizes(self) -> list[tuple[int, int, int]]:
+        """The numbers of antennas, of dimensions and of users served that can go together."""
+        return [
+            (antennas, dimensions, served)
+            for antennas in self.antennas
+            for dimensions in self.dimensions or [antennas]
+            for served in self.max_users
+            if max(dimensions, served) <= antennas
+        ]
 
     @property
     def models(self) -> list[Model]:
@@ -89,8 +98,8 @@ class Plan:
             return self.admit if scheme in EXACT_SCHEMES and max_users > 2 else "pairwise"
 
         return [
-            Model(scheme, beamformer, *size, admit(scheme, size[1]))
-            for scheme, beamformer, size in itertools.product(
+            Model(scheme, beamformer, m, served, admit(scheme, served)).in_dimensions(d)
+            for scheme, beamformer, (m, d, served) in itertools.product(
                 self.scheme, self.beamformer, self.sizes
             )
         ]
@@ -104,8 +113,13 @@ class Plan:
     @property
     def model_columns(self) -> tuple[str, ...]:
         """The columns that tell the models apart."""
-        is_swept = len(self.antennas) > 1 or len(self.max_users) > 1
-        return "scheme", "beamformer", *(("antennas", "max_users") if is_swept else ())
+        is_swept = max(map(len, (self.antennas, self.dimensions or (), self.max_users))) > 1
+        sizes = "antennas", *["dimensions"] * bool(self.dimensions), "max_users"
+        return (
+            "scheme",
+            "beamformer",
+            *(sizes if is_swept else ["dimensions"] * bool(self.dimensions)),
+        )
 
     @property
     def setting_columns(self) -> tuple[str, ...]:
@@ -120,7 +134,11 @@ class Plan:
         note = (
             f"each user served needs an antenna, so --max-users is skipped for {'; '.join(skipped)}"
         )
-        return (note,) * bool(skipped)
+        too_wide = [
+            f"{d} at {m} antennas" for m in self.antennas for d in self.dimensions or () if d > m
+        ]
+        wide = f"--dimensions cannot exceed the antennas, and is skipped for {'; '.join(too_wide)}"
+        return (note,) * bool(skipped) + (wide,) * bool(too_wide)
 
     def manifest(self) -> dict[str, Any]:
         """The manifest's entries. One size is a number, and what is not used goes unsaid."""
@@ -147,8 +165,10 @@ class Plan:
         """Every setting, in the order of each scenario's rows."""
         axes = self.csi_error_db or [None], self.snr_db, self.alpha or [None]
         return [
-            Setting(x.scheme, x.beamformer, x.antennas, x.max_users, error_db, snr_db, alpha)
-            for x, error_db, snr_db, alpha in itertools.product(self.models, *axes)
+            Setting(scheme, beamformer, *size, error_db, snr_db, alpha)
+            for scheme, beamformer, size, error_db, snr_db, alpha in itertools.product(
+                self.scheme, self.beamformer, self.sizes, *axes
+            )
         ]
 
 
@@ -171,12 +191,14 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
     schemes = PAPER_SCHEMES if exponent is None else ("weighted",)
     beamformers = ("zf",) if admit == "span" and max(served) > 2 else EXACT_BEAMFORMERS
     draws = optional("simulate", check_count, 2, 10**12)
+    dimensions = optional("dimensions", parse_counts, 2, MAX_ANTENNAS)
     plan = Plan(
         scheme=optional("scheme", parse_names, SCHEMES) or schemes,
         beamformer=optional("beamformer", parse_names, BEAMFORMERS) or beamformers,
         snr_db=_snr_axis(source.unit, keywords["snr_db"], tx, keywords["noise_dbm"]),
         alpha=None if is_best(alpha) else parse_axis("--alpha", alpha, 0, 1),
-        antennas=optional("antennas", parse_counts, 2, MAX_ANTENNAS),
+        antennas=optional("antennas", parse_counts, 2, MAX_PANEL if dimensions else MAX_ANTENNAS),
+        dimensions=dimensions,
         max_users=served,
         admit=admit,
         weight_exponent=None if exponent is None else float(exponent),
@@ -234,6 +256,11 @@ def _check_models(plan: Plan) -> None:
         raise ValueError("--scheme weighted and --weight-exponent B go together, for weights g^B")
     if plan.weight_exponent is not None and not math.isfinite(plan.weight_exponent):
         raise ValueError(f"--weight-exponent must be finite, got {plan.weight_exponent}")
+    if min(plan.dimensions or (0,)) > max(plan.antennas):
+        raise ValueError(
+            f"--dimensions {min(plan.dimensions or ())} exceeds --antennas {max(plan.antennas)}: "
+            "pass the array's antennas too"
+        )
     if not plan.sizes:
         raise ValueError(
             f"--max-users {min(plan.max_users)} exceeds --antennas {max(plan.antennas)}: "
