@@ -23,7 +23,7 @@ notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(NOTEBOOK_ARGS) notebooks/*.ipynb
 
 # The benchmarks check their answers with the tests' oracle and lemmas.
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.with-sionna
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(BENCH_ARGS)
 
 accuracy: $(VENV)/.has-bench
@@ -31,7 +31,7 @@ accuracy: $(VENV)/.has-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_groups.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_links.py
 
-studies: $(VENV)/.has-bench
+studies: $(VENV)/.with-sionna
 	PYTHONPATH=tests $(BIN)/python benchmarks/studies.py $(STUDY_ARGS)
 
 # The CUDA compiler is large, so it has an environment of its own. No GPU is needed.
@@ -51,6 +51,11 @@ $(VENV)/.with-pytorch: | $(BIN)/uv
 	touch $@
 
 $(VENV)/.has-dev $(VENV)/.has-bench: | $(VENV)/.with-pytorch
+
+# A peer for benchmarks and studies only. Its ray tracer is large, and is not needed.
+$(VENV)/.with-sionna: $(VENV)/.has-bench
+	$(INSTALL) --no-deps sionna==2.2.0 importlib_resources
+	touch $@
 
 $(VENV)/.has-jaxsum: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --editable .

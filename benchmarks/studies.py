@@ -1,6 +1,7 @@
 """What the models leave out, measured by simulation. Each study prints a Markdown table."""
 
 import argparse
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ import jaxsum
 from jaxsum import slots
 
 import neighbours
+import panels
 import workloads
 
 Rows = Iterator[list[Any]]
@@ -144,7 +146,31 @@ def over_time() -> Rows:
         yield [name, f"{gmean(rates, 1).mean():.3f}", f"{rates.sum(1).mean():.2f}"]
 
 
-STUDIES = {x.__name__: x for x in (admission, estimation, interference, fading, over_time)}
+def arrays() -> Rows:
+    """TR 38.901 UMa at 135 dB, 8 drops of 20 users, or the .npz file that CHANNELS names."""
+    path = os.environ.get("CHANNELS")
+    panel = panels.uma_channels() if path is None else np.load(path)["channels"]
+    yield [
+        "rows × columns × polarisations",
+        "most served",
+        "D",
+        "scheme",
+        "rate is off by",
+        "α loses",
+        "with D: off by",
+        "α loses",
+    ]
+    for (rows, columns), served in panels.ARRAYS.items():
+        drops = panels.subarray(panel, rows, columns)
+        fitted = np.asarray(jaxsum.effective_dimensions(drops))
+        spread = f"{np.median(fitted):.0f} ({fitted.min():.0f} to {fitted.max():.0f})"
+        for scheme in ("mus", "cus"):
+            means = np.mean([panels.errors(x, served, scheme, _SNR_DB) for x in drops], 0)
+            shown = [f"{x:{form}}" for x, form in zip(means, ["+.1%", ".1%"] * 2, strict=True)]
+            yield [f"{rows} × {columns} × 2", str(served), spread, f"`{scheme}`", *shown]
+
+
+STUDIES = {x.__name__: x for x in (arrays, admission, estimation, interference, fading, over_time)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -32,7 +32,7 @@ class SchedulerEnv(gymnasium.Env):
         snr_db: 10 by default.
         fairness: As for `fair_weights`, 1 by default.
         slots: An episode is truncated after so many, 1,000 by default.
-        antennas, correlation, memory, csi_error, link: As for `slots.reset`.
+        antennas, dimensions, correlation, memory, csi_error, link: As for `slots.reset`.
         beamformer, max_users, admit, power: As for `slots.step`.
 
     Example:

@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from jaxsum._cli.console import printable, say
+from jaxsum._model.choices import MAX_ANTENNAS
 from jaxsum._workflows.sweep.summary import SweepResult
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ _COLUMNS = {
     "scheme": ("scheme", "{}"),
     "beamformer": ("beamformer", "{}"),
     "antennas": ("antennas", "{:d}"),
+    "dimensions": ("dimensions", "{:d}"),
     "max_users": ("max users", "{:d}"),
     "csi_error_db": ("error dB", "{:g}"),
     "snr_db": ("SNR dB", "{:g}"),
@@ -36,6 +38,18 @@ _METHOD_COLUMNS = {
     "stderr": ("stderr", "{:.2g}"),
     "share": ("of capacity", "{:.1%}"),
     "seconds": ("seconds", "{:.3g}"),
+}
+_THRESHOLD_COLUMNS = {
+    "best_alpha": ("best alpha", "{:.2f}"),
+    "best_rate": ("its rate", "{:#.4g}"),
+    "best_stderr": ("stderr", "{:.2g}"),
+    "loss": ("--alpha loses", "{:.1%}"),
+    "loss_stderr": ("stderr", "{:.1%}"),
+    "exact_alpha": ("exact alpha", "{:.2f}"),
+    "exact_rate": ("exact rate", "{:#.4g}"),
+    "rate_at_exact_alpha": ("true rate", "{:#.4g}"),
+    "exact_error": ("off by", "{:+.1%}"),
+    "exact_loss": ("exact alpha loses", "{:.1%}"),
 }
 _CELL_COLUMNS = {
     "cell": ("cell", "{}"),
@@ -97,8 +111,19 @@ def print_compare(result: "Comparison") -> None:
     draws, users, antennas = map(_counted, result.shape, ("draw", "user", "antenna"))
     say(f"{result.source}: {draws} of {users} and {antennas}. Device: {result.device}")
     _print_notes(result.notes)
-    _print_table(sorted(result.summary.to_pylist(), key=lambda x: x["snr_db"]), _METHOD_COLUMNS)
+    rows = sorted(result.summary.to_pylist(), key=lambda x: x["snr_db"])
+    _print_table(rows, _METHOD_COLUMNS)
     say("Means over the draws, in bit/s/Hz. Seconds are for all draws at one α, once compiled.")
+    if result.dimensions is not None:
+        fitted, antennas = min(round(result.dimensions), MAX_ANTENNAS), result.shape[2]
+        say(f"The channels fill D = {result.dimensions:.1f} dimensions.")
+        say(f"To sweep such cells, pass --antennas {antennas} --dimensions {fitted}")
+    if tuned := [x for x in rows if x["best_alpha"] is not None]:
+        filled = {
+            x: y for x, y in _THRESHOLD_COLUMNS.items() if any(z[x] is not None for z in tuned)
+        }
+        _print_table(tuned, {x: _METHOD_COLUMNS[x] for x in ("method", "snr_db")} | filled)
+        say("The best α is chosen on half of the draws. Its rate and all losses are on the rest.")
 
 
 def _print_notes(notes: tuple[str, ...]) -> None:
@@ -125,7 +150,7 @@ def _mark_the_best(rows: list[dict[str, Any]]) -> None:
         return float(row["simulated_rate"] if row["sum_rate"] is None else row["sum_rate"])
 
     def cell(row: dict[str, Any]) -> tuple[Any, ...]:
-        return row["antennas"], row["snr_db"], row.get("csi_error_db")
+        return row["antennas"], row.get("dimensions"), row["snr_db"], row.get("csi_error_db")
 
     best: dict[tuple[Any, ...], dict[str, Any]] = {}
     for row in rows:

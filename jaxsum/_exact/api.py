@@ -33,7 +33,10 @@ def sum_rate(
         scheme: What ranks the users: chance ("rus"), gain times fading ("mus"), fading alone
             ("cus"), or weight times fading ("weighted").
         beamformer: Zero forcing ("zf") or maximum ratio transmission ("mrt").
-        antennas: The base station's antennas, 2 to 64.
+        antennas: The base station's antennas M, 2 to 64, or with `dimensions` up to 1,024.
+        dimensions: How many of the M dimensions the channels fill, D from 2 to 64, and all by
+            default. The cell is then that of D antennas and the gains g·M / D, and serves at most
+            D users. It approximates a real array: see `effective_dimensions`.
         weights: `[..., K]`, positive, for the scheme "weighted" only. Their scale is immaterial.
         max_users: The most users served at once, from 1 to 16 and at most `antennas`. More than 2
             needs "zf" with `admit="span"`, and takes up to 256 users.

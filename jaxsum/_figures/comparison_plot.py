@@ -10,19 +10,33 @@ from jaxsum._workflows.keywords import FilePath
 
 
 def plot_comparison(result: Comparison, path: FilePath | None = None) -> Figure:
-    """Each method's mean rate with its standard error, and its share of the capacity."""
-    figure, (rates, shares) = style.new_figure(1, 2)
+    """Draw each method's mean rate, and at the highest SNR, its rate and the exact one against α.
+
+    Args:
+        result: What `compare` returned.
+        path: If given, a .png, .pdf or .svg file to write.
+    """
+    figure, (rates, *against_alpha) = style.new_figure(1, 1 + bool(len(result.curves)))
+    highest = result.summary["snr_db"].to_numpy().max()
+    curves = dict(style.groups(result.curves, "method", "snr_db"))
     for kind, ((method,), columns) in enumerate(style.groups(result.summary, "method")):
         order = np.argsort(columns["snr_db"])
-        snr_db, rate, stderr, share = (
-            columns[x][order].astype(float) for x in ("snr_db", "sum_rate", "stderr", "share")
-        )
+        snr_db, rate, stderr = (columns[x][order] for x in ("snr_db", "sum_rate", "stderr"))
         look = style.line_style(kind, kind // len(style.COLOURS), len(order))
-        rates.errorbar(snr_db, rate, np.nan_to_num(stderr), **look)
-        shares.plot(snr_db, 100 * share, label=method, **look)
+        rates.errorbar(snr_db, rate, np.nan_to_num(stderr), label=method, **look)
+        if (curve := curves.get((method, highest))) is not None:
+            look["linestyle"] = ""
+            against_alpha[0].plot(curve["alpha"], curve["sum_rate"], **look)
+            against_alpha[0].plot(curve["alpha"], curve["exact_rate"], color=look["color"])
     rates.set(xlabel=style.SNR_LABEL, ylabel="Mean sum rate (bit/s/Hz)")
-    shares.set(xlabel=style.SNR_LABEL, ylabel="Share of the capacity (%)")
+    for axes in against_alpha:
+        axes.set(xlabel=style.ALPHA_LABEL, ylabel="Mean sum rate (bit/s/Hz)")
+        axes.set_title(f"{highest:g} dB. Markers: the channels. Lines: exact", fontsize=9)
     what = "{:,} draws of {:,} users and {} antennas".format(*result.shape)
-    style.add_title(figure, result.source, what)
-    style.add_legend(figure, 5)
+    style.add_title(
+        figure,
+        result.source,
+        what + (f", D = {result.dimensions:.1f}" if result.dimensions else ""),
+    )
+    style.add_legend(figure, 3 * len(figure.axes))
     return saved(figure, path)

@@ -16,6 +16,7 @@ SETTING_LABELS = {
     "scheme": "{}",
     "beamformer": "{}",
     "antennas": "{} antennas",
+    "dimensions": "{} dimensions",
     "max_users": "up to {} served",
     "csi_error_db": "error {:g} dB",
     "snr_db": "SNR {:g} dB",

@@ -109,10 +109,13 @@ def _against_sizes(result: SweepResult) -> Figure:
     summary, snrs = result.summary, _some_snrs(result, _MOST_PANELS // 2)
     by_users = len(summary["max_users"].unique()) > 1
     across, label = ("max_users", "Most users served") if by_users else ("antennas", "Antennas")
+    if not by_users and _varies(summary, "dimensions"):
+        across, label = "dimensions", "Dimensions"
+    apart = [x for x in ("antennas", "dimensions") if x != across]
     figure, panels = style.new_figure(len(snrs), 2)
     for snr_db, row in zip(snrs, zip(panels[::2], panels[1::2], strict=True), strict=True):
         own = summary.filter(pa.array(summary["snr_db"].to_numpy() == snr_db))
-        for look, columns in _lines(own, *["antennas"] * by_users, "csi_error_db"):
+        for look, columns in _lines(own, *apart, "csi_error_db"):
             rates, sizes = _mean_rate(columns), np.unique(columns[across])
             best = [np.where(columns[across] == x, rates, -1).argmax() for x in sizes]
             look["markevery"] = None

@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ class Stored(NamedTuple):
         """The whole array, if it fits in memory."""
         check_plain(self.source, self.dtype)
         check_fits_in_memory(self.source, math.prod(self.shape))
-        return np.asarray(self.rows(slice(None)))
+        return np.asanyarray(self.rows(slice(None))).copy()  # No file stays mapped.
 
 
 def check_plain(source: str, dtype: np.dtype) -> None:
@@ -160,3 +160,30 @@ def _check_array(array: Stored) -> None:
     else:
         return
     raise ValueError(f"{array.source}: {problem}")
+
+
+def arranged(
+    source: str, array: np.ndarray, axes: Any, order: Sequence[str], single: Sequence[str]
+) -> np.ndarray:
+    """`array` with an axis for each name of `order`, given what `--axes` calls its own axes.
+
+    Each of `single` must be named once. Axes that share another name are joined, and a name that
+    none has gets the size 1. Axes of size 1 need no name.
+    """
+    given = axes.split(",") if isinstance(axes, str) else axes or ()
+    names = [str(name).strip().lower() for name in given]
+    found = f"{source}: it has shape {array.shape}"
+    if len(names) != array.ndim:
+        array = array.squeeze()
+    if (
+        len(names) != array.ndim
+        or set(names) - set(order)
+        or any(names.count(x) != 1 for x in single)
+    ):
+        raise ValueError(
+            f"{found}. Name each axis in order with --axes, out of {', '.join(order)}. "
+            f"Name {' and '.join(single)} once. Axes of size 1 may all be left out"
+        )
+    places = [[axis for axis, name in enumerate(names) if name == x] for x in order]
+    sizes = [math.prod(array.shape[axis] for axis in own) for own in places]
+    return array.transpose([axis for own in places for axis in own]).reshape(sizes)

@@ -5,7 +5,7 @@
 2. Any other column is a user, unless it counts like an index, is named for something else or
    unlike the rest, or lies on another scale. A name shared with other columns outweighs those.
 3. A row is data, unless a cell of text calls it a summary.
-4. A value is a user's, unless it is an extreme that is repeated far from the rest (`quantities.py`).
+4. A value is a user's, unless it is an extreme that is repeated far from the rest.
 
 Each conflict is an error that names the flag which settles it. `header.py` decides what stands
 above the data: a comment is a header only if it fits the columns.
@@ -56,7 +56,7 @@ def select_columns(table: Table, options: ReadOptions, advice: str = USERS_ADVIC
     if options.user_columns is None:
         users = [k for k in range(len(table.names)) if k != label and k not in texts]
         _check_count(table, len(users))
-        doubts = doubts(table, users, missing)
+        doubts = _doubts(table, users, missing)
         if 0 in texts and label != 0 and may_be_a_user(table, 0, users, missing):
             doubts[0] = "is named like labels, but holds numbers like the other columns"
         if doubts:
@@ -195,7 +195,7 @@ def may_be_a_user(table: Table, labels: int, users: list[int], missing: Missing)
     return not is_series and bool(others.min() - room <= np.median(own) <= others.max() + room)
 
 
-def doubts(table: Table, users: list[int], missing: Missing) -> dict[int, str]:
+def _doubts(table: Table, users: list[int], missing: Missing) -> dict[int, str]:
     """What speaks against each of these columns, where anything does."""
     families = collections.Counter(_family(table.names[k]) for k in users)
     family, members = families.most_common(1)[0]

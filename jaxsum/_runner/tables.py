@@ -1,6 +1,7 @@
 """Write rows to one CSV or Parquet file."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from jaxsum._backend.files import whole_file
+from jaxsum._backend.files import check_writable, whole_file
 
 FILE_SUFFIXES = (".csv", ".parquet")
 _USERS_TEXT = ("label", "cell_name")
@@ -56,3 +57,12 @@ def _without_formulas(rows: pa.Table) -> pa.Table:
         texts = pc.if_else(is_number, rows[name], guarded)
         rows = rows.set_column(rows.column_names.index(name), name, texts)
     return rows
+
+
+def check_table_path(out: Path, source: Any) -> None:
+    """Raise unless rows can be written to the one file `out`, which must not be the `source`."""
+    if out.suffix.lower() not in FILE_SUFFIXES:
+        raise ValueError(f"--out {out} must end in {' or '.join(FILE_SUFFIXES)}")
+    if isinstance(source, str | os.PathLike) and out.resolve() == Path(source).resolve():
+        raise ValueError(f"--out {out} is the input: choose another name")
+    check_writable("--out", out)

@@ -19,6 +19,7 @@ from jaxsum._model.checks import (
 from jaxsum._model.choices import (
     RECEIVERS,
     channel_model,
+    check_array,
     check_count,
     check_name,
     fading_model,
@@ -53,7 +54,7 @@ def simulate(
 
     Args:
         key: One JAX random key.
-        gains, alpha, snr_db, antennas, weights, csi_error, link: As for `sum_rate`.
+        gains, alpha, snr_db, antennas, dimensions, weights, csi_error, link: As for `sum_rate`.
         draws: Channel matrices a scenario, at least 2. Memory does not grow with it.
         scheme: Those of `sum_rate`, "sus", "greedy" or "exhaustive". See `schedule`.
         beamformer: "zf", "mrt", or regularised zero forcing, "rzf".
@@ -105,6 +106,7 @@ def schedule(
     gains: Numbers | None = None,
     key: Array | None = None,
     antennas: int | None = None,
+    dimensions: int | None = None,
     power: str = "equal",
     **keywords: Unpack[ScheduleKeywords],
 ) -> Schedule:
@@ -127,6 +129,7 @@ def schedule(
             "exhaustive" tries every set, and refuses past 1,000,000 of them.
         beamformer: "mrt", "zf", or "rzf", which regularises with (users served) / snr.
         antennas: If given, it must equal M.
+        dimensions: If given, at most so many users are served, as in every other function.
         weights: `[..., K]`, positive, for the scheme "weighted" only.
         max_users: The most users served at once, from 1 to M.
         admit: What the ranked schemes test a candidate against: each user served ("pairwise"), or
@@ -151,6 +154,9 @@ def schedule(
             "channels are [..., users, antennas]"
         )
     model = channel_model({**keywords, "power": power}, shape[-1])
+    if dimensions is not None:
+        limited = model.in_dimensions(check_array(shape[-1], dimensions)[1])
+        model = model._replace(max_users=limited.max_users, admit=limited.admit)
     check_set_count(shape[-2], model)
     if gains is None and model.scheme in ("cus", "weighted"):
         raise ValueError(

@@ -134,7 +134,9 @@ class NetworkKeywords(FileKeywords, SettingKeywords, RunKeywords, total=False):
 class CompareKeywords(TypedDict, total=False):
     """The keywords of `compare`."""
 
-    axes: Annotated[Names | None, _input("LIST", "The file's axes, such as draws,users,antennas.")]
+    axes: Annotated[
+        Names | None, _input("LIST", "Each axis: drops, draws, users, antennas or parts.")
+    ]
     dataset: _Dataset
     draws: Annotated[int | None, _input("N", "Channels to draw (1000).", int)]
     users: Annotated[int | None, _input("K", "Users of drawn channels (10).", int)]
@@ -142,11 +144,15 @@ class CompareKeywords(TypedDict, total=False):
     seed: Annotated[int, _input("N", "Seed of drawn channels, and of rus.", int, 0)]
     snr_db: Annotated[Axis, _setting("DB", "Transmit SNR: 10, 0,10 or 0:30:5.", default=10)]
     alpha: Annotated[
-        Axis, _setting("A", "best, 0.5, or a list or range to take the best of.", default="best")
+        Axis, _setting("A", "best, or a threshold to hold against the best.", default="best")
     ]
     methods: Annotated[
         Names | None,
-        _setting("LIST", "Of wmmse, exhaustive, greedy-waterfilling, greedy, sus, mus, cus, rus."),
+        _setting(
+            "LIST",
+            "Of wmmse, exhaustive, greedy-waterfilling, greedy, sus, mus, cus, rus, "
+            "mus-pairwise and the like.",
+        ),
     ]
     max_users: Annotated[int | None, _setting("N", "Users served at once (M).", int)]
     admit: Annotated[str, _setting("TEST", "pairwise or span.", default="span")]

@@ -5,6 +5,7 @@ import subprocess
 import pytest
 from typer.testing import CliRunner
 
+from jaxsum._cli import check as report
 from jaxsum._cli import startup
 from jaxsum._cli.app import app
 from jaxsum._workflows import check
@@ -30,7 +31,7 @@ def test_a_wrong_digit_fails_the_check(monkeypatch, fault):
     def spoilt(gains, alpha, snr_db, **_):
         return gains * (fault if gains.dtype == "float32" else 1)
 
-    monkeypatch.setattr(check, "TRIALS", [CASES[0]._replace(function=spoilt)])
+    monkeypatch.setattr(check, "CASES", [CASES[0]._replace(function=spoilt)])
     done = CliRunner().invoke(app, ["check"])
     assert done.exit_code == 1
     assert done.output.count("FAILED") == 1
@@ -45,13 +46,13 @@ def test_a_wrong_digit_fails_the_check(monkeypatch, fault):
     ],
 )
 def test_an_idle_gpu_gets_the_extra_that_its_driver_takes(monkeypatch, listed, extra):
-    monkeypatch.setattr(check.jax, "default_backend", lambda: "cpu")
+    monkeypatch.setattr(report.jax, "default_backend", lambda: "cpu")
     monkeypatch.setattr(subprocess, "run", lambda x, **_: subprocess.CompletedProcess(x, 0, listed))
-    assert f'".[{extra}]"' in check.idle_gpu_advice()
-    monkeypatch.setattr(check.jax, "default_backend", lambda: "gpu")
-    assert check.idle_gpu_advice() is None
+    assert f'".[{extra}]"' in report.idle_gpu_advice()
+    monkeypatch.setattr(report.jax, "default_backend", lambda: "gpu")
+    assert report.idle_gpu_advice() is None
 
 
 def test_no_advice_without_a_driver(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert check.idle_gpu_advice() is None
+    assert report.idle_gpu_advice() is None

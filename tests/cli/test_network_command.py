@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxsum import network, nr_cqi_table, sum_rate
+
 import oracle
 from cases import DATA
 
@@ -68,3 +70,17 @@ def test_mistakes(jaxsum, tmp_path, flags, message):
     done = jaxsum("network", "rsrp.csv", *FLAGS[:4], *flags.split())
     assert done.exit_code == 2
     assert message in done.stderr
+
+
+@pytest.mark.exhaustive
+def test_a_link_table_and_a_simulation_on_a_cluster():
+    gains, settings = np.array([[8.0, 1], [1, 4], [6, 2]]), {"alpha": 0.6, "keep_rows": True}
+    settings |= {"link": "nr", "simulate": 4000}
+    local = network(pd.DataFrame(gains), cell_columns="all", **settings)
+    assert network(gains, cluster="local", **settings).rows["rate"].equals(local.rows["rate"])
+    rows = local.rows.to_pandas()
+    assert (abs(rows.cell_rate - rows.simulated_cell_rate) < 4 * rows.simulated_stderr).all()
+    own = gains[[0, 2], 0] / (1 + 10 * gains[[0, 2], 1])
+    assert_allclose(
+        local.summary["cell_rate"][0].as_py(), sum_rate(own, 0.6, 10, link=nr_cqi_table()), 1e-4
+    )

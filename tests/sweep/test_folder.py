@@ -161,3 +161,24 @@ def test_a_folder_of_format_1_that_serves_one_user_goes_on_without_exact_rates(t
     assert rows.schema == stored.schema
     assert rows["sum_rate"].null_count == 4
     assert_allclose(rows["simulated_rate"], stored["simulated_rate"], 1e-5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("command", "keywords"),
+    [
+        ("sweep", {"scheme": "mus", "antennas": 4, "max_users": [2, 3], "admit": "span"}),
+        ("network", {"drops": 4, "users": 3, "load": 0.5, "csi_error_db": -20, "link": "nr"}),
+    ],
+)
+def test_stored_groups_and_networks_resume(tmp_path, command, keywords):
+    shutil.copytree(DATA / "format_1", tmp_path, dirs_exist_ok=True)
+    folder = tmp_path / {"sweep": "groups", "network": "network"}[command]
+    stored = pq.read_table(folder)
+    (folder / "part-00000001.parquet").unlink()
+    common = {"values": "path-loss-db", "snr_db": 110, "alpha": 0.6, "keep_rows": True}
+    result = getattr(jaxsum, command)(tmp_path / "losses.csv", out=folder, **common, **keywords)
+    assert "already done" in result.notes[-1]
+    assert result.rows.schema == stored.schema
+    for name in {"sum_rate", "cell_rate", "rate", "user"} & set(stored.column_names):
+        assert_allclose(result.rows[name], stored[name], 1e-4, 1e-5)

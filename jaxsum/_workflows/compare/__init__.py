@@ -1,146 +1,157 @@
-"""From the flags of `jaxsum compare` to its result."""
+"""The public `compare`: schedulers, baselines and the exact model, on the same channels."""
 
 import contextlib
+import dataclasses
+import itertools
 import math
-import warnings
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
-from jaxsum._backend.files import check_writable
-from jaxsum._backend.keywords import lists_keywords
+from jaxsum._backend.keywords import lists_keywords, refuse_given, warn
 from jaxsum._backend.threads import on_threads
 from jaxsum._model.checks import warn_of_mean_snr
 from jaxsum._model.choices import ADMISSIONS, check_count, check_name
-from jaxsum._runner.tables import FILE_SUFFIXES, table_file
+from jaxsum._runner.tables import check_table_path, table_file
 from jaxsum._simulation.selection import check_set_count
 from jaxsum._workflows.axes import MOST_DB, is_best, parse_axis, parse_names
-from jaxsum._workflows.compare.channels import drawn_channels, read_channels
-from jaxsum._workflows.compare.methods import METHODS, WITH_THRESHOLD, Bench, MethodRates, model_of
-from jaxsum._workflows.keywords import CompareKeywords
-from jaxsum._workflows.plan import PRECISIONS
+from jaxsum._workflows.compare.channels import Channels, drawn_channels, read_channels
+from jaxsum._workflows.compare.methods import (
+    METHODS,
+    WITH_NAMED_TEST,
+    WITH_THRESHOLD,
+    Bench,
+    model_of,
+    scheme_of,
+)
+from jaxsum._workflows.compare.study import Study, as_tables
+from jaxsum._workflows.keywords import CompareKeywords, FilePath
+from jaxsum._workflows.plan import PRECISIONS, seed_of
 
 _MOST_SETS_UNASKED = 2000
 
 
-class Comparison(NamedTuple):
-    """What `jaxsum compare` found."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """What `compare` found. docs/command-line.md explains the columns."""
 
     summary: pa.Table
-    """A row for each method and SNR."""
+    """A row for each method and SNR: its mean rate, its best α, and the exact prediction."""
+    rows: pa.Table | None
+    """The `sum_rate` of each `draw`, `method` and `snr_db` at its `alpha`, if `keep_rows`."""
+    curves: pa.Table
+    """The mean `sum_rate` and the `exact_rate` against `alpha`, for methods with a threshold."""
+    dimensions: float | None
+    """`effective_dimensions` over all draws. None if no draw has two users."""
     shape: tuple[int, ...]
-    """Draws, users and antennas."""
+    """The numbers of draws in all drops together, of users and of antennas."""
     source: str
+    """The input's name."""
     device: str
     notes: tuple[str, ...]
+    """What was left out, and why."""
 
 
 @lists_keywords
-def compare(source: Any = None, **keywords: Unpack[CompareKeywords]) -> Comparison:
-    """Schedulers and baselines on the same channels. Each keyword is the flag of that name."""
-    given: Any = keywords
-    path, out, seed, alpha, snr_db = source, *(given[x] for x in ("out", "seed", "alpha", "snr_db"))
-    precision, admit, methods, max_users, progress = (
-        given[x] for x in ("precision", "admit", "methods", "max_users", "progress")
-    )
-    axes, dataset, draws, users, antennas = (
-        given[x] for x in ("axes", "dataset", "draws", "users", "antennas")
-    )
-    snrs = parse_axis("--snr-db", snr_db, -MOST_DB, MOST_DB)
-    alphas = parse_axis("--alpha", "0:1:0.05" if is_best(alpha) else alpha, 0, 1)
-    check_count("--seed", seed, 0, 2**64 - 1)
-    check_name("--precision", precision, PRECISIONS)
-    check_name("--admit", admit, ADMISSIONS)
+def compare(
+    source: FilePath | ArrayLike | None = None, **keywords: Unpack[CompareKeywords]
+) -> Comparison:
+    """Tune and compare schedulers on given channels. This is `jaxsum compare`.
+
+    Each keyword is the flag with the same name, and errors name it as that flag.
+
+    Args:
+        source: Complex channels with path loss included, as a file or an array. None draws Rayleigh
+            fading in `draws` random cells of `users` users, on `antennas` antennas, from `seed`.
+        axes: A name for each axis, out of "drops" (different users), "draws" (the same users),
+            "users", "antennas" and "parts" (real and imaginary). Axes of size 1 need none. An array
+            is `[draws, K, M]` or `[drops, draws, K, M]` by default.
+        dataset: The array to read, or "REAL,IMAG" for two.
+        snr_db: Transmit SNRs: a number, several, or text such as "0:30:5".
+        alpha: "best", a threshold to hold against the best, or several to take the best of.
+        methods: Which to run besides the capacity. "mus-pairwise" and the like name their test.
+        max_users, admit: As for `schedule`, but M and "span" by default.
+        precision, out, keep_rows, progress: As for `sweep`. `out` is one file.
+
+    Example:
+        >>> import jaxsum
+        >>> result = jaxsum.compare(draws=200, users=4, antennas=2, methods="mus", alpha=0.2)
+        >>> mus = result.summary.to_pylist()[1]
+        >>> round(result.dimensions), mus["best_alpha"] > 0.5, mus["loss"] > 0.05
+        (2, True, True)
+    """
+    snrs = parse_axis("--snr-db", keywords["snr_db"], -MOST_DB, MOST_DB)
+    alphas = None if is_best(keywords["alpha"]) else parse_axis("--alpha", keywords["alpha"], 0, 1)
+    seed, out, progress = seed_of(keywords), keywords["out"], keywords["progress"]
+    precision = check_name("--precision", keywords["precision"], PRECISIONS)
+    admit = check_name("--admit", keywords["admit"], ADMISSIONS)
     if out is not None:
-        _check_output(Path(out), path)
-    if path is None:
-        _refuse("to drawn channels", axes=axes, dataset=dataset)
-        source, (channels, gains) = "drawn channels", drawn_channels(draws, users, antennas, seed)
+        check_table_path(Path(out), source)
+    if source is None:
+        refuse_given(keywords, ("axes", "dataset"), "to drawn channels")
+        channels = drawn_channels(keywords["draws"], keywords["users"], keywords["antennas"], seed)
     else:
-        _refuse("to a file, whose shape says that", draws=draws, users=users, antennas=antennas)
-        (source, channels), gains = read_channels(path, axes, dataset), None
-    most = channels.shape[-1]
-    served = most if max_users is None else check_count("--max-users", max_users, 1, most)
-    chosen, notes = _methods(methods, channels.shape, served, gains is not None)
-    if len(alphas) > 1 and set(chosen) & set(WITH_THRESHOLD):
-        notes += (f"α is the best of {len(alphas)} for the mean over these same channels",)
-    if alpha != "best" and not set(chosen) & set(WITH_THRESHOLD):
-        warnings.warn("--alpha has no effect: none of these methods has a threshold", stacklevel=2)
-    bench = Bench(channels, gains, seed, precision, served, admit)
+        refuse_given(keywords, ("draws", "users", "antennas"), "to a file, whose shape says that")
+        channels = read_channels(source, keywords["axes"], keywords["dataset"])
+
+    bench, antennas = Bench(channels, seed, precision), channels.values.shape[-1]
+    served = min(antennas, channels.values.shape[-2])
+    if keywords["max_users"] is not None:
+        served = min(served, check_count("--max-users", keywords["max_users"], 1, antennas))
+    methods, notes = _methods(keywords["methods"], channels, served, admit)
+    if alphas and not set(map(scheme_of, methods)) & set(WITH_THRESHOLD):
+        warn("--alpha has no effect: none of these methods has a threshold")
     warn_of_mean_snr(bench.strongest[:, None], np.array([min(snrs), max(snrs)]))
 
-    trials, wanted = [], [(method, snr, alphas) for method in chosen for snr in snrs]
-    with contextlib.closing(on_threads(lambda x: bench.best(*x), wanted, 1)) as found:
-        for trial in found:
-            trials.append(trial)
+    study, findings = Study(channels, bench, snrs, alphas, served, admit), []
+    wanted = list(itertools.product(methods, snrs))
+    with contextlib.closing(on_threads(lambda x: study.run(*x), wanted, 1)) as found:
+        for finding in found:
+            findings.append(finding)
             if progress is not None:
-                progress(len(trials), len(wanted))
+                progress(len(findings), len(wanted))
+    summary, rows, curves = as_tables(findings)
     if out is not None:
         with table_file(Path(out)) as write:
-            for trial in trials:
-                write(_rows(trial))
-    return Comparison(_summary(trials), channels.shape, source, str(bench.devices), notes)
-
-
-def _refuse(reason: str, **flags: Any) -> None:
-    for name, value in flags.items():
-        if value is not None:
-            raise ValueError(f"--{name} does not apply {reason}: drop it")
-
-
-def _check_output(out: Path, source: str | None) -> None:
-    if out.suffix.lower() not in FILE_SUFFIXES:
-        raise ValueError(f"--out {out} must end in {' or '.join(FILE_SUFFIXES)}")
-    if source is not None and out.resolve() == Path(source).resolve():
-        raise ValueError(f"--out {out} is the input: choose another name")
-    check_writable("--out", out)
+            write(rows)
+    return Comparison(
+        summary=summary,
+        rows=rows if keywords["keep_rows"] else None,
+        curves=curves,
+        dimensions=study.dimensions,
+        shape=bench.channels.shape,
+        source=channels.source,
+        device=str(bench.devices),
+        notes=notes + tuple(study.notes),
+    )
 
 
 def _methods(
-    given: str | None, shape: tuple[int, ...], served: int, knows_gains: bool
+    given: Any, channels: Channels, served: int, admit: str
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Those to run, with the capacity that all are measured by, and notes on the others."""
-    sets = sum(math.comb(shape[1], size) for size in range(1, served + 1))
-    reasons = {} if knows_gains else {"cus": "it needs the mean gains, which channels do not hold"}
+    """The methods to run, with the capacity that all are measured by, and notes on the others."""
+    users, antennas = channels.values.shape[-2:]
+    reasons = {}
+    if channels.gains is None:
+        reasons["cus"] = (
+            f"it needs the mean gains, like the exact model, and {channels.why_no_gains}"
+        )
     if given is None:
-        if sets > _MOST_SETS_UNASKED:
+        if (sets := sum(math.comb(users, n) for n in range(1, served + 1))) > _MOST_SETS_UNASKED:
             reasons["exhaustive"] = f"it tries {sets:,} sets a draw. Name it in --methods to wait"
+        others = [
+            f"{x}-{y}" for x in ("mus", "cus") for y in ADMISSIONS if y != admit and served > 2
+        ]
         notes = tuple(f"left out {name}: {why}" for name, why in reasons.items())
-        return tuple(x for x in METHODS if x not in reasons), notes
-    chosen = parse_names("--methods", f"capacity,{given}", METHODS)
-    for name in reasons.keys() & set(chosen):
-        raise ValueError(f"--methods {name} cannot run on a file: {reasons[name]}")
+        return tuple(x for x in (*METHODS, *others) if scheme_of(x) not in reasons), notes
+
+    names = given.split(",") if isinstance(given, str) else given
+    chosen = parse_names("--methods", ["capacity", *names], (*METHODS, *WITH_NAMED_TEST))
+    for name in reasons.keys() & set(map(scheme_of, chosen)):
+        raise ValueError(f"--methods {name} cannot run on these channels: {reasons[name]}")
     if "exhaustive" in chosen:
-        check_set_count(shape[1], model_of("exhaustive", shape[2], served, "pairwise"))
-    return chosen, ()
-
-
-def _rows(trial: MethodRates) -> pa.Table:
-    count = len(trial.rates)
-    settings = {
-        "method": trial.method,
-        "snr_db": trial.snr_db,
-        "alpha": pa.scalar(trial.alpha, pa.float64()),
-    }
-    repeated = {name: pa.repeat(x, count) for name, x in settings.items()}
-    return pa.table({"draw": np.arange(count)} | repeated | {"sum_rate": trial.rates})
-
-
-def _summary(trials: list[MethodRates]) -> pa.Table:
-    capacity = {x.snr_db: x.rates.mean(dtype=float) for x in trials if x.method == "capacity"}
-
-    def row(trial: MethodRates) -> dict[str, Any]:
-        rates, bound = trial.rates.astype(float), capacity[trial.snr_db]
-        return {
-            "method": trial.method,
-            "snr_db": trial.snr_db,
-            "alpha": trial.alpha,
-            "sum_rate": rates.mean(),
-            "stderr": rates.std(ddof=1) / math.sqrt(len(rates)) if len(rates) > 1 else None,
-            "share": rates.mean() / bound if bound > 0 else None,
-            "seconds": trial.seconds,
-        }
-
-    return pa.Table.from_pylist([row(x) for x in trials])
+        check_set_count(users, model_of("exhaustive", antennas, served, "pairwise"))
+    return chosen, (f"no mean gains, so no exact model: {channels.why_no_gains}",) * bool(reasons)

@@ -1,62 +1,111 @@
-"""The channels to compare on, as `[draws, users, antennas]`."""
+"""The channels to compare on, and the mean gains that they show."""
+
+import os
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsum._model.choices import MAX_ANTENNAS, MAX_USERS, check_count
+from jaxsum._model.choices import MAX_ANTENNAS, MAX_PANEL, MAX_USERS, check_count
 from jaxsum._reading import limits
-from jaxsum._reading.arrays import Stored
-from jaxsum._reading.formats import as_damage, open_content
-from jaxsum._reading.inputs import opened
+from jaxsum._reading.arrays import Stored, arranged
+from jaxsum._reading.formats import as_damage, open_input
 from jaxsum._reading.options import ReadOptions
 from jaxsum._workflows.sources import RandomCells
 
-_AXES = ("draws", "users", "antennas")
+_AXES = ("drops", "draws", "users", "antennas", "parts")
+_FEWEST_DRAWS = 8
 
 
-def read_channels(path: str, axes: str | None, dataset: str | None) -> tuple[str, np.ndarray]:
-    """The file's name, and its channels. Several axes of draws are joined, in their order."""
-    with opened(path) as file:
-        stored = open_content(file, ReadOptions(dataset=dataset))
-        if not isinstance(stored, Stored):
-            raise ValueError(f"{file.name}: it is a table. Save the channels as .npy, .npz or .mat")
-        with as_damage(stored.source):
-            array = stored.whole()
-    found = f"{stored.source}: it has shape {array.shape}"
-    names = (axes or "").lower().replace(" ", "").split(",")
-    if array.dtype.kind != "c":
+class Channels(NamedTuple):
+    """Drops of users, each with some draws of its fading."""
+
+    source: str
+    values: np.ndarray
+    """`[drops, draws, K, M]`, complex."""
+    gains: np.ndarray | None
+    """`[drops, K]`, each user's mean power gain an antenna, if that is known."""
+    why_no_gains: str = ""
+
+
+def read_channels(given: Any, axes: Any, dataset: str | None) -> Channels:
+    """The channels of a file or an array, whose axes are in the order of `axes`."""
+    source, array = _whole_array(given, dataset)
+    found = f"{source}: it has shape {array.shape}"
+    if axes is None and not isinstance(given, str | os.PathLike) and array.ndim in (3, 4):
+        axes = _AXES[4 - array.ndim : 4]  # The order of every function in the library.
+    values = arranged(source, array, axes, _AXES, ("users", "antennas"))
+    if values.shape[-1] != (1 if values.dtype.kind == "c" else 2):
         raise ValueError(
-            f"{found} and holds {array.dtype}, not complex channels. For gains, use jaxsum sweep"
+            f"{found} and holds {array.dtype}, not complex channels in one piece or two. Call an "
+            "axis of real and imaginary parts `parts`, or name two arrays as --dataset REAL,IMAG. "
+            "For gains, use jaxsum sweep"
         )
-    is_whole = [names.count(x) for x in _AXES[1:]] == [1, 1] and set(names) <= set(_AXES)
-    if not is_whole or len(names) != array.ndim:
+    values = values[..., 0] if values.dtype.kind == "c" else values[..., 0] + 1j * values[..., 1]
+    users, antennas = values.shape[-2:]
+    if not values.size or users > MAX_USERS or not 2 <= antennas <= MAX_PANEL:
         raise ValueError(
-            f"{found}. Name each axis in order with --axes, such as --axes {','.join(_AXES)}. "
-            "Any axis but those of users and antennas is one of draws"
+            f"{found}, so --axes gives {users:,} users and {antennas:,} antennas. There must be "
+            f"1 to {MAX_USERS:,} users, 2 to {MAX_PANEL:,} antennas, and a draw"
         )
-    array = np.moveaxis(array, [names.index(x) for x in _AXES[1:]], [-2, -1])
-    users, antennas = array.shape[-2:]
-    if not array.size or users > MAX_USERS or not 2 <= antennas <= MAX_ANTENNAS:
+    for draw, user, _ in np.argwhere(~np.isfinite(values.reshape(-1, users, antennas)))[:1]:
         raise ValueError(
-            f"{found}, so --axes {axes} gives {users:,} users and {antennas:,} antennas. There "
-            f"must be 1 to {MAX_USERS:,} users, 2 to {MAX_ANTENNAS} antennas, and a draw"
-        )
-    array = array.reshape(-1, users, antennas)
-    for draw, user, _ in np.argwhere(~np.isfinite(array))[:1]:
-        raise ValueError(
-            f"{stored.source}: the channel of user {user} in draw {draw} is not finite. "
+            f"{source}: the channel of user {user} in draw {draw} is not finite. "
             "Use zeros for an absent user"
         )
-    return stored.source, array
+    return Channels(source, values, *_mean_gains(values))
+
+
+def _whole_array(given: Any, dataset: str | None) -> tuple[str, np.ndarray]:
+    if dataset is not None and dataset.count(",") == 1:
+        (source, real), (_, imag) = (_whole_array(given, x.strip()) for x in dataset.split(","))
+        if real.shape != imag.shape or "c" in real.dtype.kind + imag.dtype.kind:
+            raise ValueError(f"--dataset {dataset} must name two real arrays of one shape")
+        return source.rpartition(", array")[0], real + 1j * imag
+    with open_input(given, ReadOptions(dataset=dataset)) as (stored, _, _):
+        if not isinstance(stored, Stored):
+            raise ValueError(
+                f"{stored.source}: it is a table. Save the channels as .npy, .npz or .mat"
+            )
+        with as_damage(stored.source):
+            return stored.source, np.ma.filled(stored.whole(), 0)
+
+
+def _mean_gains(values: np.ndarray) -> tuple[np.ndarray | None, str]:
+    """The means over each drop's draws, or the reason that those are no mean gains."""
+    if values.shape[1] < _FEWEST_DRAWS:
+        return None, f"a drop has fewer than {_FEWEST_DRAWS} draws of the same users"
+    power = np.square(abs(values), dtype=float).mean(-1)
+    if _has_new_users(values[:8, :256], power[:8, :256]):
+        return None, "the powers vary more than fading explains, so each draw holds new users"
+    return power.sum(1) / np.maximum((power > 0).sum(1), 1), ""
+
+
+def _has_new_users(values: np.ndarray, power: np.ndarray) -> bool:
+    """Whether a typical user's power varies far more over the draws than its fading allows.
+
+    Fading in m dimensions gives log ‖h‖² the variance ψ′(m), where 1 / m is the mean squared
+    cosine between two of the user's own channels.
+    """
+    ratios = []
+    for drop, user in np.ndindex(len(values), min(values.shape[2], 32)):
+        own = power[drop, :, user]
+        if (count := np.count_nonzero(own)) >= _FEWEST_DRAWS:
+            unit = values[drop, own > 0, user] / np.sqrt(own[own > 0] * values.shape[3])[:, None]
+            alike = (np.square(abs(unit @ unit.conj().T)).sum() - count) / (count * (count - 1))
+            fading = alike + alike**2 / 2 + alike**3 / 6  # The series of ψ′(m) in 1 / m.
+            ratios.append(np.log(own[own > 0]).var(ddof=1) / (fading + 0.1))
+    return bool(ratios and np.median(ratios) > 2)
 
 
 def drawn_channels(
     draws: int | None, users: int | None, antennas: int | None, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rayleigh fading, each draw in a cell of its own like the paper's. Also the mean gains."""
+) -> Channels:
+    """Rayleigh fading, each draw in a cell of its own like the paper's."""
     users = check_count("--users", 10 if users is None else users, 1, MAX_USERS)
     antennas = check_count("--antennas", 4 if antennas is None else antennas, 2, MAX_ANTENNAS)
     most = limits.LOADED_VALUES // (users * antennas)
     draws = check_count("--draws", min(1000, most) if draws is None else draws, 1, most)
     gains = RandomCells(0, draws, users, seed).load().gains
     parts = np.random.default_rng([seed, 1]).normal(size=(draws, users, antennas, 2))
-    return parts.view(complex)[..., 0] * np.sqrt(gains / 2)[..., None], gains
+    values = parts.view(complex)[..., 0] * np.sqrt(gains / 2)[..., None]
+    return Channels("drawn channels", values[:, None], gains)

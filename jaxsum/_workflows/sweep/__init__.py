@@ -72,7 +72,8 @@ def sweep(
         alpha: "best", or thresholds in the forms of `snr_db`.
         scheme, beamformer: One name or several. By default, all of the paper's, and "zf" alone
             for more than two users under the span test.
-        antennas, max_users: One number or several. More users than antennas are skipped.
+        antennas, dimensions, max_users: One number or several. More dimensions or users than
+            antennas are skipped.
         admit: As for `sum_rate`.
         csi_error_db: Estimation errors in dB, below 0, in the forms of `snr_db`.
         link: "nr", a file of thresholds in dB and rates, or a `LinkTable`.

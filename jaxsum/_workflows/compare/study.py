@@ -1,0 +1,149 @@
+"""One method at one SNR: its best α, what another α loses, and the exact model's error."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsum._model.choices import MAX_ANTENNAS, MOST_SERVED_EXACTLY, Model
+from jaxsum._workflows.compare.channels import Channels
+from jaxsum._workflows.compare.methods import (
+    BASELINES,
+    RANKED,
+    WITH_THRESHOLD,
+    Bench,
+    model_of,
+    scheme_of,
+)
+from jaxsum._workflows.compare.prediction import ALPHAS, Prediction, measure_dimensions, predict
+
+SCAN = np.arange(21) / 20
+_MEASURES = (
+    *("snr_db", "alpha", "sum_rate", "stderr", "share", "seconds"),
+    *("best_alpha", "best_rate", "best_stderr", "loss", "loss_stderr"),
+    *("exact_alpha", "exact_rate", "rate_at_exact_alpha", "exact_error", "exact_loss"),
+)
+_SUMMARY = pa.schema({"method": "string"} | dict.fromkeys(_MEASURES, "float64"))
+_CURVES = pa.schema(
+    {"method": "string"} | dict.fromkeys(("snr_db", "alpha", "sum_rate", "exact_rate"), "float64")
+)
+
+
+class MethodResult(NamedTuple):
+    """One method at one SNR."""
+
+    summary: dict[str, Any]
+    rates: np.ndarray
+    """`[draws]`, at the summary's α."""
+    curve: list[dict[str, Any]]
+
+
+class Study:
+    """Chooses α on the first half of each drop's draws, and judges it on the second."""
+
+    def __init__(
+        self,
+        channels: Channels,
+        bench: Bench,
+        snrs: tuple[float, ...],
+        alphas: tuple[float, ...] | None,
+        max_users: int,
+        admit: str,
+    ) -> None:
+        self._gains, self._bench, self._snrs, self._alphas = channels.gains, bench, snrs, alphas
+        drops, draws, _, antennas = channels.values.shape
+        self._size = antennas, max_users, admit
+        length = draws if draws > 1 else drops
+        self._judges = np.arange(drops * draws) % length >= length // 2
+        self._chooses = ~self._judges if length > 1 else self._judges
+        self.dimensions = measure_dimensions(bench.channels)
+        self.notes = ["α is chosen and judged on the same single draw"] * (length == 1)
+        self._predict = functools.cache(self._prediction)
+
+    def run(self, method: str, snr_db: float) -> MethodResult:
+        """Everything that is reported of this method at this SNR."""
+        model = None if method in BASELINES else model_of(method, *self._size)
+        row: dict[str, Any] = {"method": method, "snr_db": snr_db, "alpha": None}
+        curve: list[dict[str, Any]] = []
+        if model is not None and scheme_of(method) in WITH_THRESHOLD:
+            alphas = np.append(SCAN, self._alphas or SCAN[:1])
+            scan = self._bench.rates(method, model, snr_db, list(alphas))
+            means = scan.mean(0, dtype=float)[: len(SCAN)]
+            curve = [row | {"alpha": x, "sum_rate": y} for x, y in zip(SCAN, means, strict=True)]
+            row |= self._thresholds(scan, alphas)
+            if (prediction := self._predict(scheme_of(method), model)) is not None:
+                exact = prediction.rates[self._snrs.index(snr_db)]
+                curve = [x | {"exact_rate": np.interp(x["alpha"], ALPHAS, exact)} for x in curve]
+                limited = model._replace(max_users=prediction.max_users)
+                row |= self._against_exact(method, limited, snr_db, exact)
+        rates, seconds = self._bench.timed(method, model, snr_db, row["alpha"] or 0.0)
+        row |= {"sum_rate": rates.mean(dtype=float), "stderr": _stderr(rates), "seconds": seconds}
+        return MethodResult(row, rates, curve)
+
+    def _thresholds(self, scan: np.ndarray, alphas: np.ndarray) -> dict[str, Any]:
+        chosen, judged = scan[self._chooses].mean(0, dtype=float), scan[self._judges].astype(float)
+        best = chosen.argmax()
+        top = judged[:, best].mean()
+        found = {
+            "best_alpha": alphas[best],
+            "best_rate": top,
+            "best_stderr": _stderr(judged[:, best]),
+        }
+        if self._alphas is None:
+            return found | {"alpha": alphas[best]}
+        given = len(SCAN) + chosen[len(SCAN) :].argmax()
+        lost = (judged[:, best] - judged[:, given]) / (top or 1)
+        return found | {"alpha": alphas[given], "loss": lost.mean(), "loss_stderr": _stderr(lost)}
+
+    def _prediction(self, scheme: str, model: Model) -> Prediction | None:
+        if self._gains is None or self.dimensions is None or scheme not in RANKED:
+            return None
+        dimensions = min(round(self.dimensions), MAX_ANTENNAS)
+        found = predict(self._gains, self._snrs, scheme, model, dimensions)
+        note = f"the exact columns are for up to {MOST_SERVED_EXACTLY} served, on both sides"
+        if found is not None and found.max_users < model.max_users and note not in self.notes:
+            self.notes.append(note)
+        return found
+
+    def _against_exact(
+        self, method: str, model: Model, snr_db: float, exact: np.ndarray
+    ) -> dict[str, Any]:
+        """The exact model's best α and rate, and what the channels make of that α."""
+        alpha = ALPHAS[exact.argmax()]
+        # In as many columns as the scan had, so that both share a program.
+        alphas = [*SCAN, *[alpha] * max(len(self._alphas or ()), 1)]
+        scan = self._bench.rates(method, model, snr_db, alphas)
+        best = scan[self._chooses, : len(SCAN)].mean(0, dtype=float).argmax()
+        judged, true = scan[self._judges].mean(0, dtype=float), scan[:, -1].mean(dtype=float)
+        return {
+            "exact_alpha": alpha,
+            "exact_rate": exact.max(),
+            "rate_at_exact_alpha": true,
+            "exact_error": exact.max() / true - 1,
+            "exact_loss": 1 - judged[-1] / judged[best] if judged[best] > 0 else None,
+        }
+
+
+def _stderr(values: np.ndarray) -> float | None:
+    return (
+        float(values.std(ddof=1, dtype=float) / math.sqrt(len(values))) if len(values) > 1 else None
+    )
+
+
+def as_tables(results: Sequence[MethodResult]) -> tuple[pa.Table, pa.Table, pa.Table]:
+    """The summary, the rows and the curves of a `Comparison`."""
+    found = [x.summary for x in results]
+    capacity = {x["snr_db"]: x["sum_rate"] for x in found if x["method"] == "capacity"}
+    shares = [
+        x | {"share": x["sum_rate"] / y if (y := capacity[x["snr_db"]]) else None} for x in found
+    ]
+    summary, draws = pa.Table.from_pylist(shares, _SUMMARY), len(results[0].rates)
+    settings = summary.select(["method", "snr_db", "alpha"]).take(
+        np.arange(len(found)).repeat(draws)
+    )
+    rows = settings.add_column(0, "draw", [np.tile(np.arange(draws), len(found))])
+    rows = rows.append_column("sum_rate", [np.concatenate([x.rates for x in results])])
+    return summary, rows, pa.Table.from_pylist([y for x in results for y in x.curve], _CURVES)
