@@ -17,6 +17,7 @@ import bench_simulation
 import bench_startup
 import bench_sweep
 import compiled_c
+import networks
 from timing import Result
 
 BENCHMARKS = {
@@ -42,6 +43,9 @@ BENCHMARKS = {
         bench_groups.group_scaling,
         bench_links.links,
         bench_links.network,
+        networks.scenario_gains,
+        networks.scenario_scaling,
+        networks.tuning,
         bench_baselines.capacity,
         bench_baselines.wmmse,
         bench_bridges.torch_step,

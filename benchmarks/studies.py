@@ -13,6 +13,7 @@ import jaxsum
 from jaxsum import slots
 
 import neighbours
+import networks
 import panels
 import workloads
 
@@ -170,7 +171,19 @@ def arrays() -> Rows:
             yield [f"{rows} × {columns} × 2", str(served), spread, f"`{scheme}`", *shown]
 
 
-STUDIES = {x.__name__: x for x in (arrays, admission, estimation, interference, fading, over_time)}
+STUDIES = {
+    x.__name__: x
+    for x in (
+        arrays,
+        networks.calibration,
+        networks.against_sionna,
+        admission,
+        estimation,
+        interference,
+        fading,
+        over_time,
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

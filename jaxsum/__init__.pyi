@@ -1,6 +1,7 @@
 from . import gym as gym
 from . import slots as slots
 from . import torch as torch
+from . import tr38901 as tr38901
 from ._baselines.api import Precoding as Precoding
 from ._baselines.api import sum_capacity as sum_capacity
 from ._baselines.api import wmmse as wmmse
@@ -40,6 +41,8 @@ from ._workflows.compare import Comparison as Comparison
 from ._workflows.compare import compare as compare
 from ._workflows.network import network as network
 from ._workflows.network.summary import NetworkResult as NetworkResult
+from ._workflows.network.tuning import Tuning as Tuning
+from ._workflows.network.tuning import tune_network as tune_network
 from ._workflows.sweep import read_gains as read_gains
 from ._workflows.sweep import sweep as sweep
 from ._workflows.sweep.summary import SweepResult as SweepResult

@@ -16,11 +16,8 @@ from typing import Any, Unpack
 from jaxsum._backend.extras import require as _require
 from jaxsum._backend.keywords import lists_keywords as _lists_keywords
 from jaxsum._bridges.tensors import call as _call
-from jaxsum._exact import api as _exact
 from jaxsum._exact.kernels import UserRates
-from jaxsum._model import interference as _network
 from jaxsum._model.keywords import ModelKeywords
-from jaxsum._search import api as _search
 from jaxsum._search.optimum import Optimum
 
 _require("torch", "torch", "jaxsum.torch")
@@ -34,15 +31,13 @@ __all__ = ["cell_gains", "coverage", "optimal_alpha", "sum_rate", "user_rates"]
 @_lists_keywords
 def sum_rate(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[ModelKeywords]) -> Tensor:
     """The exact ergodic sum rate in bit/s/Hz, `[...]`. See `jaxsum.sum_rate`."""
-    return _call(_exact.sum_rate, gains=gains, alpha=alpha, snr_db=snr_db, **model)[0]
+    return _call("sum_rate", gains=gains, alpha=alpha, snr_db=snr_db, **model)[0]
 
 
 @_lists_keywords
 def user_rates(gains: Any, alpha: Any, snr_db: Any, **model: Unpack[ModelKeywords]) -> UserRates:
     """Each user's rate and its chance of being served, `[..., K]`. See `jaxsum.user_rates`."""
-    return UserRates._make(
-        _call(_exact.user_rates, gains=gains, alpha=alpha, snr_db=snr_db, **model)
-    )
+    return UserRates._make(_call("user_rates", gains=gains, alpha=alpha, snr_db=snr_db, **model))
 
 
 @_lists_keywords
@@ -50,9 +45,7 @@ def optimal_alpha(
     gains: Any, snr_db: Any, *, method: str = "golden", **model: Unpack[ModelKeywords]
 ) -> Optimum:
     """The best α and its rate, `[...]`. See `jaxsum.optimal_alpha`."""
-    return Optimum._make(
-        _call(_search.optimal_alpha, gains=gains, snr_db=snr_db, method=method, **model)
-    )
+    return Optimum._make(_call("optimal_alpha", gains=gains, snr_db=snr_db, method=method, **model))
 
 
 @_lists_keywords
@@ -60,9 +53,7 @@ def coverage(
     gains: Any, alpha: Any, snr_db: Any, sinr_db: Any, **model: Unpack[ModelKeywords]
 ) -> Tensor:
     """The chance of being served above each SINR, `[..., K, T]`. See `jaxsum.coverage`."""
-    return _call(
-        _exact.coverage, gains=gains, alpha=alpha, snr_db=snr_db, sinr_db=sinr_db, **model
-    )[0]
+    return _call("coverage", gains=gains, alpha=alpha, snr_db=snr_db, sinr_db=sinr_db, **model)[0]
 
 
 def cell_gains(
@@ -70,5 +61,5 @@ def cell_gains(
 ) -> Tensor:
     """Each cell's own users under interference, `[..., C, U]`. See `jaxsum.cell_gains`."""
     return _call(
-        _network.cell_gains, gains=gains, snr_db=snr_db, load=load, users_per_cell=users_per_cell
+        "cell_gains", gains=gains, snr_db=snr_db, load=load, users_per_cell=users_per_cell
     )[0]

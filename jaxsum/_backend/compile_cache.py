@@ -19,7 +19,9 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from jaxsum._backend.files import whole_file
+from jaxsum._version import revision
 
+_USUAL_LIMIT = 1 << 30
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -47,11 +49,13 @@ def load_or_compile(
 
     `build` takes a name for the function that it compiles.
     """
-    if cache is None:
+    if cache is None or (source := revision()) is None:
         return build("tile")
     settings = sorted((x, repr(y)) for x, y in jax.config.values.items() if "cache" not in x)
     kinds = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
-    name = hashlib.sha256(repr((what, kinds, settings, _environment())).encode()).hexdigest()
+    name = hashlib.sha256(
+        repr((what, source, kinds, settings, _environment())).encode()
+    ).hexdigest()
     path = cache / "programs" / name
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         content = path.read_bytes()
@@ -61,9 +65,13 @@ def load_or_compile(
             loaded: jax.stages.Compiled = serialize_executable.deserialize_and_load(
                 code, arguments, results, devices[0].client, devices
             )
+            with contextlib.suppress(OSError):
+                path.touch()  # Its time says when it was last used.
             return loaded
     # What JAX loads from its own cache cannot be stored again, so that must never know the name.
     program = build(unknown := f"tile_{uuid.uuid4().hex}")
+    if revision() != source:  # Tracing may have loaded a module that had changed.
+        return program
     # Without a cache, the next process only starts more slowly.
     with contextlib.suppress(OSError, ValueError, NotImplementedError):
         for copy in cache.glob(f"jit_{unknown}-*"):
@@ -72,17 +80,34 @@ def load_or_compile(
         path.parent.mkdir(parents=True, exist_ok=True)
         with whole_file(path) as file:
             file.write(hashlib.sha256(body).digest() + body)
+        evict(cache)
     return program
+
+
+def evict(cache: Path) -> None:
+    """Remove the least recently used entries past `JAX_COMPILATION_CACHE_MAX_SIZE`, or 1 GiB.
+
+    Without that setting, JAX's own entries in a folder that the user chose are left alone.
+    """
+    limit = jax.config.values["jax_compilation_cache_max_size"]
+    is_ours = limit >= 0 or cache == platformdirs.user_cache_path("jaxsum", appauthor=False)
+    entries = []
+    for path in (*cache.glob("programs/[0-9a-f]*"), *(cache.glob("*-cache") if is_ours else ())):
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            entries.append((max(status.st_mtime_ns, status.st_atime_ns), status.st_size, path))
+    room = limit if limit >= 0 else _USUAL_LIMIT
+    for _, size, path in sorted(entries, reverse=True):
+        if (room := room - size) < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 @functools.cache
 def _environment() -> tuple[Any, ...]:
-    """All else that a program depends on: this source, its libraries and the processor."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
+    """All else that a program depends on: the libraries and the processor."""
     versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
-    return source.hexdigest(), versions, os.environ.get("XLA_FLAGS"), _processor()
+    return versions, os.environ.get("XLA_FLAGS"), _processor()
 
 
 def _processor() -> str:

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsum._backend import compile_cache
 from jaxsum._backend.layout import Layout, laid_out_for, layout_for
+from jaxsum._backend.threads import check_not_forked
 
 _BRIEF_WORK, _BRIEF_TILE = 1 << 16, 1 << 14
 
@@ -32,6 +33,7 @@ class Devices(NamedTuple):
     @classmethod
     def in_use(cls) -> "Devices":
         """Those that `jax.default_device` names in this thread, or else all of the default kind."""
+        check_not_forked()
         chosen = jax.config.values["jax_default_device"]
         if chosen is None or isinstance(chosen, str):
             return cls(tuple(jax.local_devices(backend=chosen)), compile_cache.cache_in_use())

@@ -21,8 +21,13 @@ def check_writable(flag: str, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def whole_file(path: Path, drafts: Path | None = None) -> Iterator[BinaryIO]:
-    """A hidden draft, which takes the place of `path` once it is complete and on the disk."""
+def whole_file(
+    path: Path, drafts: Path | None = None, *, precious: bool = False
+) -> Iterator[BinaryIO]:
+    """A hidden draft, which takes the place of `path` once it is complete and on the disk.
+
+    If it cannot, a `precious` one is kept under another name, which the error gives.
+    """
     path = path.resolve()
     if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
         with path.open("wb") as file:
@@ -34,7 +39,17 @@ def whole_file(path: Path, drafts: Path | None = None) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        try:
+            draft.replace(path)
+        except OSError as error:
+            if not precious:
+                raise
+            # From here on nothing removes the draft, even if it cannot be renamed either.
+            kept, draft = draft, draft.with_suffix(".removed")
+            with contextlib.suppress(OSError):
+                kept = kept.rename(path.with_stem(f"{path.stem}-{uuid.uuid4().hex[:6]}"))
+            problem = f"{error.strerror}. Is it open in a program? The result is in {kept}"
+            raise OSError(error.errno, problem, str(path)) from error
     except OSError as error:
         error.filename = str(path) if error.filename in (None, str(draft)) else error.filename
         raise

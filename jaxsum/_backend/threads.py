@@ -1,6 +1,7 @@
-"""Overlap work with its consumer, in bounded memory."""
+"""The host's threads: work that runs ahead of its consumer, and what a fork does to JAX's."""
 
 import collections
+import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
@@ -24,3 +25,21 @@ def on_threads(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+_first_user: list[int] = []
+
+
+def check_not_forked() -> None:
+    """Note that this process uses JAX, and raise in a forked child of one that did.
+
+    JAX's threads do not survive a fork, so a call there would wait for ever.
+    """
+    if not _first_user:
+        _first_user.append(os.getpid())
+    elif _first_user[0] != os.getpid():
+        raise RuntimeError(
+            "jaxsum cannot run in a process that was forked after it had started JAX. Use the "
+            "start method 'spawn': DataLoader(..., multiprocessing_context='spawn'), or "
+            "gymnasium.make_vec(..., vector_kwargs={'context': 'spawn'})"
+        )

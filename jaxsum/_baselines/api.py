@@ -100,7 +100,10 @@ def wmmse(
     return found
 
 
-def _in_one_precision(channels: Array, *reals: Array) -> list[Array]:
+def _in_one_precision(channels: Array, *given: Array) -> list[Array]:
+    channels, *reals = map(
+        jnp.asarray, (channels, *given)
+    )  # With `jit` disabled, they are not yet.
     dtype = working_dtype(channels.real, *reals)
     return [channels.astype(np.result_type(dtype, np.complex64)), *(x.astype(dtype) for x in reals)]
 

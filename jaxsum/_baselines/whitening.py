@@ -70,7 +70,9 @@ def _take_the_first(columns: _Columns, powers: Array, count: int) -> _Columns:
     before = columns.lower.shape[1]
     places, lines = jnp.arange(len(columns.excess))[:, None], jnp.arange(before + count)[:, None]
     lower = _widened(columns.lower, before + count)
-    lower = Planar(lower.real + (lines[None] == before + places[..., None]), lower.imag)
+    lower = Planar(
+        lower.real + (lines[None] == before + places[..., None]).astype(powers.dtype), lower.imag
+    )
 
     def take(m: Array, columns: _Columns) -> _Columns:
         upper, lower, excess = columns
@@ -80,7 +82,7 @@ def _take_the_first(columns: _Columns, powers: Array, count: int) -> _Columns:
             own_upper.inner(weighed).real + (own_lower * (lines != before + m)).squared_norm()
         )
         along = upper.inner(weighed[None]).each(jnp.add, lower.inner(own_lower[None]))
-        along = (along * ((places > m) / (1 + own)[None])).each(stored)[:, None]
+        along = (along * ((places > m).astype(own.dtype) / (1 + own)[None])).each(stored)[:, None]
         return _Columns(
             upper - along * own_upper[None], lower - along * own_lower[None], excess.at[m].set(own)
         )

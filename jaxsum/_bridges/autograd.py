@@ -1,27 +1,25 @@
-"""A pure JAX function of arrays, as a differentiable PyTorch function of tensors."""
+"""A call of jaxsum in PyTorch's eager autograd."""
 
-import contextlib
-import functools
-import os
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-Function = Callable[..., tuple[Any, ...]]
-"""From arrays to a tuple of arrays. Equal functions share their compiled programs."""
+from jaxsum._bridges.calls import Call, on_behalf_of, to_jax, to_torch
+from jaxsum._bridges.operator import pull_back
 
 
 class Through(torch.autograd.Function):
-    """`Through.apply(function, *tensors)`, on tensors of one device and one float type."""
+    """`Through.apply(function, *tensors)`, on tensors of one device and one float type.
+
+    It keeps JAX's residuals for the way back, which makes it faster than the registered operator.
+    """
 
     @staticmethod
-    def forward(context: Any, function: Function, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(context: Any, function: Call, *tensors: Tensor) -> tuple[Tensor, ...]:
         context.function, context.moving = function, context.needs_input_grad[1:]
         with on_behalf_of(tensors[0]):
             results, pullback = _forward(function, context.moving, *map(to_jax, tensors))
@@ -29,25 +27,23 @@ class Through(torch.autograd.Function):
         holder: Any = torch.empty(0)
         holder.pullback = pullback
         context.save_for_backward(holder, *tensors)
-        return tuple(_to_torch(x, tensors[0].device) for x in results)
+        return tuple(to_torch(x, tensors[0].device) for x in results)
 
     @staticmethod
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         holder, *tensors = context.saved_tensors
-        if torch.is_grad_enabled() or not hasattr(holder, "pullback"):
-            # The way back is one more such function, so it has derivatives too.
-            slopes = Through.apply(
-                _reversed(context.function, context.moving), *tensors, *cotangents
-            )
-        else:
-            with on_behalf_of(tensors[0]):
-                found = _backward(holder.pullback, tuple(map(to_jax, cotangents)))
-            slopes = [_to_torch(x, tensors[0].device) for x in found]
+        is_batched = any(map(torch._C._functorch.is_legacy_batchedtensor, cotangents))
+        is_plain = hasattr(holder, "pullback") and not is_batched and is_eager(cotangents)
+        if torch.is_grad_enabled() or not is_plain:
+            return None, *pull_back(context.function, tensors, cotangents, context.moving)
+        with on_behalf_of(tensors[0]):
+            found = _backward(holder.pullback, tuple(map(to_jax, cotangents)))
+        slopes = [to_torch(x, tensors[0].device) for x in found]
         each = iter(slopes)
         return None, *(next(each) if moves else None for moves in context.moving)
 
 
-def _vjp(function: Function, moving: tuple[bool, ...], *arrays: Any) -> tuple[Any, Any]:
+def _vjp(function: Call, moving: tuple[bool, ...], *arrays: Any) -> tuple[Any, Any]:
     def of_the_moving(*own: Any) -> tuple[Any, ...]:
         each = iter(own)
         return function(
@@ -61,58 +57,16 @@ def _vjp(function: Function, moving: tuple[bool, ...], *arrays: Any) -> tuple[An
 
 
 _forward = jax.jit(_vjp, static_argnums=(0, 1))
+
+
 _backward = jax.jit(lambda pullback, cotangents: pullback(cotangents))
 
 
-@functools.cache
-def _reversed(function: Function, moving: tuple[bool, ...]) -> Function:
-    count = len(moving)
-    return lambda *arrays: _vjp(function, moving, *arrays[:count])[1](arrays[count:])
-
-
-@contextlib.contextmanager
-def on_behalf_of(tensor: Tensor) -> Iterator[None]:
-    """JAX in this tensor's precision, for this thread and for the while."""
-    _start_jax()
-    with jax.enable_x64(tensor.dtype == torch.float64):
-        yield
-
-
-@functools.cache
-def _start_jax() -> None:
-    """On its own, JAX would reserve 75% of a GPU that it shares with PyTorch."""
-    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
-    is_set = name in os.environ
-    os.environ.setdefault(name, "false")
-    try:
-        jax.devices()
-    finally:
-        if not is_set:
-            del os.environ[name]
-
-
-@functools.cache
-def is_shared(kind: str) -> bool:
-    """Whether JAX can work on this kind of PyTorch's devices. Cached, so it warns once."""
-    if kind == "cpu" or (kind == "cuda" and jax.default_backend() == "gpu"):
-        return True
-    warnings.warn(
-        f"JAX has no {kind} device, so jaxsum works on the CPU and copies the tensors. "
-        "For an NVIDIA GPU, install the extra cuda12 or cuda13",
-        stacklevel=2,
+def is_eager(tensors: Sequence[Tensor]) -> bool:
+    """Whether these are ordinary tensors, which no transform, tracer or forward mode sees."""
+    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
+        return False
+    return not torch.jit.is_tracing() and all(
+        type(x) in (Tensor, torch.nn.Parameter) and forward_ad.unpack_dual(x).tangent is None
+        for x in tensors
     )
-    return False
-
-
-def to_jax(tensor: Tensor) -> Any:
-    """A copy: JAX takes its arrays to be constant, and may keep one for the way back."""
-    device = tensor.device if is_shared(tensor.device.type) else "cpu"
-    own = tensor.detach().to(device, copy=True, memory_format=torch.contiguous_format)
-    # NumPy takes a tensor in a tenth of the time, and a compiled call takes that array as it is.
-    return np.from_dlpack(own) if jax.default_backend() == "cpu" else jnp.from_dlpack(own)
-
-
-def _to_torch(array: Any, device: torch.device) -> Tensor:
-    if jax.default_backend() == "cpu":
-        return torch.from_numpy(np.array(array)).to(device)
-    return torch.from_dlpack(array).to(device, copy=True)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.keywords import declared, lists_keywords
+from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.checks import check_values, reject
 from jaxsum._model.choices import (
     CELL_KM,
@@ -81,6 +82,7 @@ class Episodes:
 
     def reset(self, random: np.random.Generator) -> np.ndarray:
         """Draw the cells. Gives the observations, `[cells, 2K]`."""
+        check_not_forked()
         if self._pool is None:
             gains = random.uniform(*CELL_KM, (self._cells, self.users)) ** -PATH_LOSS_EXPONENT
         else:
@@ -90,6 +92,7 @@ class Episodes:
 
     def step(self, actions: Any) -> Slot:
         """From `[cells, K + 1]`: the weights, and then α."""
+        check_not_forked()
         actions = np.asarray(actions, np.float32)
         if self._state is None:
             raise ValueError("call reset before step")

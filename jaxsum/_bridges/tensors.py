@@ -1,75 +1,59 @@
 """A public function of jaxsum, called with tensors: their type, their device, and its errors."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import torch
 from torch import Tensor
 
-from jaxsum._bridges.autograd import Through, on_behalf_of
+from jaxsum._bridges.autograd import Through, is_eager
+from jaxsum._bridges.calls import LINK, Call, on_behalf_of
+from jaxsum._bridges.operator import through_operator
 from jaxsum._model.arguments import OF_CELLS
-from jaxsum._model.checks import is_invalid
 from jaxsum._model.conversion import as_gains, as_numbers, as_weights
 from jaxsum._model.keywords import as_csi_error
 from jaxsum._model.links import LinkTable, as_table
 
 _NUMERIC = (*OF_CELLS, "sinr_db", "load")
-_LINK = ("link.sinr_db", "link.rates")
 _INTAKES: dict[str, Callable[[Any], Any]] = {"gains": as_gains, "weights": as_weights}
 
 
-@dataclasses.dataclass(frozen=True)
-class _Call:
-    """A function with all but its arrays. It gives its results, and then whether to look closer."""
-
-    function: Callable[..., Any]
-    names: tuple[str, ...]
-    static: tuple[tuple[str, Any], ...]
-
-    def plain(self, *arrays: Any) -> Any:
-        given = dict(zip(self.names, arrays, strict=True))
-        if _LINK[0] in given:
-            given["link"] = LinkTable(*map(given.pop, _LINK))
-        return self.function(**given, **dict(self.static))
-
-    def __call__(self, *arrays: Any) -> tuple[Any, ...]:
-        results = jax.tree.leaves(self.plain(*arrays))
-        given = dict(zip(self.names, jax.lax.stop_gradient(arrays), strict=True))
-        flagged = jnp.isnan(results[0]).any() | is_invalid(
-            gains=given["gains"], snr_db=given["snr_db"]
-        )
-        return *results, flagged.astype(arrays[0].dtype)
-
-
-def call(function: Callable[..., Any], **arguments: Any) -> tuple[Tensor, ...]:
-    """The arrays that `function` returns, as tensors."""
+def call(function: str, **arguments: Any) -> tuple[Tensor, ...]:
+    """The arrays that the public function of this name returns, as tensors."""
     link = arguments.pop("link", None)
+    if link is not None and not isinstance(link, LinkTable):
+        as_table(link)
+    return _call(function, *((None, None) if link is None else link), **arguments)
+
+
+@torch.compiler.allow_in_graph
+def _call(function: str, thresholds: Any, rates: Any, **arguments: Any) -> tuple[Tensor, ...]:
+    """`call`, which `torch.compile` traces with fake tensors and does not read as Python."""
     numeric = {x: y for x in _NUMERIC if (y := arguments.pop(x, None)) is not None or x == "gains"}
-    if link is not None:
-        is_table = isinstance(link, LinkTable)
-        as_table(LinkTable(*map(_on_host, link)) if is_table else link)
-        numeric |= zip(_LINK, link, strict=True)
+    if thresholds is not None:
+        numeric |= zip(LINK, (thresholds, rates), strict=True)
+    eager = is_eager([x for x in numeric.values() if isinstance(x, Tensor)])
+    if thresholds is not None and eager:
+        as_table(LinkTable(_on_host(thresholds), _on_host(rates)))
     if not isinstance(error := numeric.get("csi_error", 0), Tensor) and as_csi_error(error) is None:
         numeric.pop("csi_error", None)
     dtype, device = _type_and_device(numeric)
     like = torch.empty(0, dtype=torch.promote_types(dtype, torch.float32), device=device)
     with on_behalf_of(like):
-        tensors = [_as_tensor(name, value, like) for name, value in numeric.items()]
+        tensors = [_as_tensor(name, value, like, eager) for name, value in numeric.items()]
+    own = Call(function, tuple(numeric), tuple(sorted(arguments.items())))
+    if not eager:
+        moving = tuple(isinstance(x, Tensor) for x in numeric.values())
+        return tuple(x.to(dtype) for x in through_operator(own, tensors, moving))
+
     if not torch.is_grad_enabled():
         tensors = [x.detach() for x in tensors]
-    own = _Call(function, tuple(numeric), tuple(sorted(arguments.items())))
     *results, flagged = Through.apply(own, *tensors)
     if flagged:
-        # Given concrete values, even a call that computes nothing raises and warns.
         with on_behalf_of(like):
-            jax.eval_shape(functools.partial(own.plain, *map(_on_host, tensors)))
-            if results[0].isnan().any():
-                own.plain(*map(_on_host, tensors))
+            own.explain([*map(_on_host, tensors)], bool(results[0].isnan().any()))
     return tuple(x.to(dtype) for x in results)
 
 
@@ -90,13 +74,16 @@ def _type_and_device(numeric: dict[str, Any]) -> tuple[torch.dtype, torch.device
     return functools.reduce(torch.promote_types, types), next(iter(devices), torch.device("cpu"))
 
 
-def _as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
+def _as_tensor(name: str, value: Any, like: Tensor, eager: bool) -> Tensor:
     intake = _INTAKES.get(name, functools.partial(as_numbers, name))
     if not isinstance(value, Tensor):
         return torch.tensor(np.array(intake(value), float), dtype=like.dtype, device=like.device)
     if value.is_complex() or value.dtype == torch.bool:
-        intake(_on_host(value))
+        intake(np.zeros(1, complex if value.is_complex() else bool))
     value = value.to(like)
+    if name == "gains" and not eager:
+        tiny = torch.finfo(value.dtype).tiny
+        return value + ((value > 0) & (value < tiny)).to(like) * (4 * tiny)
     if name == "gains" and value.device.type == "cpu":
         raised = intake(known := _on_host(value))  # A gain too small for XLA stays present.
         value = value + torch.from_numpy(raised - known).to(like) if raised is not known else value

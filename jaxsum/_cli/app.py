@@ -71,5 +71,6 @@ def main() -> None:
     """The `jaxsum` script."""
     gc.set_threshold(100_000)  # Importing and tracing make many objects, nearly all of which stay.
     atexit.register(gc.freeze)  # Or leaving would search them all.
+    console.tolerate_any_encoding()
     with console.stopping_at_once():
         app(prog_name="jaxsum")

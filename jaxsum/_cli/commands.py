@@ -34,7 +34,7 @@ COMMANDS = (
         "sweep",
         SweepKeywords,
         "plot_sweep",
-        "Find the best α and the sum rate of many scenarios.",
+        "Find the best alpha and the sum rate of many scenarios.",
         "CSV, TSV, text, .npy, .npz, .parquet, .xlsx or .mat, or - for standard input: "
         "a scenario a row, a user a column. Without it, random cells like the paper's.",
         (
@@ -50,12 +50,13 @@ COMMANDS = (
         "network",
         NetworkKeywords,
         "plot_network",
-        "Find every cell's best α and rate under its neighbours' interference.",
+        "Find every cell's best alpha and rate under its neighbours' interference.",
         "A table with a user a row and a cell a column, in any format of sweep. "
         "Or a radio map of cells by y by x, of linear gains with 0 for no coverage.",
         (
             "losses.csv --values path-loss-db --tx-dbm 46 --noise-dbm -95 --load 0.5",
             "rsrp.csv --values power-dbm --noise-dbm -125 --link nr --out users.csv",
+            "--scenario uma --antennas 4 --tune tilt,power --plot city.png",
             "map.npy --snr-db 135 --drops 100 --users 200 --plot map.png",
         ),
     ),

@@ -46,8 +46,7 @@ def reporting() -> Iterator[None]:
         else:
             say(f"jaxsum: warning: {message}", sys.stderr)
 
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    tolerate_any_encoding()
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
@@ -119,3 +118,10 @@ def stopping_at_once() -> Iterator[None]:
     finally:
         if received:
             leave()
+
+
+def tolerate_any_encoding() -> None:
+    """Escape what the output's encoding lacks, as a Windows pipe's lacks Greek letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")

@@ -26,6 +26,7 @@ _COLUMNS = {
     "snr_db": ("SNR dB", "{:g}"),
     "alpha": ("alpha", "{:.4f}"),
     "sum_rate": ("sum rate", "{:#.6g}"),
+    "sum_rate_mbps": ("Mbit/s", "{:#.4g}"),
     "simulated_rate": ("simulated", "{:#.6g}"),
     "simulated_stderr": ("stderr", "{:.2g}"),
     "rate_std": ("std dev", "{:#.3g}"),
@@ -56,6 +57,7 @@ _CELL_COLUMNS = {
     "users": ("users", "{:.4g}"),
     "cell_alpha": ("best alpha", "{:.4f}"),
     "cell_rate": ("sum rate", "{:#.6g}"),
+    "cell_rate_mbps": ("Mbit/s", "{:#.4g}"),
 }
 
 
@@ -98,11 +100,30 @@ def print_network(result: "NetworkResult") -> None:
     _print_table(rows, _COLUMNS | _CELL_COLUMNS)
     by_setting: dict[tuple[Any, ...], dict[str, Any]] = {}
     for row in result.quantiles.to_pylist():
-        share, rate = row.pop("quantile"), row.pop("rate")
-        by_setting.setdefault(tuple(row.values()), row)[f"{100 * share:g}%"] = rate
+        name, rate, mbps = (
+            f"{100 * row.pop('quantile'):g}%",
+            row.pop("rate"),
+            row.pop("rate_mbps", None),
+        )
+        own = by_setting.setdefault(tuple(row.values()), row)
+        own |= {name: rate} | ({} if mbps is None else {f"{name} Mbit/s": mbps})
     say("Percentiles of the users' rates:")
-    percentiles = {x: (x, "{:#.4g}") for x in ("5%", "50%", "95%")}
+    percentiles = {
+        x: (x, "{:#.4g}") for unit in ("", " Mbit/s") for x in (f"{n}%{unit}" for n in (5, 50, 95))
+    }
     _print_table(list(by_setting.values()), _COLUMNS | percentiles)
+    if any(x["scheme"] == "mus" for x in by_setting.values()):
+        say(
+            "mus serves the strongest users, so the 5th percentile is near 0. --scheme cus is fair."
+        )
+    if (tuning := result.tuning) is not None and result.settings is not None:
+        shown = ("cell", "tilt_deg", "power_dbm", "backoff_db", "alpha")
+        _print_table(result.settings.to_pylist(), {x: (x, "{:.3g}") for x in shown})
+        say(
+            f"Tuned. On {len(tuning.rates_after)} unseen drops, the users' generalised mean rate "
+            f"went from {tuning.before:#.4g} ± {tuning.before_stderr:.2g} to {tuning.after:#.4g} ± "
+            f"{tuning.after_stderr:.2g}: {tuning.gain:+.1%} ± {tuning.gain_stderr:.1%}."
+        )
     say("Cells' figures are means over the drops. Rates are in bit/s/Hz, and are lower bounds.")
 
 
@@ -115,9 +136,9 @@ def print_compare(result: "Comparison") -> None:
     _print_table(rows, _METHOD_COLUMNS)
     say("Means over the draws, in bit/s/Hz. Seconds are for all draws at one α, once compiled.")
     if result.dimensions is not None:
-        fitted, antennas = min(round(result.dimensions), MAX_ANTENNAS), result.shape[2]
+        fitted = min(round(result.dimensions), MAX_ANTENNAS)
         say(f"The channels fill D = {result.dimensions:.1f} dimensions.")
-        say(f"To sweep such cells, pass --antennas {antennas} --dimensions {fitted}")
+        say(f"To sweep such cells, pass --antennas {result.shape[2]} --dimensions {fitted}")
     if tuned := [x for x in rows if x["best_alpha"] is not None]:
         filled = {
             x: y for x, y in _THRESHOLD_COLUMNS.items() if any(z[x] is not None for z in tuned)

@@ -40,6 +40,8 @@ def use_compilation_cache() -> None:
     ):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if folder := compile_cache.cache_in_use():
+        compile_cache.evict(folder)
 
 
 def repair_cache(complaint: str) -> None:

@@ -28,7 +28,7 @@ def saved(figure: "Figure", path: FilePath | None) -> "Figure":
     if path is None:
         return figure
     check_plot_path(path := Path(path))
-    with whole_file(path) as file, warnings.catch_warnings():
+    with whole_file(path, precious=True) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # In a file's name.
         figure.savefig(file, format=path.suffix[1:].lower())
     return figure

@@ -230,7 +230,7 @@ def sanitise_table(
     good = ~jnp.isnan(sinr_db)
     if rates is not None:
         # Thresholds that rounding has merged are harmless.
-        good &= jnp.isfinite(sinr_db) & (jnp.diff(sinr_db, axis=0, prepend=-jnp.inf) >= 0)
+        good &= jnp.isfinite(sinr_db) & (jnp.diff(sinr_db, axis=0, prepend=sinr_db[:1]) >= 0)
         good &= jnp.isfinite(rates) & (jnp.diff(rates, axis=0, prepend=0) >= 0)
         rates = jnp.where(good, rates, 0)
     return jnp.where(good, sinr_db, 0), rates, good.all(0)

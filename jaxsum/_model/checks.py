@@ -13,6 +13,7 @@ from jax.core import Tracer
 
 from jaxsum._backend.folds import reduce_over
 from jaxsum._backend.keywords import warn
+from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import (
     ARGUMENTS,
     PER_USER,
@@ -61,6 +62,7 @@ def reject(argument: str, values: np.ndarray, wrong: np.ndarray, advice: str) ->
 
 def check_key(key: Any) -> None:
     """Raise unless `key` is one JAX random key, typed or raw."""
+    check_not_forked()
     shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", object)
     typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == np.uint32 and len(shape or ()) == 1):

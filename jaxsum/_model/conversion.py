@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 _SINGLE = np.finfo(np.float32)
 LEAST_STRONGEST = 1e-22
@@ -34,6 +35,11 @@ def as_numbers(argument: str, value: Any, kinds: str = "fiu", masked: float | No
             raise ValueError(
                 f"{argument} has rows of different lengths: pad the short ones with 0"
             ) from error
+    if isinstance(value, Tracer) and any(map(jax.export.is_symbolic_dim, value.shape)):
+        raise ValueError(
+            f"{argument} has the symbolic shape {value.shape}, but jaxsum sizes its chunks when it "
+            "compiles: export a fixed batch size, and pad with empty cells"
+        )
     if value.dtype.kind not in kinds and value.dtype != jnp.bfloat16:
         advice = "pass powers, |h|²" if value.dtype.kind == "c" else "pass an array of numbers"
         raise ValueError(f"{argument} must be real numbers, got {value.dtype}: {advice}")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import working_dtype
 from jaxsum._model.checks import check_argument
 from jaxsum._model.conversion import as_numbers, is_single_on_host
@@ -31,6 +32,7 @@ def jain_index(rates: Numbers, *, present: Numbers | None = None) -> Array:
         >>> float(jaxsum.jain_index([3.0, 3.0, 0.0, 0.0], present=[1, 1, 0, 0]))
         1.0
     """
+    check_not_forked()
     rates, unmasked = as_numbers("rates", rates, masked=0), _unmasked(rates)
     mask = True if present is None else as_numbers("present", present, "fiub", masked=0)
     if np.ndim(rates) == 0:

@@ -10,6 +10,7 @@ from jax.core import Tracer
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import ARGUMENTS, sanitised, working_dtype
 from jaxsum._model.checks import check_values, concrete
 from jaxsum._model.choices import check_count
@@ -44,6 +45,7 @@ def cell_gains(
         >>> jaxsum.cell_gains([[8.0, 1.0, 6.0], [1.0, 4.0, 2.0]], snr_db=0).tolist()
         [[4.0, 0.0, 2.0], [0.0, 2.0, 0.0]]
     """
+    check_not_forked()
     gains, snr_db = as_gains(gains, axes=2), as_numbers("snr_db", snr_db)
     load = as_numbers("load", load)
     _check_shapes(*map(np.shape, (gains, snr_db, load)))

@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeAlias, TypedDict
 from jax.typing import ArrayLike
 
 from jaxsum._backend.keywords import Keyword
+from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.conversion import as_gains, as_numbers, as_weights
 from jaxsum._model.links import LinkTable, as_table
@@ -57,6 +58,7 @@ class ScheduleKeywords(RankingKeywords, ServiceKeywords, LinkKeywords, total=Fal
 
 def as_scenarios(gains: Any, alpha: Any, snr_db: Any, model: Mapping[str, Any]) -> Scenarios:
     """A caller's numeric arguments and keywords, ready for `jit`."""
+    check_not_forked()
     weights, link = model.get("weights"), model.get("link")
     sinr_db, link_rates = (None, None) if link is None else as_table(link)
     return Scenarios(

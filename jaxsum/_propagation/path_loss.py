@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import working_dtype
 from jaxsum._model.checks import check_argument, check_key, reject
 from jaxsum._model.choices import CELL_KM, PATH_LOSS_EXPONENT, check_count
@@ -27,6 +28,7 @@ def gains_from_db(gain_db: Numbers) -> Array:
         >>> [round(gain, 6) for gain in jaxsum.gains_from_db([0, -30, -float("inf")]).tolist()]
         [1.0, 0.001, 0.0]
     """
+    check_not_forked()
     gain_db = as_numbers("gain_db", gain_db, masked=-np.inf)
     check_argument("gain_db", gain_db)
     gains: Array = _from_db(gain_db)
@@ -60,6 +62,7 @@ def gains_from_distances(
         >>> jaxsum.gains_from_distances([500, 2000], reference=1000).tolist()
         [16.0, 0.0625]
     """
+    check_not_forked()
     given = {
         "distances": filled("distances", distances, np.inf),
         "exponent": exponent,
@@ -89,6 +92,7 @@ def paper_cell(users: int = 10) -> Array:
         >>> [round(gain, 3) for gain in jaxsum.paper_cell(3).tolist()]
         [16.0, 1.0, 0.198]
     """
+    check_not_forked()
     distances = np.linspace(*CELL_KM, check_count("users", users, 1))
     return jnp.asarray(distances**-PATH_LOSS_EXPONENT)
 

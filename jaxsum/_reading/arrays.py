@@ -37,7 +37,7 @@ class Stored(NamedTuple):
         """The whole array, if it fits in memory."""
         check_plain(self.source, self.dtype)
         check_fits_in_memory(self.source, math.prod(self.shape))
-        return np.asanyarray(self.rows(slice(None))).copy()  # No file stays mapped.
+        return np.asanyarray(self.rows(slice(None)))
 
 
 def check_plain(source: str, dtype: np.dtype) -> None:
@@ -71,8 +71,8 @@ def open_npy(path: Path, source: str, options: ReadOptions) -> Stored:
     options.refuse(["dataset"], "to .npy, which holds one array")
     with path.open("rb") as file:
         shape, dtype = _npy_header(file)
-    # A map of its own for each block lets go of the pages that were read.
-    return Stored(source, shape, dtype, lambda rows: np.load(path, mmap_mode="r")[rows])
+    # Each block is copied out of a map of its own, so that no page and no file stays mapped.
+    return Stored(source, shape, dtype, lambda rows: np.array(np.load(path, mmap_mode="r")[rows]))
 
 
 def open_npz(path: Path, source: str, options: ReadOptions) -> Stored:

@@ -15,6 +15,7 @@ import collections
 import fnmatch
 import itertools
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow.compute as pc
@@ -65,7 +66,7 @@ def select_columns(table: Table, options: ReadOptions, advice: str = USERS_ADVIC
             advice = advice.format(f"{rest[0]}:{rest[-1]}" if is_span else "NAME,NAME")
             raise table.fault(f"it {doubts[min(doubts)]}. {advice}", column=min(doubts))
     else:
-        users = _named_users(table, options.user_columns, label)
+        users = named_columns(table, options.user_columns, label)
         _check_count(table, len(users))
         texts = [k for k in texts if k not in users]
     if label is None and texts:
@@ -118,19 +119,22 @@ def find_column(table: Table, wanted: str, flag: str) -> int:
     )
 
 
-def _named_users(table: Table, patterns: tuple[str, ...], label: int | None) -> list[int]:
+def named_columns(
+    table: Table, patterns: Sequence[str], label: int | None = None, flag: str = "--user-columns"
+) -> list[int]:
+    """The columns that names, patterns, numbers or spans pick, but for the `label`."""
     users: list[int] = []
     for pattern in patterns:
         if pattern == "all":
             users += range(len(table.names))
         elif span := re.fullmatch(r"(\d+):(\d+)", pattern):
             if not 1 <= int(span[1]) <= int(span[2]) <= len(table.names):
-                raise table.fault(f"--user-columns {pattern} is not within 1:{len(table.names)}")
+                raise table.fault(f"{flag} {pattern} is not within 1:{len(table.names)}")
             users += range(int(span[1]) - 1, int(span[2]))
         else:
             glob = folded(pattern).replace("[", "[[]")
             like = [k for k, x in enumerate(table.names) if fnmatch.fnmatchcase(folded(x), glob)]
-            users += like or [find_column(table, pattern, "--user-columns")]
+            users += like or [find_column(table, pattern, flag)]
     return [k for k in dict.fromkeys(users) if k != label]
 
 

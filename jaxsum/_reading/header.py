@@ -54,7 +54,7 @@ def find_header(rows: list[Row], options: ReadOptions) -> Header:
         return Header([], data, [row.line for row in above])
     width = max((len(row.cells) for row in data), default=0)
     units = above.pop() if len(above) > 1 and _is_row_of_units(above[-1]) else None
-    header = next((row for row in reversed(above) if _names_columns(row, data)), None)
+    header = next((row for row in reversed(above) if _names_columns(row, data, options)), None)
     if header is not None:
         data = [row for row in above if row.line > header.line] + data
         above = [row for row in above if row.line < header.line]
@@ -108,12 +108,15 @@ def _is_row_of_units(row: Row) -> bool:
     return all(_UNIT.fullmatch(folded(cell)) for cell in row.cells)
 
 
-def _names_columns(row: Row, data: list[Row]) -> bool:
+def _names_columns(row: Row, data: list[Row], options: ReadOptions) -> bool:
     """Whether a row of text is a header, rather than a title."""
     used = max((_used_width(row.cells) for row in data), default=0)
     if len(row.filled) == 1 and row.cells[0].strip():
         return used <= 1
-    return len(row.cells) >= used or _lacks_name_of_labels(row.cells, data)
+    # A few long lines are faults of their own, which must not hide the header.
+    fitting = sum(_used_width(x.cells) == _used_width(row.cells) for x in data)
+    is_usual = not options.ragged and 2 * fitting > len(data)
+    return is_usual or len(row.cells) >= used or _lacks_name_of_labels(row.cells, data)
 
 
 def _used_width(cells: list[str]) -> int:

@@ -2,30 +2,50 @@
 
 import os
 import re
+from typing import Any
 
 import numpy as np
 
+from jaxsum._reading.columns import find_column
 from jaxsum._reading.formats import as_damage, open_table
 from jaxsum._reading.inputs import opened
+from jaxsum._reading.numerals import Missing, is_number
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import Selection, Table
+from jaxsum._reading.text_table import cell_value
 
 _THRESHOLDS = re.compile(r"si?nr|threshold|(?<![a-z])db(?![a-z])", re.I)
 _RATES = re.compile(r"^(?!.*cod).*(rate|effic|throughput|bps|bit|(?<![a-z])se(?![a-z]))", re.I)
-_OTHER_UNITS = re.compile(r"linear|[kmg]b(ps|it)", re.I)
+_MOST_RATE = 32
+_OTHER_UNITS = re.compile(r"linear|[kmg]b(ps|it)|block|(?<![a-z])tbs?(?![a-z])", re.I)
 
 
-def read_link_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Thresholds in dB and rates in bit/s/Hz: by their names, or else two columns in that order."""
+def read_link_table(
+    path: str | os.PathLike[str], named: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thresholds in dB and rates in bit/s/Hz, from the columns `named`, or else by their names.
+
+    Two columns without names stand in that order. A row of rate 0 needs no threshold.
+    """
     with opened(path) as file:
         table = open_table(file, ReadOptions())
-        columns = _columns(table)
+        columns = _columns(table) if named is None else _chosen(table, named)
         with as_damage(table.source):
-            blocks = list(table.blocks(Selection(columns)))
-    values, lines = np.concatenate([x.values for x in blocks]), [n for x in blocks for n in x.lines]
-    steps = np.diff(values, axis=0, prepend=[[-np.inf, 0]])
+            blocks = list(table.blocks(Selection(columns[1:], columns[0])))
+    rows = [
+        (line, cell_value(table, text, Missing(()), line, columns[0]), rate)
+        for x in blocks
+        for line, text, (rate,) in zip(x.lines, x.texts[0].to_pylist(), x.values, strict=True)
+        if rate != 0
+        or (is_number(text) and "inf" not in text.lower() and "nan" not in text.lower())
+    ]
+    lines, values = [x[0] for x in rows], np.reshape([x[1:] for x in rows], (-1, 2))
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(values, axis=0, prepend=[[-np.inf, 0]])
     faults = {
         "a link table needs a finite number here": ~np.isfinite(values),
+        f"no modulation reaches {_MOST_RATE} bit/s/Hz. For bits a block or a second, divide by the "
+        "symbols or the hertz": (values > _MOST_RATE) & [False, True],
         "thresholds must rise from row to row": (steps <= 0) & [True, False],
         "rates must be at least 0, and never fall": (steps < 0) & [False, True],
     }
@@ -41,10 +61,18 @@ def _columns(table: Table) -> tuple[int, ...]:
         return 0, 1
     if [len(x) for x in named] != [1, 1] or named[0] == named[1]:
         raise table.fault(
-            "a link table needs one column of thresholds and one of rates. Name them sinr_db and "
-            "rate, or give those two alone with no header"
+            "a link table needs one column of thresholds and one of rates. Pick them by name or "
+            "number with --link-columns THRESHOLD,RATE"
         )
     for (k,) in named:
         if _OTHER_UNITS.search(table.names[k]):
             raise table.fault("thresholds must be in dB, and rates in bit/s/Hz", column=k)
     return named[0][0], named[1][0]
+
+
+def _chosen(table: Table, named: Any) -> tuple[int, ...]:
+    wanted = named.split(",") if isinstance(named, str) else named
+    columns = tuple(find_column(table, str(x).strip(), "--link-columns") for x in wanted)
+    if len(columns) != 2 or columns[0] == columns[1]:
+        raise table.fault("--link-columns must name the thresholds and then the rates, such as 5,4")
+    return columns

@@ -1,9 +1,9 @@
 """From a file's unit to linear gains, with checks for a mistaken sign, unit or mark for "none"."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from jaxsum._reading.options import UNITS, ReadOptions
 from jaxsum._reading.table import Block, Selection, Table
 
 _FAR_DB = 40.0
-_UNHEARD_DB = -199.9
-"""No receiver hears this, so a shorter gap is evidence enough."""
+_WATCHED = 4
+_UNHEARD_DB, _UNHEARD_DBM = -199.9, -160.0
+"""No receiver hears such a gain, or such a power, so a shorter gap is evidence enough."""
 _NAMES = {
     "path-loss-db": r"(?=.*\b(pl|(path ?)?loss|attenuation)\b).*\bdb\b",
     "gain-db": r"(?!.*\bantenna\b)(?=.*\b(path ?)?gain\b).*\bdb\b",
@@ -30,51 +31,54 @@ _CLEARLY_ABSOLUTE_DB = 40.0
 """Where typical values lie this far from 0 dB, one at 0 dB or beyond is a mark or a slip."""
 
 
-class _End(NamedTuple):
-    """The two outermost values on one side, each with its count, and where the outermost stands."""
-
-    counts: dict[float, int]
-    place: tuple[int, int]
-
-
 class Extremes:
-    """Watches a table's values for one extreme that is repeated far from the rest."""
+    """Watches a table's outermost values for marks: numbers that tools write for "none"."""
 
     def __init__(self) -> None:
-        self._ends = {1: _End({}, (0, 0)), -1: _End({}, (0, 0))}
+        # For each side, the outermost values in order, each with its count and its first place.
+        self._ends: dict[int, dict[float, tuple[int, tuple[int, int]]]] = {1: {}, -1: {}}
         self._count = 0
 
     def add(self, values: np.ndarray, place: Callable[[int, int], tuple[int, int]]) -> None:
         """Take note of a block, in which absent users are NaN."""
-        if not (count := values.size - int(np.count_nonzero(np.isnan(values)))):
-            return
-        self._count += count
+        self._count += values.size - int(np.count_nonzero(np.isnan(values)))
         for side, outermost in ((1, np.fmax), (-1, np.fmin)):
-            counts, where = self._ends[side]
-            first = float(outermost.reduce(values, None))
-            if len(counts) == 2 and all(side * first < side * x for x in counts):
-                continue
-            if all(side * first > side * x for x in counts):
-                where = place(*np.argwhere(values == first)[0])
-            second = float(outermost.reduce(np.where(values == first, np.nan, values), None))
-            for value in (first, second)[: 2 - math.isnan(second)]:
-                counts[value] = counts.get(value, 0) + int(np.count_nonzero(values == value))
-            self._ends[side] = _End(dict(sorted(counts.items(), reverse=side > 0)[:2]), where)
+            seen, rest = self._ends[side], values
+            if len(seen) == _WATCHED:  # Nearly all values then need just this one comparison.
+                rest = values[values >= min(seen) if side > 0 else values <= max(seen)]
+            for _ in range(_WATCHED if rest.size else 0):
+                if math.isnan(value := float(outermost.reduce(rest, None))):
+                    break
+                is_it = rest == value
+                count, where = seen.get(value) or (0, place(*np.argwhere(values == value)[0]))
+                seen[value] = count + int(np.count_nonzero(is_it)), where
+                rest = np.where(is_it, np.nan, rest)
+            self._ends[side] = dict(sorted(seen.items(), reverse=side > 0)[:_WATCHED])
 
-    def mark(self, in_db: Callable[[float], float]) -> tuple[float, int, tuple[int, int]] | None:
-        """The value that is one, its count and its first place. `in_db` gives a value's gain."""
-        for side, (counts, place) in self._ends.items():
-            if len(counts) < 2:
-                continue
-            (value, count), (inner, inner_count) = counts.items()
-            opposite = next(iter(self._ends[-side].counts))
-            gap, spread = abs(in_db(value) - in_db(inner)), abs(in_db(inner) - in_db(opposite))
-            # Rows that are copies of each other repeat every value alike.
-            stands_out = count > inner_count and self._count - count >= 3 and spread > 0
-            is_unheard = in_db(value) < _UNHEARD_DB < in_db(inner) and gap > _FAR_DB / 2
-            if count > 1 and (is_unheard or (stands_out and gap > max(_FAR_DB, spread))):
-                return value, count, place
-        return None
+    def marks(
+        self, in_db: Callable[[float], float], floor_db: float
+    ) -> dict[float, tuple[int, tuple[int, int]]]:
+        """Each mark with its count and first place. No receiver hears `floor_db`.
+
+        A repeated value is one if it lies far beyond the next, or is unheard, or fills most of the
+        table apart from the rest. So is every value beyond it.
+        """
+        found: dict[float, tuple[int, tuple[int, int]]] = {}
+        for side, seen in self._ends.items():
+            ranked = list(seen.items())
+            for depth, ((value, (count, _)), (inner, (inner_count, _))) in enumerate(
+                itertools.pairwise(ranked), 1
+            ):
+                opposite = next(iter(self._ends[-side]))
+                gap, spread = abs(in_db(value) - in_db(inner)), abs(in_db(inner) - in_db(opposite))
+                # Rows that are copies of each other repeat every value alike.
+                stands_out = count > inner_count and self._count - count >= 3 and spread > 0
+                is_far = stands_out and gap > max(_FAR_DB, spread)
+                is_unheard = in_db(value) < floor_db < in_db(inner) and gap > _FAR_DB / 2
+                is_stuck = 2 * count > self._count >= count + 10 and len(seen) == _WATCHED
+                if count > 1 and (is_far or is_unheard or (is_stuck and gap > _FAR_DB / 2)):
+                    found |= dict(ranked[:depth])
+        return found
 
 
 def _unit_named(name: str) -> str | None:
@@ -126,11 +130,14 @@ class Quantity:
         extremes = Extremes() if find_marks and self._looks_for_marks else None
         for block in blocks:
             yield block._replace(values=self._linear(self._checked(block, extremes)))
-        if extremes and (found := extremes.mark(self._in_db)):
-            value, count, place = found
+        floor_db = _UNHEARD_DBM if self.unit == "power-dbm" else _UNHEARD_DB
+        if extremes and (found := extremes.marks(self._in_db, floor_db)):
+            (value, (count, place)), *others = sorted(found.items(), key=lambda x: -x[1][0])
+            more = "".join(f", and so does {x:.15g}" for x, _ in others)
+            flags = " ".join(f"--missing {x:.15g}" for x in (value, *dict(others)))
             raise self._table.fault(
-                f"{value:.15g} stands {count:,} times, far from all other values. If it marks an "
-                f"absent user, pass --missing {value:.15g}. If it is real, pass --missing none",
+                f"{value:.15g} stands {count:,} times, far from all other values{more}. If it "
+                f"marks an absent user, pass {flags}. If it is real, pass --missing none",
                 *place,
             )
 

@@ -9,25 +9,31 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsum._reading import limits
-from jaxsum._reading.columns import USERS_ADVICE, check_no_summary, select_columns, trusted_labels
+from jaxsum._reading.columns import check_no_summary, select_columns, trusted_labels
 from jaxsum._reading.formats import as_damage
 from jaxsum._reading.inputs import Input
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.quantities import Quantity
-from jaxsum._reading.table import Block, Table
+from jaxsum._reading.table import Block, Selection, Table
 
 
 class Rows:
     """The rows of a table that came from `file`, or from memory."""
 
     def __init__(
-        self, table: Table, file: Input | None, options: ReadOptions, advice: str = USERS_ADVICE
+        self,
+        table: Table,
+        file: Input | None,
+        options: ReadOptions,
+        selection: Selection | None = None,
     ) -> None:
         self.table, self._file, self._options = table, file, options
-        self.selection = select_columns(table, options, advice)
+        self.selection = selection or select_columns(table, options)
         self._trusted = trusted_labels(table, options)
         self._quantity = Quantity(table, self.selection, options)
         self.unit = self._quantity.unit
+        names = (table.names[k].casefold() for k in self.selection.users)
+        self.is_rsrp = self.unit == "power-dbm" and any("rsrp" in name for name in names)
         self._checksums: list[int] | None = None
         self._sha256: str | None = None
 
@@ -37,24 +43,30 @@ class Rows:
 
     def blocks(self) -> Iterator[tuple[np.ndarray, pa.Array | None]]:
         """`[rows, columns]` of linear gains, with their labels."""
-        if self._checksums is None:
-            blocks = self._read(is_first=True)
-        else:
-            blocks = self._compared() if self._sha256 else self._recorded(self._checksums)
-        for block in blocks:
+        for block in self._blocks():
             yield block.values, None if self.selection.label is None else block.texts[0]
+
+    def _blocks(self) -> Iterator[Block]:
+        if self._checksums is None:
+            return self._read(is_first=True)
+        return self._compared() if self._sha256 else self._recorded(self._checksums)
 
     def whole(self, purpose: str) -> tuple[np.ndarray, pa.Array | None]:
         """All of `blocks` at once. `purpose` ends the message if they are too many."""
-        pieces, count = [], 0
-        for piece in self.blocks():
-            pieces.append(piece)
-            if (count := count + piece[0].size) > limits.LOADED_VALUES:
+        gains, texts = self.with_texts(purpose)
+        return gains, None if self.selection.label is None else texts[0]
+
+    def with_texts(self, purpose: str) -> tuple[np.ndarray, list[pa.Array]]:
+        """`whole`, with every column of `Selection.texts`."""
+        blocks, count = [], 0
+        for block in self._blocks():
+            blocks.append(block)
+            if (count := count + block.values.size) > limits.LOADED_VALUES:
                 raise self.table.fault(
                     f"it has more than {limits.LOADED_VALUES:,} values, the limit for {purpose}"
                 )
-        gains, labels = zip(*pieces, strict=True)
-        return np.concatenate(gains), None if labels[0] is None else pa.concat_arrays(labels)
+        texts = zip(*(x.texts for x in blocks), strict=True)
+        return np.concatenate([x.values for x in blocks]), [pa.concat_arrays(x) for x in texts]
 
     def fingerprint(self) -> dict[str, Any]:
         """The content and how it was read. It takes a whole pass since `watch`."""

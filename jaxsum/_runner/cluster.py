@@ -4,16 +4,18 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
+import importlib
 import itertools
+import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
 from jaxsum._backend.extras import require
-from jaxsum._runner.job import Chunk, Piece, Task, TaskResult, run_task
-from jaxsum._version import __version__
+from jaxsum._runner.job import Chunk, Piece, Task, TaskResult
+from jaxsum._version import revision
 
 CONNECT_SECONDS = 5
 _COUNT_SECONDS = 5
@@ -48,35 +50,47 @@ def connected(cluster: Any) -> Iterator[Any]:
             yield client
 
 
-def _mismatch(worker: str, version: str | None) -> str:
-    found = "no jaxsum" if version is None else f"jaxsum {version}"
-    return (
-        f"the Dask worker {worker} has {found}, but this is jaxsum {__version__}. "
-        "Install the same version on every worker"
-    )
+def _on_a_worker() -> Callable[..., Any]:
+    """A function that checks a worker's revision, and then runs a pickled task if it has one.
+
+    It is nested, so that it travels as code and runs where jaxsum is different or missing.
+    """
+    if (wanted := revision()) is None:
+        raise ValueError("jaxsum's files have changed since it was imported: start Python again")
+
+    def checked(task: bytes | None = None) -> Any:
+        try:
+            module = importlib.import_module("jaxsum._version")
+            found = module.revision() if hasattr(module, "revision") else module.__version__
+            has = f"jaxsum {found}" if found else "a jaxsum that has changed since it started"
+        except Exception:
+            found, has = None, "no jaxsum that it can import"
+        if found != wanted:
+            return (
+                f"a Dask worker has {has}, but this is jaxsum {wanted}. "
+                "Install the same revision on every worker, and start them again"
+            )
+        if task is None:
+            return None
+        return importlib.import_module("jaxsum._runner.job").run_task(pickle.loads(task))
+
+    return checked
 
 
 def check_workers(client: Any) -> str:
-    """Raise if a worker has another jaxsum. Return a description of their devices."""
-
-    # Nested, so that it travels as code and runs where jaxsum is different or missing.
-    def version() -> str | None:
-        try:
-            return str(__import__("jaxsum").__version__)
-        except ImportError:
-            return None
+    """Raise if a worker has another revision of jaxsum. Return a description of their devices."""
 
     def device() -> str:
         return str(__import__("jax").local_devices()[0].device_kind)
 
-    versions = client.run(version, on_error="ignore")
-    for worker, found in versions.items():
-        if found != __version__:
-            raise ValueError(_mismatch(worker, found))
-    if not versions:
+    refusals = client.run(_on_a_worker(), on_error="ignore")
+    for worker, refusal in refusals.items():
+        if refusal is not None:
+            raise ValueError(f"{worker}: {refusal}")
+    if not refusals:
         return "a Dask cluster"
     kinds = ", ".join(sorted(set(client.run(device, on_error="ignore").values())))
-    return f"{len(versions)} Dask worker{'s' * (len(versions) > 1)} ({kinds})"
+    return f"{len(refusals)} Dask worker{'s' * (len(refusals) > 1)} ({kinds})"
 
 
 def on_cluster(
@@ -102,7 +116,7 @@ class _Dispatcher:
     """Keeps two tasks a worker in flight."""
 
     def __init__(self, client: Any, task: Task) -> None:
-        self._client, self._task = client, task
+        self._client, self._task, self._run = client, task, _on_a_worker()
         self._workers, self._counted = 1, -float("inf")
         self._pieces_a_task = 1
 
@@ -130,14 +144,14 @@ class _Dispatcher:
         return 1 if isinstance(first, Chunk) else max(1, min(self._pieces_a_task, share))
 
     def _submit(self, task: Task) -> Any:
-        sent: Any = task
+        sent: Any = pickle.dumps(task)
         if any(isinstance(x, Chunk) and x.gains.nbytes > _GRAPH_BYTES for x in task.pieces):
             while not self._count_workers():
                 time.sleep(0.2)
             with contextlib.suppress(OSError):  # Its worker just died. The graph can carry one.
-                (sent,) = self._client.scatter([task], hash=False)
+                (sent,) = self._client.scatter([sent], hash=False)
         # A key of our own spares Dask from hashing the arguments.
-        return self._client.submit(run_task, sent, key=f"jaxsum-{uuid.uuid4().hex}")
+        return self._client.submit(self._run, sent, key=f"jaxsum-{uuid.uuid4().hex}")
 
     def _outcome(self, task: Task, future: Any) -> TaskResult:
         for _ in range(_ATTEMPTS - 1):
@@ -153,12 +167,14 @@ class _Dispatcher:
     def _awaited(self, task: Task, future: Any) -> TaskResult:
         while True:
             try:
-                outcome: TaskResult = future.result(timeout=_COUNT_SECONDS)
+                outcome: TaskResult | str = future.result(timeout=_COUNT_SECONDS)
                 break
             except TimeoutError:
                 if future.status == "error":
                     raise
                 self._count_workers()
+        if isinstance(outcome, str):  # A worker that joined late has refused.
+            raise ValueError(outcome)
         fitting = int(_TASK_SECONDS * len(task.pieces) / max(outcome.seconds, 1e-3))
         self._pieces_a_task = 1 if outcome.rows else min(fitting, 256)
         return outcome

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxsum._backend.files import DRAFT_SUFFIX, whole_file
-from jaxsum._runner.lock import DRAFTS, LOCK, locked
+from jaxsum._runner.lock import locked
 from jaxsum._runner.tables import parquet_writer
 from jaxsum._version import __version__
 
@@ -20,7 +20,7 @@ FORMAT, FORMAT_VERSION = "jaxsum-sweep", 1
 _MANIFEST = "_manifest.json"
 _PART = re.compile(r"part-\d{8}\.parquet")
 _DRAFT = re.compile(rf"\.({_PART.pattern}|{_MANIFEST})\.\d+{DRAFT_SUFFIX}")
-_LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini")
+_LEFT_BY_FILE_BROWSERS = ("Thumbs.db", "desktop.ini")
 
 
 class Folder:
@@ -87,8 +87,8 @@ def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[s
         return None
     if not path.is_dir():
         raise ValueError(f"--out {path} is a file. Name a folder, or end it in .csv or .parquet")
-    names = {entry.name for entry in path.iterdir()} - {LOCK, *_LEFT_BY_FILE_BROWSERS}
-    others = {name for name in names if not _DRAFT.fullmatch(name) and not DRAFTS.fullmatch(name)}
+    names = {entry.name for entry in path.iterdir()} - {*_LEFT_BY_FILE_BROWSERS}
+    others = {name for name in names if not name.startswith(".")}  # No reader takes those for rows.
     manifest = _read_manifest(path) if _MANIFEST in names else None
     if manifest is not None:
         parts = -(-manifest["scenarios"] // manifest["scenarios_per_part"])

@@ -13,7 +13,6 @@ import pyarrow as pa
 from jaxsum._backend import compile_cache
 from jaxsum._backend.devices import Devices
 from jaxsum._runner.folder import Folder
-from jaxsum._version import __version__
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +66,8 @@ class Source(abc.ABC):
     unit = "gain"
     is_random = False
     is_frame = False
+    is_rsrp = False
+    """Whether its values are powers of one subcarrier."""
     notes: tuple[str, ...] = ()
 
     @abc.abstractmethod
@@ -144,7 +145,6 @@ class Task:
     keeps_programs: bool = False
     """Whether the command does, so that a worker should too."""
     pieces: tuple[Piece, ...] = ()
-    version: str = __version__
 
     def rows(self, devices: Devices, piece: Piece) -> pa.Table:
         """The rows of one piece."""
@@ -162,12 +162,7 @@ class TaskResult:
 
 
 def run_task(task: Task) -> TaskResult:
-    """On a worker, which may have joined after the others were checked."""
-    if task.version != __version__:
-        raise ValueError(
-            f"a Dask worker has jaxsum {__version__}, but the sweep runs jaxsum {task.version}. "
-            "Install the same version on every worker"
-        )
+    """Do a task on a worker of this same revision."""
     start, tally, unstored = time.monotonic(), task.job.tally(), []
     devices = Devices.in_use()
     if task.keeps_programs and devices.cache is None:

@@ -29,7 +29,7 @@ def parquet_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
 def table_file(path: Path) -> Iterator[Callable[[pa.Table], None]]:
     """A function that appends rows to one CSV or Parquet file."""
     is_csv = path.suffix.lower() == ".csv"
-    with whole_file(path) as file, contextlib.ExitStack() as stack:
+    with whole_file(path, precious=True) as file, contextlib.ExitStack() as stack:
         writer: Any = None
 
         def append(rows: pa.Table) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import PER_USER
 from jaxsum._model.checks import (
     any_of,
@@ -24,6 +25,7 @@ from jaxsum._model.conversion import as_numbers, check_magnitudes
 
 def as_channels(channels: Any) -> Any:
     """`[..., K, M]`, ready for `jit`."""
+    check_not_forked()
     if isinstance(channels, np.ma.MaskedArray) and channels.ndim:
         mask = np.ma.getmaskarray(channels)
         if (mask.any(-1) == mask.all(-1)).all():  # Whole rows, which are absent users.

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.elementary import cos_sin, phasor
+from jaxsum._backend.folds import scaled
 from jaxsum._model.checks import concrete, reject
 from jaxsum._model.conversion import as_numbers
 from jaxsum._model.keywords import Numbers
@@ -135,7 +136,7 @@ class _Rician:
         turns = jax.random.uniform(for_phase, (*shape[:2], 1), ratio.dtype)
         direct = _steering(_directions(for_angle, self.angles_deg, shape), shape[2], turns)
         scattered = rayleigh_fading(for_scatter, shape, ratio.dtype)
-        return (jnp.sqrt(ratio) * direct + scattered) * lax.rsqrt(1 + ratio)
+        return scaled(scaled(direct, jnp.sqrt(ratio)) + scattered, lax.rsqrt(1 + ratio))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -104,6 +104,7 @@ def spare_room(dtype: Any) -> int:
 @functools.partial(jax.jit, static_argnames="model")
 def schedule_batch(channels: Array, given: Scenarios, key: Array | None, model: Model) -> Schedule:
     """`schedule`, for arguments of checked shapes. The mean gains may be None."""
+    channels, given = jax.tree.map(jnp.asarray, (channels, given))
     dtype = working_dtype(channels.real, *given.of_cells.values())
     channels = channels.astype(np.result_type(dtype, np.complex64))
     given, users = jax.tree.map(lambda x: x.astype(dtype), given), channels.shape[-2]

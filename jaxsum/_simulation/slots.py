@@ -110,6 +110,7 @@ def _reset(
     antennas: int,
     array_gain: float,
 ) -> State:
+    correlation, memory = jnp.asarray(correlation), jnp.asarray(memory)
     cells = with_array_gain(standardise(cells), array_gain)
     dtype, batch = (
         cells.gains.dtype,
@@ -189,7 +190,7 @@ def _advanced(state: State, users: Array, rates: Array) -> State:
     kept = state.correlation[..., None, None]
     news = rayleigh_fading(fresh, state.fading.shape, rates.dtype)
     fading = scaled(state.fading, kept) + scaled(news, jnp.sqrt(1 - kept**2))
-    span = jnp.minimum(state.slot + 1, state.memory)[..., None]
+    span = jnp.minimum((state.slot + 1).astype(state.memory.dtype), state.memory)[..., None]
     is_served = (users[..., None] == _places(state)[..., None, :]).any(-2)
     return state._replace(
         key=key,

@@ -88,3 +88,14 @@ def _parse_range(flag: str, text: str) -> list[float]:
 def is_best(alpha: Axis) -> bool:
     """Whether a caller asks for the best α, and not for given ones."""
     return isinstance(alpha, str) and alpha.strip().lower() == "best"
+
+
+def parse_number(flag: str, given: Any, low: float, high: float) -> float:
+    """One number from `low` to `high`."""
+    return parse_axis(flag, float(given), low, high)[0]
+
+
+def as_texts(given: Any) -> tuple[str, ...]:
+    """The items of a comma-separated text, of a sequence, or one item alone."""
+    items = given.split(",") if isinstance(given, str) else given
+    return tuple(str(x).strip() for x in (items if isinstance(items, Iterable) else [items]))

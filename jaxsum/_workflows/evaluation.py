@@ -79,12 +79,18 @@ def work_of(plan: Plan, cells: int, users: int) -> int:
     return cells * plan.points * max(users, 16) * (plan.simulate or 1) * (16 if is_costly else 1)
 
 
-def evaluate(plan: Plan, devices: Devices, size: int, chunk: Chunk) -> list[Results]:
-    """Each model's results for a chunk, in a sweep whose chunks have up to `size` scenarios."""
+def evaluate(
+    plan: Plan, devices: Devices, size: int, chunk: Chunk, alphas: np.ndarray | None = None
+) -> list[Results]:
+    """Each model's results for a chunk, in a sweep whose chunks have up to `size` scenarios.
+
+    `alphas` gives each scenario a threshold in place of its best, under a plan of one setting.
+    """
 
     def results(model: Model) -> Results:
-        with jax.enable_x64(plan.precision == "float64"):
-            return _Rows(plan, devices, size, chunk, model).results()
+        # The random stream is part of the stored format, so no setting may change it.
+        with jax.enable_x64(plan.precision == "float64"), jax.threefry_partitionable(True):
+            return _Rows(plan, devices, size, chunk, model).results(alphas)
 
     # XLA compiles without Python's lock, so the models' programs are made side by side.
     return list(on_threads(results, plan.models, min(usable_cores() + 1, _MOST_THREADS)))
@@ -111,11 +117,13 @@ class _Rows:
         self._error = 10 ** (error_db[:, None] / 10) if plan.csi_error_db else None
         self._alpha = np.tile(alpha.astype(self._dtype), count)
 
-    def results(self) -> Results:
+    def results(self, alphas: np.ndarray | None) -> Results:
         """All that the plan asks for."""
         plan, results = self._plan, Results()
         is_exact = plan.is_exact(self._model, self._users)
-        if plan.alpha is not None:
+        if alphas is not None:
+            results.alpha = self._alpha = alphas.astype(self._dtype)
+        if plan.alpha is not None or alphas is not None:
             results.sum_rate = self._exact(programs.sum_rate, plan.link) if is_exact else None
         elif is_exact:
             self._alpha, results.sum_rate = self._exact(optimum, plan.link, "golden")

@@ -72,6 +72,16 @@ class SettingKeywords(TypedDict, total=False):
     ]
     tx_dbm: Annotated[Axis | None, _setting("DBM", "Transmit power, with --noise-dbm.")]
     noise_dbm: Annotated[float | None, _setting("DBM", "Noise power.", float)]
+    bandwidth_mhz: Annotated[
+        float | None, _setting("MHZ", "Sets the noise, and adds rates in Mbit/s.", float)
+    ]
+    subcarrier_khz: Annotated[
+        float | None,
+        _setting("KHZ", "Sets the noise for RSRP, the power of one subcarrier.", float),
+    ]
+    noise_figure_db: Annotated[
+        float | None, _setting("DB", "The receivers', with either of those (9).", float)
+    ]
     alpha: Annotated[Axis, _setting("A", "best, 0.5 or 0:1:0.1.", default="best")]
     scheme: Annotated[Names | None, _setting("LIST", f"Of {', '.join(SCHEMES)}.")]
     beamformer: Annotated[Names | None, _setting("LIST", f"Of {', '.join(BEAMFORMERS)}.")]
@@ -87,6 +97,9 @@ class SettingKeywords(TypedDict, total=False):
         Axis | None, _setting("DB", "Estimation error: -15, a list or a range.")
     ]
     link: Annotated[Any, _setting("TABLE", "nr, or a file of thresholds in dB and rates.")]
+    link_columns: Annotated[
+        str | Sequence[Column] | None, _doubt("LIST", "The link table's thresholds and rates: 5,4.")
+    ]
     weight_exponent: Annotated[float | None, _setting("B", "Rank with weights g^B.", float)]
     simulate: Annotated[
         int | None, _setting("DRAWS", "Add simulated rates. Admits every model.", int)
@@ -106,7 +119,16 @@ class RunKeywords(TypedDict, total=False):
     progress: _Progress
 
 
-class SweepKeywords(ReadKeywords, SettingKeywords, RunKeywords, total=False):
+class ScenarioKeywords(TypedDict, total=False):
+    """Drops from 3GPP TR 38.901, in place of a file."""
+
+    scenario: Annotated[str | None, _input("NAME", "Draw 3GPP's uma, umi or rma.")]
+    spacing_m: Annotated[float | None, _input("M", "Between sites (500, 200, 1732).", float)]
+    carrier_ghz: Annotated[float | None, _input("GHZ", "The scenario's carrier (3.5).", float)]
+    rows: Annotated[int | None, _input("N", "Elements of each antenna's tilted column (8).", int)]
+
+
+class SweepKeywords(ScenarioKeywords, ReadKeywords, SettingKeywords, RunKeywords, total=False):
     """The keywords of `sweep`."""
 
     users: Annotated[int | None, _input("K", "Users a random cell or group (10).", int)]
@@ -117,7 +139,7 @@ class SweepKeywords(ReadKeywords, SettingKeywords, RunKeywords, total=False):
     per_user: Annotated[bool, _output("", "Add each user's rate and the Jain index.", bool, False)]
 
 
-class NetworkKeywords(FileKeywords, SettingKeywords, RunKeywords, total=False):
+class NetworkKeywords(ScenarioKeywords, FileKeywords, SettingKeywords, RunKeywords, total=False):
     """The keywords of `network`."""
 
     users: Annotated[int | None, _input("K", "Users to draw a drop, in all (10 a cell).", int)]
@@ -125,6 +147,26 @@ class NetworkKeywords(FileKeywords, SettingKeywords, RunKeywords, total=False):
     cell_columns: Annotated[
         str | Sequence[Column] | None,
         _doubt("LIST", "The cells: names, pci*, numbers, 3:12 or all."),
+    ]
+    cell_id_columns: Annotated[
+        str | Sequence[Column] | None,
+        _doubt("LIST", "Which cell each of --cell-columns holds: PCI*."),
+    ]
+    carrier_columns: Annotated[
+        str | Sequence[Column] | None, _doubt("LIST", "Each one's carrier: EARFCN*.")
+    ]
+    place_columns: Annotated[
+        str | Sequence[Column] | None, _doubt("LIST", "Rows that agree in these are one place.")
+    ]
+    axes: Annotated[Names | None, _doubt("LIST", "Each axis: cells, users, drops, y or x.")]
+    sites: Annotated[Any, _input("FILE", "The scenario's base stations: x,y or lat,lon.")]
+    rings: Annotated[int | None, _input("N", "Of hexagonal sites, without --sites (2).", int)]
+    tune: Annotated[Names | None, _setting("LIST", "Tune tilt, power or both, and each cell's α.")]
+    fairness: Annotated[
+        float | None, _setting("F", "For --tune: 0 is the mean rate, 1 geometric (1).", float)
+    ]
+    tuned_out: Annotated[
+        FilePath | None, _output("PATH", "Each cell's tuned settings: .csv or .parquet.")
     ]
     load: Annotated[
         Axis, _setting("SHARE", "The power that cells send: one, or one a cell.", default=1)

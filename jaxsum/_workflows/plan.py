@@ -7,6 +7,9 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from jaxsum._backend.keywords import as_flag, warn
 from jaxsum._model.choices import (
     ADMISSIONS,
@@ -34,10 +37,11 @@ from jaxsum._workflows.axes import (
     parse_axis,
     parse_counts,
     parse_names,
+    parse_number,
 )
+from jaxsum._workflows.link_budget import noise_dbm_of, snr_axis
 
 PRECISIONS = ("float32", "float64")
-DEFAULT_SNR_DB = 10.0
 
 
 class Setting(NamedTuple):
@@ -78,6 +82,7 @@ class Plan:
     """Thresholds in dB, and rates."""
     coverage_db: tuple[float, ...] | None = None
     dimensions: tuple[int, ...] | None = None
+    bandwidth_mhz: float | None = None
     exact_only_for_pairs: bool = False
     """For a folder whose other parts have no exact rate where one user is served."""
 
@@ -195,10 +200,13 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
     plan = Plan(
         scheme=optional("scheme", parse_names, SCHEMES) or schemes,
         beamformer=optional("beamformer", parse_names, BEAMFORMERS) or beamformers,
-        snr_db=_snr_axis(source.unit, keywords["snr_db"], tx, keywords["noise_dbm"]),
+        snr_db=snr_axis(
+            source.unit, keywords["snr_db"], tx, noise_dbm_of(keywords, source.is_rsrp)
+        ),
         alpha=None if is_best(alpha) else parse_axis("--alpha", alpha, 0, 1),
         antennas=optional("antennas", parse_counts, 2, MAX_PANEL if dimensions else MAX_ANTENNAS),
         dimensions=dimensions,
+        bandwidth_mhz=optional("bandwidth_mhz", parse_number, 1e-3, 1e5),
         max_users=served,
         admit=admit,
         weight_exponent=None if exponent is None else float(exponent),
@@ -208,7 +216,7 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
         precision=check_name("--precision", keywords["precision"], PRECISIONS),
         tx_dbm=tx[0] if tx and source.unit == "power-dbm" else None,
         csi_error_db=optional("csi_error_db", _error_axis),
-        link=None if keywords["link"] is None else _link_table(keywords["link"]),
+        link=_link_table(keywords["link"], keywords["link_columns"]),
         coverage_db=optional("coverage_db", parse_axis, -200, 200),
     )
     _check_models(plan)
@@ -236,7 +244,11 @@ def _error_axis(flag: str, given: Axis) -> tuple[float, ...]:
     return errors
 
 
-def _link_table(link: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _link_table(link: Any, columns: Any) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
+    if columns is not None and not (isinstance(link, str | os.PathLike) and os.path.exists(link)):
+        raise ValueError("--link-columns needs --link FILE")
+    if link is None:
+        return None
     from jaxsum._model.links import LinkTable, as_table, nr_cqi_table
     from jaxsum._reading.link_table import read_link_table
 
@@ -245,7 +257,7 @@ def _link_table(link: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
     elif isinstance(link, str | os.PathLike):
         if not os.path.exists(link):
             raise ValueError(f"--link {os.fspath(link)} is neither nr nor a file")
-        link = LinkTable(*read_link_table(link))
+        link = LinkTable(*read_link_table(link, columns))
     # Rounded, so that a folder resumes on a machine whose logarithm differs in the last digit.
     sinr_db, rates = (tuple(round(float(x), 12) for x in column) for column in as_table(link))
     return sinr_db, rates
@@ -281,23 +293,8 @@ def _check_models(plan: Plan) -> None:
             )
 
 
-def _snr_axis(
-    unit: str, snr_db: Axis | None, tx_dbm: tuple[float, ...] | None, noise_dbm: float | None
-) -> tuple[float, ...]:
-    if unit == "power-dbm":
-        if snr_db is not None or noise_dbm is None or len(tx_dbm or ()) > 1:
-            raise ValueError(
-                "received powers in dBm already hold the transmit power: "
-                "pass --noise-dbm, and neither --snr-db nor a range of --tx-dbm"
-            )
-        tx_dbm = tx_dbm or (0.0,)
-    if tx_dbm is None and noise_dbm is None:
-        return parse_axis(
-            "--snr-db", DEFAULT_SNR_DB if snr_db is None else snr_db, -MOST_DB, MOST_DB
-        )
-    if snr_db is not None:
-        raise ValueError("pass either --snr-db, or --tx-dbm with --noise-dbm, but not both")
-    if tx_dbm is None or noise_dbm is None:
-        raise ValueError("--tx-dbm and --noise-dbm go together: the SNR is their difference")
-    (noise,) = parse_axis("--noise-dbm", float(noise_dbm), -MOST_DB, MOST_DB)
-    return tuple(round(tx - noise, 12) for tx in tx_dbm)
+def with_throughput(table: pa.Table, plan: Plan, *rates: str) -> pa.Table:
+    """The table with each of these columns in Mbit/s too, if the plan has a bandwidth."""
+    for name in rates if plan.bandwidth_mhz else ():
+        table = table.append_column(f"{name}_mbps", pc.multiply(table[name], plan.bandwidth_mhz))
+    return table

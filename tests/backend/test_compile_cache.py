@@ -52,3 +52,14 @@ def test_an_entry_that_jax_cannot_read_is_removed(tmp_path, monkeypatch, capsys)
         console.warnings.warn("Error reading persistent compilation cache entry for 'jit_f': short")
     assert [x.name for x in tmp_path.iterdir()] == ["jit_g-34-cache"]
     assert not capsys.readouterr().err
+
+
+def test_the_least_recently_used_program_goes_first(tmp_path):
+    for factor in (2, 3, 2):
+        run(tmp_path, factor)
+    size = sum(x.stat().st_size for x in (tmp_path / "programs").iterdir())
+    jax.config.update("jax_compilation_cache_max_size", size * 5 // 4)
+    try:
+        assert [run(tmp_path, 5), run(tmp_path, 2), run(tmp_path, 3)] == [True, False, True]
+    finally:
+        jax.config.update("jax_compilation_cache_max_size", -1)

@@ -49,3 +49,23 @@ def test_bad_input():
             env.step(action)
     with pytest.raises(ValueError, match="negative gains"):
         gymnasium.make(NAME, gains=[-90, -100])
+
+
+@pytest.mark.parametrize(
+    ("settings", "length"),
+    [
+        ({}, 1000),
+        ({"slots": 1002}, 1002),
+        ({"max_episode_steps": 2}, 2),
+        ({"max_episode_steps": 1003}, 1003),
+    ],
+)
+def test_episodes_end_where_they_were_asked_to(settings, length):
+    name = "jaxsum/Scheduler-v0"
+    for env in (
+        gymnasium.make(name, users=3, **settings),
+        gymnasium.make_vec(name, 1, users=3, **settings),
+    ):
+        env.reset(seed=0)
+        action = env.action_space.sample()
+        assert next(n for n in range(1, 2000) if env.step(action)[3]) == length

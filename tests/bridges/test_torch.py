@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import jaxsum
 import jaxsum.torch
-from jaxsum._bridges import autograd
+from jaxsum._bridges import autograd, calls
 
 import oracle
 
@@ -97,5 +99,46 @@ def test_errors_and_warnings_are_the_librarys():
 
 
 def test_a_device_that_jax_lacks_warns_once(recwarn):
-    assert [autograd.is_shared("mps") for _ in range(2)] == [False, False]
+    assert [calls.is_shared("mps") for _ in range(2)] == [False, False]
     assert ["JAX has no mps" in str(x.message) for x in recwarn] == [True]
+
+
+def rate_of(gains):
+    return jaxsum.torch.sum_rate(gains, 0.5, 10)
+
+
+def test_transforms_give_the_derivatives_of_finite_differences():
+    gains, steps = torch.tensor(CELL, dtype=torch.float64), 1e-5 * np.eye(3)
+    truth = [
+        (oracle.sum_rate(CELL + x, 0.5, 10) - oracle.sum_rate(CELL - x, 0.5, 10)) / 2e-5
+        for x in steps
+    ]
+    func, functional = torch.func, torch.autograd.functional
+    for found in (
+        func.grad(rate_of)(gains),
+        func.jacrev(rate_of)(gains),
+        func.jacfwd(rate_of)(gains),
+        func.vmap(func.grad(rate_of))(gains.expand(2, 3))[1],
+        functional.jacobian(rate_of, gains, vectorize=True),
+    ):
+        assert_allclose(found, truth, 1e-5)
+    assert_allclose(func.hessian(rate_of)(gains), functional.hessian(rate_of, gains), 1e-7)
+    with torch.no_grad(), forward_ad.dual_level():
+        dual = forward_ad.make_dual(gains, torch.ones_like(gains))
+        assert_allclose(forward_ad.unpack_dual(rate_of(dual)).tangent, sum(truth), 1e-5)
+
+
+def test_graphs_hold_the_call_and_not_its_result():
+    def tabled(gains):
+        return jaxsum.torch.sum_rate(2 * gains, 0.5, 10, link=jaxsum.LinkTable([0, 9], [1, 2]))
+
+    first, other = moving(CELL, [1, 3, 2])
+    compiled = torch.compile(rate_of, backend="aot_eager", fullgraph=True)
+    for graph in (make_fx(rate_of)(first), compiled):
+        assert_allclose(graph(other).detach(), oracle.sum_rate([1, 3, 2], 0.5, 10), 1e-9)
+        assert_allclose(*(torch.autograd.grad(f(other), other)[0] for f in (graph, rate_of)), 1e-9)
+        with pytest.raises(ValueError, match="are these dB"):
+            graph(-other)
+    assert_allclose(
+        torch.compile(tabled, backend="aot_eager")(other).detach(), tabled(other).detach()
+    )

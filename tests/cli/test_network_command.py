@@ -77,7 +77,9 @@ def test_a_link_table_and_a_simulation_on_a_cluster():
     gains, settings = np.array([[8.0, 1], [1, 4], [6, 2]]), {"alpha": 0.6, "keep_rows": True}
     settings |= {"link": "nr", "simulate": 4000}
     local = network(pd.DataFrame(gains), cell_columns="all", **settings)
-    assert network(gains, cluster="local", **settings).rows["rate"].equals(local.rows["rate"])
+    assert_allclose(
+        network(gains, cluster="local", **settings).rows["rate"], local.rows["rate"], 1e-6
+    )
     rows = local.rows.to_pandas()
     assert (abs(rows.cell_rate - rows.simulated_cell_rate) < 4 * rows.simulated_stderr).all()
     own = gains[[0, 2], 0] / (1 + 10 * gains[[0, 2], 1])

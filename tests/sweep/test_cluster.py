@@ -67,8 +67,12 @@ def test_rows_equal_a_local_runs_though_a_worker_dies(cluster, tmp_path, monkeyp
     assert found.rows.equals(jaxsum.sweep(gains, **large).rows)
     assert workers[0].wait(10) < 0
 
-    monkeypatch.setattr("jaxsum._runner.cluster.__version__", "99.0")
-    with pytest.raises(ValueError, match=r"worker .* has jaxsum .* this is jaxsum 99.0"):
+    monkeypatch.setattr("jaxsum._runner.cluster.revision", lambda: "99.0")
+    with pytest.raises(ValueError, match=r"worker has jaxsum .* this is jaxsum 99.0"):
+        jaxsum.sweep(cluster=client, **SWEEP)
+    # As if the workers had joined after the check.
+    monkeypatch.setattr("jaxsum._runner.cluster.check_workers", str)
+    with pytest.raises(ValueError, match="Install the same revision"):
         jaxsum.sweep(cluster=client, **SWEEP)
     monkeypatch.undo()
 

@@ -175,7 +175,8 @@ def test_stored_groups_and_networks_resume(tmp_path, command, keywords):
     shutil.copytree(DATA / "format_1", tmp_path, dirs_exist_ok=True)
     folder = tmp_path / {"sweep": "groups", "network": "network"}[command]
     stored = pq.read_table(folder)
-    (folder / "part-00000001.parquet").unlink()
+    (folder / "part-00000001.parquet").rename(folder / "._part-00000001.parquet")
+    (folder / ".ipynb_checkpoints").mkdir()
     common = {"values": "path-loss-db", "snr_db": 110, "alpha": 0.6, "keep_rows": True}
     result = getattr(jaxsum, command)(tmp_path / "losses.csv", out=folder, **common, **keywords)
     assert "already done" in result.notes[-1]

@@ -29,7 +29,13 @@ class Channels(NamedTuple):
 
 def read_channels(given: Any, axes: Any, dataset: str | None) -> Channels:
     """The channels of a file or an array, whose axes are in the order of `axes`."""
-    source, array = _whole_array(given, dataset)
+    try:
+        source, array = _whole_array(given, dataset)
+    except ValueError as error:
+        in_parts = ", or real and imaginary parts with --dataset REAL,IMAG"
+        raise ValueError(
+            str(error).replace("--dataset NAME", f"--dataset NAME{in_parts}")
+        ) from None
     found = f"{source}: it has shape {array.shape}"
     if axes is None and not isinstance(given, str | os.PathLike) and array.ndim in (3, 4):
         axes = _AXES[4 - array.ndim : 4]  # The order of every function in the library.

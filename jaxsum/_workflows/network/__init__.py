@@ -1,24 +1,33 @@
 """The public `network`: each scenario is a drop of users among several cells."""
 
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsum._backend.keywords import lists_keywords
+from jaxsum._backend.keywords import declared, lists_keywords, refuse_given
 from jaxsum._reading.options import read_options
+from jaxsum._reading.places import LAYOUT_KEYWORDS, Places, read_places
 from jaxsum._runner.runner import Running, run
-from jaxsum._workflows.axes import MOST_CHUNK_VALUES, parse_axis
-from jaxsum._workflows.keywords import FilePath, NetworkKeywords
+from jaxsum._runner.tables import check_table_path, table_file
+from jaxsum._workflows.axes import MOST_CHUNK_VALUES, as_texts, parse_axis
+from jaxsum._workflows.keywords import FileKeywords, FilePath, NetworkKeywords
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
 from jaxsum._workflows.network.job import NetworkJob
-from jaxsum._workflows.network.source import Drops, read_places
+from jaxsum._workflows.network.source import Drops
 from jaxsum._workflows.network.summary import NetworkResult, NetworkTally
+from jaxsum._workflows.network.tuned_sources import tune_source
 from jaxsum._workflows.plan import Plan, make_plan, seed_of
+from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
 
 
 @lists_keywords
-def network(source: FilePath | ArrayLike, **keywords: Unpack[NetworkKeywords]) -> NetworkResult:
+def network(
+    source: FilePath | ArrayLike | None = None, **keywords: Unpack[NetworkKeywords]
+) -> NetworkResult:
     """Every cell's best α and rate under its neighbours' interference. This is `jaxsum network`.
 
     Each keyword is the flag with the same name, and errors name it as that flag.
@@ -29,6 +38,15 @@ def network(source: FilePath | ArrayLike, **keywords: Unpack[NetworkKeywords]) -
         users, drops: Draw so many random drops of so many users in all, 10 a cell by default.
             Without either, all users form one drop.
         cell_columns: Which columns are cells, in the forms of `user_columns` in `read_gains`.
+        cell_id_columns: For each of those, the column that says which cell its value came from.
+        carrier_columns: One for all or one each, where their names do not show it.
+        place_columns: Rows that agree in these are one place.
+        axes: A name for each axis, out of "cells", "users", "drops", "y" and "x".
+        scenario, sites, rings, spacing_m, carrier_ghz, rows: Instead of a source, 100 drops of
+            3GPP's "uma", "umi" or "rma", on hexagons or on the sites of a file or a table. The
+            standard's power, 20 MHz and "cus" are then the defaults.
+        tune, fairness: First tune the cells, as `tune_network` does.
+        tuned_out: A file for each cell's tuned settings.
         load: The share of its power that a cell sends, from 0 to 1: one for all, or one a cell.
         keywords: Also those of `sweep`, with "mus" and "zf" by default, and of `read_gains`.
 
@@ -40,33 +58,65 @@ def network(source: FilePath | ArrayLike, **keywords: Unpack[NetworkKeywords]) -
         ([2.0, 1.0], [0, 1, 0])
     """
     given: dict[str, Any] = {**keywords, "user_columns": keywords["cell_columns"], "per_user": True}
+    running, drops = Running.checked(source, given), _open_drops(source, given)
+    if isinstance(drops, ScenarioDrops):
+        given = drops.with_link_budget(given)
     if given["scheme"] is None and given["weight_exponent"] is None:
-        given["scheme"] = "mus"
+        given["scheme"] = "mus" if given["tune"] is None else "cus"
     if given["beamformer"] is None:
         given["beamformer"] = "zf"
-    running = Running.checked(source, given)
+    plan, loads = make_plan(given, drops), _loads(given["load"], drops.cells)
+    if given["tune"] is None:
+        refuse_given(given, ["fairness", "tuned_out"], "without --tune")
+        return _evaluate(drops, plan, loads, running)
+
+    if (out := given["tuned_out"]) is not None:
+        for other in (source, given["sites"], given["out"]):
+            check_table_path(Path(out), other)
+    tuning, settings = tune_source(drops, plan, loads, given)
+    if out is not None:
+        with table_file(Path(out)) as write:
+            write(settings)
+    result = _evaluate(drops, plan, loads, running, tuple(settings["alpha"].to_pylist()))
+    return dataclasses.replace(result, tuning=tuning, settings=settings)
+
+
+def _open_drops(source: Any, given: Mapping[str, Any]) -> Drops | ScenarioDrops:
+    if asks_for_a_scenario(
+        source, given, [*declared(FileKeywords), *LAYOUT_KEYWORDS, "cell_columns"]
+    ):
+        return ScenarioDrops(given, is_one_cell=False)
+    if source is None:
+        raise ValueError("give a file of gains, or --scenario uma")
+    layout = {x: as_texts(given[x]) for x in LAYOUT_KEYWORDS if given[x] is not None}
     try:
-        places, rows = read_places(source, read_options(given))
+        places, rows = read_places(source, read_options(given), layout)
     except ValueError as error:
         raise ValueError(str(error).replace("--user-columns", "--cell-columns")) from None
-    drops = Drops(places, rows, given["users"], given["drops"], seed_of(given))
-    return _evaluate(drops, make_plan(given, drops), _loads(given["load"], drops.cells), running)
+    return Drops(places, rows, given["users"], given["drops"], seed_of(given), layout)
 
 
 def _evaluate(
-    source: Drops, plan: Plan, loads: tuple[float, ...], running: Running
+    source: Drops | ScenarioDrops,
+    plan: Plan,
+    loads: tuple[float, ...],
+    running: Running,
+    alphas: tuple[float, ...] | None = None,
 ) -> NetworkResult:
-    survey, places = source.survey(), source.places
+    survey = source.survey()
+    places = source.places if isinstance(source, Drops) else Places(source.deployment.draw(0, 1)[0])
     room = -(-source.most_in_a_cell // 8) * 8  # So that like networks share a program.
     check_size(plan, room, None)
     check_weights(plan, survey.spread)
     job = NetworkJob(
-        plan, loads, places.cell_names, places.map_shape, source.drops, source.users, room
+        plan, loads, places.cell_names, places.map_shape, source.drops, source.users, room, alphas
     )
     values = max(job.rows_per_scenario, source.cells * source.users)
     if values * (running.chunk_size or 1) > MOST_CHUNK_VALUES:
         raise ValueError("a chunk would be too large: lower --chunk-size, --users or the settings")
-    warn_of_units(plan, places.gains.max(keepdims=True))
+    warn_of_units(
+        plan, np.quantile(places.gains.max(1), [1.0 if isinstance(source, Drops) else 0.5])
+    )
 
     tally, rows, device, notes = run(source, source.drops, job, running)
     assert isinstance(tally, NetworkTally)
@@ -78,6 +128,7 @@ def _evaluate(
         users=source.users,
         cells=source.cells,
         best_alpha=plan.alpha is None,
+        _deployment=getattr(source, "deployment", None),
         source=source.name,
         values=source.unit,
         device=device,

@@ -12,7 +12,7 @@ from jaxsum._model.interference import cell_gains
 from jaxsum._runner.job import Chunk, Job
 from jaxsum._workflows.evaluation import evaluate, work_of
 from jaxsum._workflows.network.summary import NetworkTally
-from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.plan import Plan, with_throughput
 from jaxsum._workflows.sweep.job import SweepJob
 
 _GAINS_A_CHUNK = 1 << 22
@@ -32,7 +32,9 @@ class NetworkJob(Job):
     drops: int
     users: int
     room: int
-    """At least the most users that a cell has in any drop."""
+    """The users that each cell is padded to, unless one has more."""
+    alphas: tuple[float, ...] | None = None
+    """Each cell's tuned threshold."""
 
     @property
     def rows_per_scenario(self) -> int:
@@ -51,9 +53,9 @@ class NetworkJob(Job):
 
     def manifest(self) -> dict[str, Any]:
         entries = self.plan.manifest()
-        return entries | {
-            "settings": {"command": "network", "load": self.load} | entries["settings"]
-        }
+        own: dict[str, Any] = {"command": "network", "load": self.load}
+        own |= {} if self.alphas is None else {"tune": np.round(self.alphas, 3).tolist()}
+        return entries | {"settings": own | entries["settings"]}
 
     def rows(self, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
         plan, drops = self.plan, len(chunk)
@@ -77,7 +79,7 @@ class NetworkJob(Job):
         for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
             columns[name] = pa.array([getattr(x, name) for x in plan.settings]).take(setting)
         measured = {x: pa.array(y, mask=np.isnan(y)) for x, y in found.items() if x not in columns}
-        return pa.table(columns | measured)
+        return with_throughput(pa.table(columns | measured), plan, "cell_rate", "rate")
 
     def _at(self, snr_db: float, devices: Devices, size: int, chunk: Chunk) -> dict[str, Any]:
         """Each column at one SNR, as `[drops, models, points, users]`."""
@@ -88,9 +90,10 @@ class NetworkJob(Job):
         serving = own.argmax(1)
         cell = serving + cells * np.arange(len(chunk))[:, None]
         position = np.take_along_axis(np.cumsum(own > 0, 2), serving[:, None], 1)[:, 0] - 1
-        packed = np.zeros((len(chunk) * cells, self.room))
+        packed = np.zeros((len(chunk) * cells, max(self.room, position.max() // 8 * 8 + 8)))
+        alphas = None if self.alphas is None else np.tile(self.alphas, len(chunk))
         packed[cell, position] = own.max(1)
-        by_model = evaluate(plan, devices, size * cells, Chunk(chunk.start * cells, packed))
+        by_model = evaluate(plan, devices, size * cells, Chunk(chunk.start * cells, packed), alphas)
         row = cell[:, None] * plan.points + np.arange(plan.points)[:, None]
 
         def of_cells(values: np.ndarray | None) -> np.ndarray:

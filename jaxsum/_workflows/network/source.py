@@ -1,68 +1,33 @@
 """The places where a network's users may stand, and the drops that are drawn from them."""
 
-import dataclasses
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
+from jaxsum._backend.keywords import refuse_given
 from jaxsum._model.choices import MAX_USERS, check_count
-from jaxsum._reading.arrays import ArrayTable, Stored
-from jaxsum._reading.formats import as_damage, as_table, open_input
-from jaxsum._reading.inputs import Input
-from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.places import Places
 from jaxsum._reading.rows import Rows
-from jaxsum._reading.table import Table
 from jaxsum._runner.job import Chunk, Piece, Source, Survey
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
 from jaxsum._workflows.sources import DEFAULT_USERS, MOST_DROPS, distinct_rows
 
-_ADVICE = "Name the cells with --cell-columns {} (or 'all'), and any labels with --label-column"
-
-
-class Places(NamedTuple):
-    """All that the file holds: the rows of a table, or the pixels of a map."""
-
-    gains: np.ndarray
-    """`[places, cells]`."""
-    labels: pa.Array | None
-    cell_names: tuple[str, ...] | None
-    map_shape: tuple[int, ...] | None
-
-
-def read_places(source: Any, options: ReadOptions) -> tuple[Places, Rows]:
-    """A table with a user a row and a cell a column, or a map `[cells, y, x]`."""
-    with open_input(source, options) as (content, file, options):
-        return _places(content, file, options)
-
-
-def _places(
-    content: Table | Stored, file: Input | None, options: ReadOptions
-) -> tuple[Places, Rows]:
-    map_shape = None
-    if isinstance(content, Stored) and len(content.shape) == 3 and 0 not in content.shape:
-        options.refuse(["label_column"], "to a map")
-        map_shape = content.shape[1:]
-        with as_damage(content.source):
-            pixels = content.whole().reshape(content.shape[0], -1).T
-        content = ArrayTable(Stored.of(content.source, pixels)._replace(notes=content.notes))
-        content.row_word, content.usual_unit = "pixel", "gain"
-        options = dataclasses.replace(options, user_columns=options.user_columns or ("all",))
-    rows = Rows(as_table(content), file, options, _ADVICE)
-    rows.watch()
-    gains, labels = rows.whole("a network")
-    names = tuple(rows.table.names[k] for k in rows.selection.users)
-    if map_shape and "gain" in rows.unit and options.values is None:
-        rows.table.notes.append("took the map as [cells, y, x] of linear gains")
-    return Places(gains, labels, names if any(names) else None, map_shape), rows
-
 
 class Drops(Source):
-    """All covered places as one drop, or random drops of distinct ones."""
+    """All covered places as one drop, the input's own drops, or random drops of distinct places."""
 
-    def __init__(self, places: Places, rows: Rows, users: Any, drops: Any, seed: int) -> None:
-        self.places, self._rows, self._seed = places, rows, seed
+    def __init__(
+        self,
+        places: Places,
+        rows: Rows,
+        users: Any,
+        drops: Any,
+        seed: int,
+        layout: Mapping[str, Any],
+    ) -> None:
+        self.places, self._rows, self._seed, self._layout = places, rows, seed, layout
+        self.is_rsrp = rows.is_rsrp
         self.name, self.unit, self.notes = rows.table.source, rows.unit, (*rows.table.notes,)
         self._covered = np.flatnonzero(places.gains.any(1))
         self.is_random = users is not None or drops is not None
@@ -70,6 +35,12 @@ class Drops(Source):
         kind = "pixels" if places.map_shape else "rows"
         if not available:
             raise rows.table.fault("no cell reaches any user")
+        if places.drops is not None:
+            refuse_given({"users": users, "drops": drops}, ["users", "drops"], "to given drops")
+            drops, users = places.drops, len(places.gains) // places.drops
+            for lost in np.flatnonzero(~places.gains.any(1))[:1]:
+                problem = f"no cell reaches user {lost % users} of drop {lost // users}"
+                raise rows.table.fault(f"{problem}. Give it a gain, however small")
         if uncovered := len(places.gains) - available:
             self.notes += (f"left out {uncovered:,} {kind} that no cell reaches",)
         self.drops = 1 if drops is None else check_count("--drops", drops, 1, MOST_DROPS)
@@ -81,17 +52,21 @@ class Drops(Source):
             raise self._crowded(f"{self.users:,} users in {self.cells:,} cells are too many")
         self.most_in_a_cell = 0
 
+    def attenuate(self, backoff_db: np.ndarray) -> None:
+        """Lower each cell's power by so many dB."""
+        self.places = self.places._replace(gains=self.places.gains * 10 ** (-backoff_db / 10))
+
     def _crowded(self, problem: str) -> ValueError:
         return self._rows.table.fault(
             f"{problem}. Draw fewer with --users, and repeat with --drops"
         )
 
     def _origins(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
-        if not self.is_random:
-            yield 0, self._covered[None]
-            return
         for start in range(0, self.drops, size):
             count, pool = min(size, self.drops - start), len(self._covered)
+            if not self.is_random:
+                yield start, self._covered.reshape(self.drops, -1)[start : start + count]
+                continue
             chosen = distinct_rows(self._seed, start, count, self.users, pool)
             yield start, self._covered[np.sort(chosen)]
 
@@ -112,8 +87,16 @@ class Drops(Source):
         labels = self.places.labels
         for start, origins in self._origins(size):
             own = None if labels is None else labels.take(origins.ravel())
-            yield Chunk(start, self.places.gains[origins], own, origins=origins)
+            yield Chunk(
+                start,
+                self.places.gains[origins],
+                own,
+                origins=origins % self.users if self.places.drops else origins,
+            )
 
     def fingerprint(self) -> dict[str, Any]:
         drawn = {"drops": self.drops, "seed": self._seed} if self.is_random else {}
-        return self._rows.fingerprint() | {"users": self.users} | drawn
+        # Saying what is the default changes nothing, so a folder begun without it resumes.
+        usual = ("users", "cells"), ("cells", "y", "x"), ("none",)
+        layout = {name: x for name, x in self._layout.items() if x not in usual}
+        return self._rows.fingerprint() | {"users": self.users} | drawn | layout

@@ -6,10 +6,12 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from jaxsum._reading.places import Places
 from jaxsum._runner.job import Tally
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
-from jaxsum._workflows.network.source import Places
-from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.network.tuning import Tuning
+from jaxsum._workflows.plan import Plan, with_throughput
+from jaxsum._workflows.scenarios import Deployment
 
 _MOST_RATES_KEPT = 1 << 22
 
@@ -37,6 +39,11 @@ class NetworkResult:
     device: str
     notes: tuple[str, ...]
     """Choices made in reading the input, settings skipped, and any work that was resumed."""
+    tuning: Tuning | None = None
+    """With `tune`, the rates before and after. Everything else is then that of the tuned cells."""
+    settings: pa.Table | None = None
+    """With `tune`, a row for each cell, as `tuned_out` holds them."""
+    _deployment: Deployment | None = dataclasses.field(repr=False)
     _first_drop: pa.Table = dataclasses.field(repr=False)
     _places: Places = dataclasses.field(repr=False)
 
@@ -88,7 +95,8 @@ class NetworkTally(Tally):
             "cell_alpha": pa.array(alpha, mask=np.isnan(alpha)),
             "cell_rate": rates / self.scenarios,
         }
-        return pa.table(self._setting_columns(self._cells) | found)
+        table = pa.table(self._setting_columns(self._cells) | found)
+        return with_throughput(table, self._plan, "cell_rate")
 
     def quantiles(self) -> pa.Table:
         """See `NetworkResult.quantiles`."""
@@ -97,7 +105,8 @@ class NetworkTally(Tally):
         else:
             rates = np.array([quantiles(counts, "rate") for counts in self._counts])
         found = {"quantile": np.tile(QUANTILES, self._settings), "rate": rates.ravel()}
-        return pa.table(self._setting_columns(len(QUANTILES)) | found)
+        table = pa.table(self._setting_columns(len(QUANTILES)) | found)
+        return with_throughput(table, self._plan, "rate")
 
     def _setting_columns(self, repeats: int) -> dict[str, np.ndarray]:
         names = *self._plan.setting_columns, *(["alpha"] if self._plan.alpha else [])

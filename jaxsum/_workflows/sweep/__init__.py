@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsum._backend.keywords import lists_keywords
+from jaxsum._backend.keywords import declared, lists_keywords
 from jaxsum._reading.options import read_options
 from jaxsum._workflows.keywords import FilePath, ReadKeywords, SweepKeywords
 from jaxsum._workflows.plan import make_plan, seed_of
@@ -66,9 +66,13 @@ def sweep(
             would. Either holds linear gains, unless `values` or its names say otherwise.
         users, drops: The size and number of random cells, 10 and 1,000 by default. With `column`,
             those of the groups of rows, which are consecutive unless `drops` is given.
+        scenario, spacing_m, carrier_ghz, rows: Instead of a source, single cells of 3GPP's "uma",
+            "umi" or "rma". The standard's power, 20 MHz and "cus" are then the defaults.
         seed: For random cells, random groups and the simulation. 0 by default.
         snr_db: Transmit SNRs: a number, several, or text such as "0:30:5". 10 dB by default.
         tx_dbm, noise_dbm: Instead of `snr_db`, the powers whose difference it is.
+        bandwidth_mhz, subcarrier_khz, noise_figure_db: Instead of `noise_dbm`, the thermal noise of
+            the band, or for RSRP of one subcarrier, plus 9 dB by default. A bandwidth adds Mbit/s.
         alpha: "best", or thresholds in the forms of `snr_db`.
         scheme, beamformer: One name or several. By default, all of the paper's, and "zf" alone
             for more than two users under the span test.
@@ -77,6 +81,7 @@ def sweep(
         admit: As for `sum_rate`.
         csi_error_db: Estimation errors in dB, below 0, in the forms of `snr_db`.
         link: "nr", a file of thresholds in dB and rates, or a `LinkTable`.
+        link_columns: That file's thresholds and rates, by name or number, where in doubt.
         coverage_db: SINRs. Each adds a column, of the mean number of users served above it.
         weight_exponent: B, for the scheme "weighted" with weights g^B.
         simulate: Channel draws a row, for a simulated rate beside the exact one.
@@ -98,9 +103,13 @@ def sweep(
         (1, 100)
     """
     from jaxsum._runner.runner import Running  # Reading a file needs no JAX.
+    from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
     from jaxsum._workflows.sweep.job import sweep_cells
 
     running, seed = Running.checked(source, keywords), seed_of(keywords)
+    if asks_for_a_scenario(source, keywords, declared(ReadKeywords)):
+        cells = ScenarioDrops(keywords, is_one_cell=True)
+        return sweep_cells(cells, make_plan(cells.with_link_budget(keywords), cells), running)
     sizes = keywords["users"], keywords["drops"]
     with open_source(source, read_options(keywords), *sizes, seed) as scenarios:
         return sweep_cells(scenarios, make_plan(keywords, scenarios), running)

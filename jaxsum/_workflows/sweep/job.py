@@ -13,7 +13,7 @@ from jaxsum._runner.job import Chunk, Job, Piece, Source
 from jaxsum._runner.runner import Running, run
 from jaxsum._workflows.evaluation import Results, evaluate, measures, tile_rows, work_of
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
-from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.plan import Plan, with_throughput
 from jaxsum._workflows.sweep.summary import SweepResult, SweepTally
 
 _TILES_A_CHUNK = 4
@@ -112,4 +112,4 @@ def _as_rows(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
     for k in range(users if plan.per_user else 0):
         rates = [x.user_rates[:, k] for x in by_model if x.user_rates is not None]
         columns[f"rate_user_{k + 1}"] = interleaved(rates)
-    return pa.table(columns)
+    return with_throughput(pa.table(columns), plan, "sum_rate")

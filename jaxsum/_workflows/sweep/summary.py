@@ -9,7 +9,7 @@ import pyarrow as pa
 from jaxsum._runner.job import Tally
 from jaxsum._workflows.evaluation import measures
 from jaxsum._workflows.histograms import BINS, EDGES, QUANTILES, histogram, quantiles
-from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.plan import Plan, with_throughput
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -92,9 +92,10 @@ class SweepTally(Tally):
         means["rate_std"] = np.sqrt(self._scatter / self.scenarios)
         names = self._plan.setting_columns
         settings = {name: [getattr(x, name) for x in self._settings] for name in names}
-        return pa.table(
+        summary = pa.table(
             settings | {name: pa.array(x, mask=np.isnan(x)) for name, x in means.items()}
         )
+        return with_throughput(summary, self._plan, "sum_rate")
 
     def quantiles(self) -> pa.Table | None:
         """See `SweepResult.quantiles`."""

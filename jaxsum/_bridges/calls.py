@@ -1,0 +1,106 @@
+"""A call of jaxsum for PyTorch: its description, its precision, and its tensors as JAX arrays."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+from torch import Tensor
+
+from jaxsum._backend.threads import check_not_forked
+from jaxsum._exact.api import coverage, sum_rate, user_rates
+from jaxsum._model.checks import is_invalid
+from jaxsum._model.interference import cell_gains
+from jaxsum._model.links import LinkTable
+from jaxsum._search.api import optimal_alpha
+
+LINK = ("link.sinr_db", "link.rates")
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    x.__name__: x for x in (sum_rate, user_rates, coverage, optimal_alpha, cell_gains)
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A function with all but its arrays. It gives its results, and then whether to look closer."""
+
+    function: str
+    names: tuple[str, ...]
+    static: tuple[tuple[str, Any], ...]
+
+    def plain(self, *arrays: Any) -> Any:
+        given = dict(zip(self.names, arrays, strict=True))
+        if LINK[0] in given:
+            given["link"] = LinkTable(*map(given.pop, LINK))
+        return FUNCTIONS[self.function](**given, **dict(self.static))
+
+    def explain(self, arrays: Sequence[np.ndarray], has_nan: bool) -> None:
+        """Raise or warn as the library does. Given concrete values, tracing alone mostly will."""
+        jax.eval_shape(functools.partial(self.plain, *arrays))
+        if has_nan:
+            self.plain(*arrays)
+
+    def __call__(self, *arrays: Any) -> tuple[Any, ...]:
+        results = jax.tree.leaves(self.plain(*arrays))
+        given = dict(zip(self.names, jax.lax.stop_gradient(arrays), strict=True))
+        flagged = jnp.isnan(results[0]).any() | is_invalid(
+            gains=given["gains"], snr_db=given["snr_db"]
+        )
+        return *results, flagged.astype(arrays[0].dtype)
+
+
+@contextlib.contextmanager
+def on_behalf_of(tensor: Tensor) -> Iterator[None]:
+    """JAX in this tensor's precision, for this thread and for the while."""
+    check_not_forked()
+    _start_jax()
+    with jax.enable_x64(tensor.dtype == torch.float64):
+        yield
+
+
+@functools.cache
+def _start_jax() -> None:
+    """On its own, JAX would reserve 75% of a GPU that it shares with PyTorch."""
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    is_set = name in os.environ
+    os.environ.setdefault(name, "false")
+    try:
+        jax.devices()
+    finally:
+        if not is_set:
+            del os.environ[name]
+
+
+@functools.cache
+def is_shared(kind: str) -> bool:
+    """Whether JAX can work on this kind of PyTorch's devices. Cached, so it warns once."""
+    if kind == "cpu" or (kind == "cuda" and jax.default_backend() == "gpu"):
+        return True
+    warnings.warn(
+        f"JAX has no {kind} device, so jaxsum works on the CPU and copies the tensors. "
+        "For an NVIDIA GPU, install the extra cuda12 or cuda13",
+        stacklevel=2,
+    )
+    return False
+
+
+def to_jax(tensor: Tensor) -> Any:
+    """A copy: JAX takes its arrays to be constant, and may keep one for the way back."""
+    device = tensor.device if is_shared(tensor.device.type) else "cpu"
+    own = tensor.detach().to(device, copy=True, memory_format=torch.contiguous_format)
+    # NumPy takes a tensor in a tenth of the time, and a compiled call takes that array as it is.
+    return np.from_dlpack(own) if jax.default_backend() == "cpu" else jnp.from_dlpack(own)
+
+
+def to_torch(array: Any, device: torch.device) -> Tensor:
+    """A copy of a JAX array, as a tensor on `device`."""
+    if jax.default_backend() == "cpu":
+        return torch.from_numpy(np.array(array)).to(device)
+    return torch.from_dlpack(array).to(device, copy=True)

@@ -1,0 +1,158 @@
+"""A call of jaxsum as a registered PyTorch operator, for compilers, tracers and `torch.func`.
+
+The operator maps one flat vector to another, so that every transform can batch it. A text describes
+the call in full, and a derivative is the same operator with one more letter in that text.
+"""
+
+import ast
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import torch
+from jax import ShapeDtypeStruct, lax
+from torch import Tensor
+
+from jaxsum._bridges.calls import Call, on_behalf_of, to_jax, to_torch
+
+
+class _Spec(NamedTuple):
+    call: Call
+    shapes: tuple[tuple[int, ...], ...]
+    moving: tuple[bool, ...]
+    """Which arguments may have a derivative."""
+    modes: str
+    """The derivatives taken so far: "f" forward and "r" in reverse. Each appends its vector."""
+
+    @classmethod
+    def parse(cls, text: str) -> "_Spec":
+        call, _, modes = text.rpartition("|")
+        fields, shapes, moving = ast.literal_eval(call)
+        return cls(Call(*fields), shapes, moving, modes)
+
+    def arguments(self, flat: Any) -> list[Any]:
+        """The call's arrays, out of the vector that holds them."""
+        ends = itertools.accumulate(map(math.prod, self.shapes))
+        return [
+            flat[end - math.prod(x) : end].reshape(x)
+            for x, end in zip(self.shapes, ends, strict=True)
+        ]
+
+    def results(self) -> list[tuple[int, ...]]:
+        """The shapes of the call's results. The last is the flag for bad values."""
+        return _result_shapes(self.call, self.shapes)
+
+    def sizes(self) -> tuple[int, int]:
+        """The lengths of the operator's argument and of its result."""
+        given, found = (sum(map(math.prod, x)) for x in (self.shapes, self.results()))
+        for mode in self.modes:
+            given, found = (2 * given, found) if mode == "f" else (given + found, given)
+        return given, found
+
+    def evaluate(self, flat: Any) -> Any:
+        """The operator on one vector, in JAX."""
+        if not self.modes:
+            pairs = zip(self.arguments(flat), self.moving, strict=True)
+            results = self.call(*(x if moves else lax.stop_gradient(x) for x, moves in pairs))
+            return jnp.concatenate([x.ravel() for x in results])
+        inner = self._replace(modes=self.modes[:-1])
+        point, vector = jnp.split(flat, [inner.sizes()[0]])
+        if self.modes[-1] == "f":
+            return jax.jvp(inner.evaluate, (point,), (vector,))[1]
+        return jax.vjp(inner.evaluate, point)[1](vector)[0]
+
+
+@functools.cache
+def _result_shapes(call: Call, shapes: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
+    return [x.shape for x in jax.eval_shape(call, *(ShapeDtypeStruct(x, "f4") for x in shapes))]
+
+
+@functools.cache
+def _program(text: str) -> Callable[[Any], Any]:
+    return jax.jit(jax.vmap(_Spec.parse(text).evaluate))
+
+
+@torch.library.custom_op("jaxsum::call", mutates_args=())
+def _operator(flat: Tensor, text: str) -> Tensor:
+    spec, rows = _Spec.parse(text), flat.reshape(-1, flat.shape[-1])
+    with on_behalf_of(flat):
+        found = to_torch(_program(text)(to_jax(rows)), flat.device)
+        if not spec.modes and found[:, -1].any():
+            first = int(found[:, -1].argmax())
+            spec.call.explain(
+                spec.arguments(rows[first].cpu().numpy()), bool(found[first].isnan().any())
+            )
+    return found.reshape(*flat.shape[:-1], found.shape[-1])
+
+
+@_operator.register_fake
+def _shape(flat: Tensor, text: str) -> Tensor:
+    return flat.new_empty((*flat.shape[:-1], _Spec.parse(text).sizes()[1]))
+
+
+class _Differentiable(torch.autograd.Function):
+    """The operator, with derivatives of any order in both modes."""
+
+    @staticmethod
+    def forward(flat: Tensor, text: str) -> Tensor:
+        found: Tensor = _operator(flat, text)
+        return found
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        flat, ctx.text = inputs
+        ctx.save_for_backward(flat)
+        ctx.save_for_forward(flat)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor, None]:
+        return _derivative(ctx, cotangents[0], "r"), None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return _derivative(ctx, tangents[0], "f")
+
+    @staticmethod
+    def vmap(_info: Any, axes: tuple[Any, ...], flat: Tensor, text: str) -> tuple[Tensor, int]:
+        return _Differentiable.apply(flat.movedim(axes[0], 0), text), 0
+
+
+def _derivative(context: Any, vector: Tensor, mode: str) -> Tensor:
+    both = torch.cat([*context.saved_tensors, vector], -1)
+    found: Tensor = _Differentiable.apply(both, context.text + mode)
+    return found
+
+
+# A traced graph holds the bare operator, and may be differentiated later.
+_operator.register_autograd(_Differentiable.backward, setup_context=_Differentiable.setup_context)
+
+
+def through_operator(
+    call: Call, tensors: Sequence[Tensor], moving: tuple[bool, ...]
+) -> list[Tensor]:
+    """The results of `call` on tensors of one type. Bad values raise when the operator runs."""
+    text = _describe(call, tensors, moving)
+    results = _Spec.parse(text).results()
+    flat = _Differentiable.apply(torch.cat([x.reshape(-1) for x in tensors]), text)
+    parts = flat.split([math.prod(x) for x in results])
+    return [x.reshape(shape).clone() for x, shape in zip(parts[:-1], results, strict=False)]
+
+
+def pull_back(
+    call: Call, tensors: Sequence[Tensor], cotangents: Sequence[Tensor], moving: tuple[bool, ...]
+) -> list[Tensor | None]:
+    """The gradient of each `moving` argument, in a form that can be batched and differentiated."""
+    both = torch.cat([x.reshape(-1) for x in (*tensors, *cotangents)])
+    flat = _Differentiable.apply(both, _describe(call, tensors, moving) + "r")
+    parts = zip(flat.split([x.numel() for x in tensors]), tensors, moving, strict=True)
+    return [part.reshape(x.shape) if moves else None for part, x, moves in parts]
+
+
+def _describe(call: Call, tensors: Sequence[Tensor], moving: tuple[bool, ...]) -> str:
+    static = tuple((name, x.item() if hasattr(x, "item") else x) for name, x in call.static)
+    shapes = tuple(tuple(map(int, x.shape)) for x in tensors)
+    return f"{((call.function, call.names, static), shapes, tuple(moving))!r}|"

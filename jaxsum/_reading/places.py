@@ -1,0 +1,247 @@
+"""The gains from several cells to many places, out of a table, a drive test's log or an array.
+
+1. A row is a place and a column a cell, and three axes are `[cells, y, x]`, unless the shape makes
+   that doubtful. Then the axes must be named.
+2. A column is a cell only if nothing beside it says which cell each of its values came from.
+3. A place hears only the cells on the carrier of its loudest.
+"""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsum._backend.keywords import as_flag, refuse_given
+from jaxsum._reading import limits
+from jaxsum._reading.arrays import ArrayTable, Stored, arranged
+from jaxsum._reading.columns import named_columns, select_columns, trusted_labels
+from jaxsum._reading.formats import as_damage, as_table, open_input
+from jaxsum._reading.inputs import Input
+from jaxsum._reading.numerals import number
+from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.rows import Rows
+from jaxsum._reading.table import Selection, Table, shown
+
+LAYOUT_KEYWORDS = ("axes", "cell_id_columns", "carrier_columns", "place_columns")
+_USUAL = ("users", "cells")
+_AXES = ("drops", "y", "x", "users", "cells")
+_ADVICE = "Name the cells with --cell-columns {} (or 'all'), and any labels with --label-column"
+_IDENTITY = re.compile(
+    r"(?<![a-z])(n?pci|[en]ci|[en]?cgi|cid|(cell|sector|bs|ap|tx)[ _.-]?(id|name|index))|^cell$",
+    re.I,
+)
+_CARRIER = re.compile(r"arfcn|carrier|freq", re.I)
+_USERS = re.compile(r"(ue|user|place|point)s?[ _.-]?\d+", re.I)
+
+
+class Places(NamedTuple):
+    """All that the input holds: the rows of a table, or the pixels of a map."""
+
+    gains: np.ndarray
+    """`[places, cells]`."""
+    labels: pa.Array | None = None
+    cell_names: tuple[str, ...] | None = None
+    map_shape: tuple[int, ...] | None = None
+    drops: int | None = None
+    """If the input has drops of its own, into how many its places divide."""
+
+
+def read_places(
+    source: Any, options: ReadOptions, layout: Mapping[str, tuple[str, ...]]
+) -> tuple[Places, Rows]:
+    """The places, and the rows that they came from. `layout` has the `LAYOUT_KEYWORDS` given."""
+    with open_input(source, options) as (content, file, options):
+        if isinstance(content, Stored):
+            if len(content.shape) > 2 or layout.get("axes", _USUAL) != _USUAL:
+                refuse_given(layout, LAYOUT_KEYWORDS[1:], "to an array with named axes")
+                return _from_array(content, file, options, layout.get("axes"))
+            if "axes" not in layout:
+                _check_shape(content.source, content.shape)
+        table = as_table(content)
+        if layout.get("cell_id_columns", ("none",)) != ("none",):
+            refuse_given(layout, ["axes"], "where columns name the cells")
+            return _by_identity(table, file, options, layout)
+        refuse_given(layout, LAYOUT_KEYWORDS[2:], "without --cell-id-columns")
+        return _by_column(table, file, options, layout)
+
+
+def _check_shape(source: str, shape: tuple[int, ...]) -> None:
+    if len(shape) == 2 and shape[1] > max(2 * shape[0], 6):
+        usual, other = "users,cells", "cells,users"
+    elif len(shape) == 3 and shape[1] != shape[2] < shape[0]:
+        usual, other = "cells,y,x", "y,x,cells or cells,users,drops"
+    elif len(shape) > 3:
+        usual, other = "cells,y,x", "drops,cells,users, leaving out those of size 1"
+    else:
+        return
+    raise ValueError(
+        f"{source}: its shape {shape} leaves in doubt which axis is the cells. Name the axes in "
+        f"order, such as --axes {usual} or {other}"
+    )
+
+
+def _from_array(
+    content: Stored, file: Input | None, options: ReadOptions, axes: Any
+) -> tuple[Places, Rows]:
+    options.refuse(["label_column"], "to a map, or an array with named axes")
+    if is_guessed := axes is None:
+        _check_shape(content.source, content.shape)
+        axes = "cells", "y", "x"
+    with as_damage(content.source):
+        whole = arranged(content.source, content.whole(), axes, _AXES, ["cells"])
+    is_map = {"y", "x"} <= set(axes) and whole.shape[0] == whole.shape[3] == 1
+    flat = Stored.of(content.source, whole.reshape(math.prod(whole.shape[:-1]), whole.shape[-1]))
+    table = ArrayTable(flat._replace(notes=content.notes))
+    if is_map:
+        table.row_word, table.usual_unit = "pixel", "gain"
+    options = dataclasses.replace(options, user_columns=options.user_columns or ("all",))
+    rows = Rows(table, file, options)
+    rows.watch()
+    if is_guessed and "gain" in rows.unit and options.values is None:
+        table.notes.append("took the map as [cells, y, x] of linear gains")
+    elif is_guessed:
+        table.notes.append("took the axes as cells,y,x (see --axes)")
+    shape, drops = whole.shape[1:3] if is_map else None, len(whole) if "drops" in axes else None
+    return Places(rows.whole("a network")[0], map_shape=shape, drops=drops), rows
+
+
+def _by_column(
+    table: Table, file: Input | None, options: ReadOptions, layout: Mapping[str, Any]
+) -> tuple[Places, Rows]:
+    named = [] if "cell_id_columns" in layout else _matching(table, _IDENTITY)
+    try:
+        selection = select_columns(table, options, _ADVICE)
+    except ValueError:
+        if not named or options.user_columns is not None:
+            raise
+        raise _ask_for_identities(table, named[0]) from None
+    beside = [k for k in named if k not in selection.users]
+    if len(beside) >= len(selection.users):
+        raise _ask_for_identities(table, beside[0])
+    rows = Rows(table, file, options, selection)
+    rows.watch()
+    gains, labels = rows.whole("a network")
+    names = tuple(table.names[k] for k in selection.users)
+    if "axes" not in layout:
+        if not any(names) or all(map(_USERS.fullmatch, names)):
+            _check_shape(table.source, gains.shape)
+    elif layout["axes"] == ("cells", "users"):
+        cells = None if labels is None else tuple(labels.to_pylist())
+        return Places(gains.T, pa.array(names) if any(names) else None, cells), rows
+    elif layout["axes"] != ("users", "cells"):
+        raise table.fault("a table has --axes users,cells or --axes cells,users")
+    return Places(gains, labels, names if any(names) else None), rows
+
+
+def _matching(table: Table, pattern: re.Pattern[str]) -> list[int]:
+    """The columns with such a name that hold texts or whole numbers, as identities are."""
+
+    def identifies(cell: str) -> bool:
+        value = number(cell, table.decimal)
+        return value is None or not (value < 0 or value % 1 > 0)
+
+    return [
+        k
+        for k, name in enumerate(table.names)
+        if pattern.search(name)
+        and (pattern is _CARRIER or all(identifies(row[k]) for row in table.sample))
+    ]
+
+
+def _ask_for_identities(table: Table, column: int) -> ValueError:
+    return table.fault(
+        "it seems to say which cell a value came from. Name the values with --cell-columns, and "
+        "the identity of each with --cell-id-columns. If a place has a row for each cell, name "
+        "what those rows share with --place-columns. If each column of values is one cell "
+        "throughout, pass --cell-id-columns none",
+        column=column,
+    )
+
+
+def _by_identity(
+    table: Table, file: Input | None, options: ReadOptions, layout: Mapping[str, Any]
+) -> tuple[Places, Rows]:
+    """Each column of values has one beside it that names the cell, and perhaps one its carrier."""
+    if options.user_columns is None:
+        raise table.fault("--cell-id-columns needs the values too: name them with --cell-columns")
+    values = named_columns(table, options.user_columns)
+    ids, carriers, where = (
+        named_columns(table, layout.get(x, ()), flag=as_flag(x)) for x in LAYOUT_KEYWORDS[1:]
+    )
+    if layout.get("carrier_columns") is None:
+        carriers = [k for k in _matching(table, _CARRIER) if k not in (*values, *ids, *where)]
+    if len(ids) != len(values) or len(carriers) not in (0, 1, len(values)) or {*ids} & {*values}:
+        raise table.fault(
+            f"{len(values)} columns of values need as many others in --cell-id-columns, and one "
+            f"or as many in --carrier-columns, not {len(ids)} and {len(carriers)}"
+        )
+    if len(values) == 1 and not where:
+        raise table.fault(
+            "a row holds one cell. Name what a place's rows share with --place-columns"
+        )
+    label = trusted_labels(table, options)
+    columns = tuple(dict.fromkeys(k for k in (*ids, *carriers, *where) if k != label))
+    rows = Rows(table, file, options, Selection(tuple(values), label, columns))
+    rows.watch()
+    gains, read = rows.with_texts("a network")
+    texts = {k: _tidy(x) for k, x in zip(rows.selection.texts, read, strict=True)}
+
+    row, slot = np.nonzero(gains)
+    cell = np.stack([texts[k] for k in ids], 1)[row, slot]
+    for i in np.flatnonzero(cell == "")[:1]:
+        raise table.fault(
+            f"row {row[i] + 1} of the data has a value of no cell", column=ids[slot[i]]
+        )
+    carrier = np.full(len(row), "")
+    if carriers:
+        # A neighbour without a carrier of its own is on that of the first slot.
+        each = np.stack([texts[k] for k in carriers], 1)
+        carrier = np.broadcast_to(np.where(each == "", each[:, :1], each), gains.shape)[row, slot]
+    if len(set(carrier)) > 1:
+        cell = np.char.add(np.char.add(cell, "@"), carrier)
+        table.notes.append("a place hears only the cells on the carrier of its loudest")
+    keys = (
+        functools.reduce(
+            lambda x, y: np.char.add(np.char.add(x, ", "), y), (texts[k] for k in where)
+        )
+        if where
+        else np.arange(len(gains))
+    )
+    (places, place), (cells, column) = _numbered(keys), _numbered(cell)
+    if not 0 < len(places) * len(cells) <= limits.LOADED_VALUES:
+        raise table.fault(f"{len(places):,} places in {len(cells):,} cells are too many, or none")
+    # A log may list its serving cell again among the neighbours, and the first value stands.
+    _, first, pair = np.unique(
+        place[row] * len(cells) + column, return_index=True, return_inverse=True
+    )
+    for i in np.flatnonzero(row != row[first][pair])[:1]:
+        raise table.fault(
+            f"row {row[i] + 1} of the data gives cell {shown(str(cell[i]))} a second value at its "
+            "place. Add a column such as the time to --place-columns"
+        )
+    matrix = np.zeros((len(places), len(cells)))
+    matrix[place[row[first]], column[first]] = gains[row[first], slot[first]]
+    band = carrier[np.unique(column, return_index=True)[1]]
+    matrix *= band == band[matrix.argmax(1), None]
+    labels = pa.array(places) if where else None
+    if label is not None:
+        labels = read[0].take(np.unique(place, return_index=True)[1])
+    return Places(matrix, labels, tuple(cells.tolist())), rows
+
+
+def _tidy(texts: pa.Array) -> np.ndarray:
+    """The texts, in which 11.0 is 11 and NaN is blank, as pandas writes a column that has gaps."""
+    whole = pc.replace_substring_regex(texts, r"^(\d+)[.,]0+$|^(?i:nan)$", r"\1")
+    return np.array(whole.to_pylist(), str)
+
+
+def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in the order in which they first appear, and each key's place in those."""
+    encoded = pa.array(keys).dictionary_encode()
+    return np.array(encoded.dictionary.to_pylist()), encoded.indices.to_numpy().astype(np.int64)

@@ -1,0 +1,112 @@
+"""`network --tune`: a source of drops, with its cells' tilts and powers tuned."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pyarrow as pa
+from jax import Array
+
+from jaxsum._backend.keywords import declared, refuse_given
+from jaxsum._model.links import LinkTable
+from jaxsum._search.network import Network, Settings
+from jaxsum._workflows.axes import MOST_DB, parse_axis, parse_names
+from jaxsum._workflows.network.source import Drops
+from jaxsum._workflows.network.tuning import (
+    STEPS,
+    Tuning,
+    TuningKeywords,
+    by_cell,
+    make_network,
+    tune_network,
+    tuned,
+)
+from jaxsum._workflows.plan import Plan, seed_of
+from jaxsum._workflows.scenarios import ScenarioDrops
+
+_MOST_BACKOFF_DB = 20.0
+
+
+def tune_source(
+    source: Drops | ScenarioDrops, plan: Plan, loads: Sequence[float], keywords: Mapping[str, Any]
+) -> tuple[Tuning, pa.Table]:
+    """Tune the source in place. Returns the result, and the settings in the form of `--sites`."""
+    tune = parse_names("--tune", keywords["tune"], ("tilt", "power"))
+    refuse_given(keywords, ["weight_exponent"], "with --tune")
+    if len(plan.settings) > 1 or plan.alpha is not None:
+        raise ValueError("--tune takes one value of each setting, and finds each cell's α itself")
+    (setting,) = plan.settings
+    model: dict[str, Any] = {
+        x: getattr(setting, x) for x in declared(TuningKeywords) if x in setting._fields
+    }
+    model |= {"admit": plan.admit, "link": plan.link and LinkTable(*plan.link)}
+    model["csi_error"] = 0.0 if setting.csi_error_db is None else 10 ** (setting.csi_error_db / 10)
+    fairness = 1.0 if keywords["fairness"] is None else keywords["fairness"]
+    seed, full_db = seed_of(keywords), setting.snr_db - (plan.tx_dbm or 0)
+
+    if isinstance(source, Drops):
+        if "tilt" in tune:
+            raise ValueError("a file of gains has no tilts: pass --tune power, or give --sites")
+        tuning = _tune_powers(source, full_db, fairness, model, loads, seed, keywords["progress"])
+        source.attenuate(full_db - np.asarray(tuning.snr_db, float))
+        columns: dict[str, Any] = {"cell": np.arange(source.cells)}
+        columns |= {"cell_name": list(names)} if (names := source.places.cell_names) else {}
+    else:
+        own = source.deployment
+        tuning = tune_network(
+            own.layout,
+            full_db - own.backoff_db,
+            users=own.users,
+            tune=tune,
+            fairness=fairness,
+            carrier_ghz=own.carrier_ghz,
+            rows=own.rows,
+            load=loads,
+            seed=seed,
+            progress=keywords["progress"],
+            **model,
+        )
+        layout = jax.tree.map(np.asarray, tuning.layout)
+        backoff_db = full_db - np.asarray(tuning.snr_db, float)
+        source.deployment = dataclasses.replace(own, layout=layout, backoff_db=backoff_db)
+        x, y = layout.sites_m[list(layout.site)].T
+        columns = {"cell": np.arange(source.cells), "x_m": x, "y_m": y, "height_m": layout.height_m}
+        columns |= {"azimuth_deg": (90 - layout.azimuth_deg) % 360, "tilt_deg": layout.tilt_deg}
+    backoff_db = np.maximum(full_db - np.asarray(tuning.snr_db, float), 0).round(3)
+    if keywords["tx_dbm"] is not None:
+        columns["power_dbm"] = (
+            parse_axis("--tx-dbm", keywords["tx_dbm"], -MOST_DB, MOST_DB)[0] - backoff_db
+        )
+    return tuning, pa.table(columns | {"backoff_db": backoff_db, "alpha": np.asarray(tuning.alpha)})
+
+
+def _tune_powers(
+    source: Drops,
+    full_db: float,
+    fairness: float,
+    model: Mapping[str, Any],
+    loads: Sequence[float],
+    seed: int,
+    progress: Any,
+) -> Tuning:
+    """Train on drops from a random half of the places, and judge on the other half."""
+    pool = source.places.gains[source.places.gains.any(1)]
+    if len(pool) < 2 * source.users:
+        raise ValueError(
+            f"--tune trains on half of the {len(pool):,} places, and judges on the rest: "
+            f"pass --users {len(pool) // 2} or fewer"
+        )
+    pool = np.random.default_rng(seed).permutation(pool)
+
+    def drawing_from(places: np.ndarray) -> Network:
+        def draw(key: Array, _: Settings) -> Array:
+            return jax.random.choice(key, jnp.asarray(places), (source.users,)).T
+
+        return make_network(draw, fairness, model, by_cell("load", loads, source.cells))
+
+    start = {"snr_db": by_cell("snr_db", full_db, source.cells)}
+    training, test = map(drawing_from, np.array_split(pool, 2))
+    return tuned(training, test, start, {}, _MOST_BACKOFF_DB, STEPS, seed, progress)[1]

@@ -1,0 +1,197 @@
+"""The public `tune_network`, and the same for a file of gains."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsum._backend.keywords import Keyword, lists_keywords, warn
+from jaxsum._model.checks import check_argument, check_values
+from jaxsum._model.choices import check_count, exact_model
+from jaxsum._model.conversion import as_numbers
+from jaxsum._model.keywords import ChannelKeywords, Numbers, ServiceKeywords
+from jaxsum._propagation.large_scale import gains
+from jaxsum._propagation.layouts import Layout, drop
+from jaxsum._search.network import Network, Settings, ascend, usual_room, utility
+from jaxsum._workflows.axes import parse_names, parse_number
+from jaxsum._workflows.scenarios import key_of
+
+_TEST_DROPS, _PILOT_DROPS = 200, 16
+STEPS = 200
+
+
+class TuningKeywords(ServiceKeywords, ChannelKeywords, total=False):
+    """The model's keywords that a network takes, with the fair scheme by default."""
+
+    scheme: Annotated[str, Keyword("cus")]
+
+
+class Tuning(NamedTuple):
+    """A network's tuned settings, and what they gain on drops that the tuning never saw."""
+
+    layout: Layout | None
+    """With the tuned tilts. None for a file of gains."""
+    snr_db: Array
+    """`[C]`, each cell's transmit power over the noise."""
+    alpha: Array
+    """`[C]`, each cell's threshold."""
+    before: float
+    """The users' generalised mean rate at the start, at the best α for all cells, in bit/s/Hz."""
+    after: float
+    before_stderr: float
+    after_stderr: float
+    gain: float
+    """`after / before - 1`."""
+    gain_stderr: float
+    """Both sides see the same drops, so this is far smaller than theirs suggest."""
+    rates_before: np.ndarray
+    """`[drops, U]`, each user's rate on those drops."""
+    rates_after: np.ndarray
+
+
+@lists_keywords
+def tune_network(
+    layout: Layout,
+    snr_db: Numbers,
+    *,
+    users: int,
+    tune: str | Sequence[str] = ("tilt", "power"),
+    fairness: float = 1.0,
+    carrier_ghz: float = 3.5,
+    rows: int = 1,
+    load: Numbers = 1.0,
+    tilt_range_deg: tuple[float, float] = (0.0, 20.0),
+    most_backoff_db: float = 20.0,
+    steps: int = STEPS,
+    seed: int = 0,
+    progress: Callable[[int, int], object] | None = None,
+    **keywords: Unpack[TuningKeywords],
+) -> Tuning:
+    """The tilts, powers and thresholds that maximise the users' generalised mean rate.
+
+    Adam climbs exact gradients that count handovers, on fresh drops at every step. The result is
+    judged on 200 other drops, and warns if it is worse than the start there.
+
+    Args:
+        layout: Where to start, from `tr38901`.
+        snr_db: One for all or `[C]`: the full transmit power over the noise, which none exceeds.
+        users: In one drop, in all cells together.
+        tune: "tilt", "power" or both. Each cell's α is always tuned.
+        fairness: As for `fair_weights`, over all users of all drops.
+        carrier_ghz, rows: As for `tr38901.gains`. A tilt needs more than one row.
+        load: As for `cell_gains`.
+        tilt_range_deg, most_backoff_db: The bounds.
+        steps, seed: Adam's steps, of 8 drops each, and the seed of all drops.
+        progress: Called with the steps done and their total.
+        keywords: As for `sum_rate`, but "cus" by default, and without weights.
+    """
+    tune = parse_names("tune", tune, ("tilt", "power"))
+    if "tilt" in tune and rows == 1:
+        warn("one element has no electrical tilt, so the tilts stay: pass rows, such as 8")
+        tune = tuple(x for x in tune if x != "tilt")
+    if not -90 <= tilt_range_deg[0] <= tilt_range_deg[1] <= 90:
+        raise ValueError(f"tilt_range_deg must rise within [-90, 90], got {tilt_range_deg}")
+    layout = jax.tree.map(lambda x: jnp.asarray(x, float), layout)
+
+    def draw(key: Array, settings: Settings) -> Array:
+        tilted = layout._replace(tilt_deg=settings["tilt_deg"])
+        return gains(tilted, drop(key, layout, users), carrier_ghz=carrier_ghz, rows=rows)
+
+    cells = len(layout.site)
+    start = {
+        "snr_db": by_cell("snr_db", snr_db, cells),
+        "tilt_deg": jnp.broadcast_to(layout.tilt_deg, cells),
+    }
+    bounds = {"tilt_deg": tilt_range_deg} if "tilt" in tune else {}
+    backoff = parse_number("most_backoff_db", most_backoff_db, 0, 100) * ("power" in tune)
+    network = make_network(draw, fairness, keywords, by_cell("load", load, cells))
+    settings, found = tuned(network, network, start, bounds, backoff, steps, seed, progress)
+    return found._replace(layout=layout._replace(tilt_deg=settings["tilt_deg"]))
+
+
+def by_cell(name: str, values: Any, cells: int) -> Array:
+    """A checked argument, one for all or one a cell, as `[C]`."""
+    check_argument(name, values := as_numbers(name, values))
+    if np.shape(values) not in ((), (1,), (cells,)):
+        raise ValueError(
+            f"{name} {np.shape(values)} must be one value, or one for each of {cells} cells"
+        )
+    return jnp.broadcast_to(jnp.asarray(values, float), cells)
+
+
+def make_network(
+    draw: Callable[..., Array], fairness: float, model: Mapping[str, Any], load: Array
+) -> Network:
+    """What the search tunes, from checked arguments."""
+    check_values(fairness=fairness)
+    exact_model({**model, "weights": None})
+    return Network(draw, 1 - float(fairness), dict(model), load)
+
+
+def tuned(
+    training: Network,
+    test: Network,
+    start: Settings,
+    bounds: Mapping[str, Any],
+    backoff_db: float,
+    steps: int,
+    seed: int,
+    progress: Callable[[int, int], object] | None,
+) -> tuple[Settings, Tuning]:
+    """Tune on the drops of one network, and judge on those of another that has the same cells."""
+    for_pilot, for_training, for_test = jax.random.split(
+        key_of(check_count("seed", seed, 0, 2**64 - 1)), 3
+    )
+    pilot, unseen = (
+        jax.random.split(for_pilot, _PILOT_DROPS),
+        jax.random.split(for_test, _TEST_DROPS),
+    )
+    room, order, full = usual_room(training, pilot, start), training.order, start["snr_db"]
+
+    def utilities(
+        network: Network, keys: Array, settings: Settings
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rates, and each drop's mean utility. Batches of one size share a program."""
+        batches = (keys[i : i + 8] for i in range(0, len(keys), 8))
+        rates = np.concatenate([network.evaluate(x, settings, room) for x in batches])
+        return rates, np.asarray(utility(rates, order), float).mean(1)
+
+    starts = [start | {"alpha": jnp.full_like(full, x)} for x in np.linspace(0.1, 0.9, 9)]
+    start = max(starts, key=lambda x: utilities(training, pilot, x)[1].mean())
+    bounds = {**bounds, "alpha": (0.02, 1.0)} | (
+        {"snr_db": (full - backoff_db, full)} if backoff_db else {}
+    )
+    best = ascend(
+        training, for_training, start, bounds, room, check_count("steps", steps, 1), progress
+    )
+
+    (rates_before, first), (rates_after, last) = (utilities(test, unseen, x) for x in (start, best))
+    # To first order, a drop moves the logarithm of the mean by its utility over 1 + q·mean.
+    scales = [1 + order * x.mean() for x in (first, last)]
+    before, after = (
+        math.exp(x.mean()) if abs(order) < 1e-6 else y ** (1 / order)
+        for x, y in zip((first, last), scales, strict=True)
+    )
+    first, last = first / scales[0], last / scales[1]
+    errors = [float(x.std(ddof=1) / math.sqrt(len(x))) for x in (first, last, last - first)]
+    if after < before:
+        warn(
+            f"on unseen drops the tuned settings are {1 - after / before:.2%} worse than the start"
+        )
+    return best, Tuning(
+        None,
+        best["snr_db"],
+        best["alpha"],
+        before,
+        after,
+        before * errors[0],
+        after * errors[1],
+        after / before - 1,
+        after / before * errors[2],
+        rates_before,
+        rates_after,
+    )

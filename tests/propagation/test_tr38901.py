@@ -1,0 +1,123 @@
+"""3GPP's large-scale model, and the workflows that draw from it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsum
+from jaxsum import tr38901
+from jaxsum._propagation import large_scale
+from jaxsum._reading.sites import read_sites
+
+KEY = jax.random.key(0)
+SMALL = {"scenario": "umi", "rings": 0, "users": 12, "drops": 6, "keep_rows": True}
+# The means of 20 companies in R1-165974, at the 5th, 50th and 95th percentile.
+PUBLISHED = {
+    "uma": (49, [-150.3, -120.3, -86.1], [-9.4, 5.8, 24.7]),
+    "umi": (44, [-142.3, -112.3, -74.8], [-7.0, 5.5, 23.9]),
+}
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("scenario", PUBLISHED)
+def test_the_calibration_of_3gpp(scenario):
+    layout, (power_dbm, coupling, sinr) = tr38901.hex_layout(scenario), PUBLISHED[scenario]
+    gains = np.asarray(
+        tr38901.gains(layout, tr38901.drop(KEY, layout, 20_000), carrier_ghz=6, rows=10), float
+    )
+    noise = 10 ** ((-174 + 73.01 + 9 - power_dbm) / 10)
+    own = gains.max(0)
+    for found, truth in ((own, coupling), (own / (gains.sum(0) - own + noise), sinr)):
+        assert_allclose(np.percentile(10 * np.log10(found), [5, 50, 95]), truth, atol=1.8)
+    assert np.bincount(gains.argmax(0)).min() > 0.8 * 20_000 / 57, "wrapped around, cells are alike"
+
+
+def test_a_column_is_the_sum_of_its_elements():
+    sine = np.linspace(-1, 1, 41)
+    phases = np.pi * np.arange(8)[:, None] * (sine - np.sin(np.deg2rad(12)))
+    found = large_scale.column_gain(jnp.asarray(sine), jnp.asarray(12.0), 8)
+    assert_allclose(found, abs(np.exp(1j * phases).sum(0)) ** 2 / 8, atol=1e-4)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("scenario", ["uma", "rma"])
+def test_gradients_are_those_of_finite_differences(scenario):
+    layout = tr38901.hex_layout(scenario, 0)
+    users = tr38901.drop(KEY, layout, 50)
+
+    def total(layout):
+        return jnp.log(tr38901.gains(layout, users, rows=4)).sum()
+
+    slopes = jax.grad(total)(layout)
+    for name in ("tilt_deg", "azimuth_deg", "height_m"):
+        up, down = (
+            total(layout._replace(**{name: getattr(layout, name) + x})) for x in (1e-6, -1e-6)
+        )
+        assert_allclose(getattr(slopes, name).sum(), (up - down) / 2e-6, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jaxsum.network(scenario="rma", carrier_ghz=60), r"\[0.5, 30\] GHz"),
+        (lambda: jaxsum.network(scenario="uma", spacing_m=0.5), "is that in metres"),
+        (lambda: jaxsum.network(scenario="uma", values="gain"), "--values does not apply"),
+        (lambda: jaxsum.network([[1.0]], rings=1), "without --scenario"),
+        (lambda: jaxsum.network([[1.0]], tune="tilt"), "has no tilts"),
+        (lambda: jaxsum.network(scenario="uma", tune="tilt", antennas=[2, 4]), "one value of each"),
+        (lambda: jaxsum.network(), "--scenario uma"),
+        (lambda: read_sites(pd.DataFrame({"x (km)": [1.0], "y (km)": [2.0]})), "one x, in m"),
+        (lambda: tr38901.site_layout([0], [0], tilt_deg=102), "from the horizon"),
+    ],
+)
+def test_mistakes(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_latitudes_become_metres():
+    columns, _ = read_sites(
+        pd.DataFrame({"Lat": [60, 60, 60.01], "Lon": [179.99, -179.99, 179.99]})
+    )
+    assert_allclose([np.ptp(columns["x"]), np.ptp(columns["y"])], [1112, 1112], 1e-3)
+
+
+@pytest.mark.exhaustive
+def test_drops_depend_on_no_chunk_and_resume(tmp_path):
+    whole = jaxsum.network(alpha=0.5, **SMALL)
+    jaxsum.network(alpha=0.5, out=tmp_path, chunk_size=4, **SMALL)
+    (tmp_path / "part-00000001.parquet").unlink()
+    assert jaxsum.network(alpha=0.5, out=tmp_path, **SMALL).rows.equals(whole.rows)
+    assert_allclose(whole.rows["rate_mbps"], 20 * whole.rows["rate"].to_numpy(), 1e-6)
+    single = jaxsum.sweep(scenario="uma", drops=50, beamformer="zf", alpha=0.5)
+    assert single.summary["scheme"].to_pylist() == ["cus"]
+    assert_allclose(single.summary["snr_db"], 49 + 174 - 73.0103 - 9)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_tuning_gains_on_unseen_drops_and_its_settings_can_be_read_back(tmp_path):
+    sites = pd.DataFrame({"x": [0, 400, 150], "y": [0, 0, 500], "tilt": 2})
+    common, out = {"users": 36, "drops": 40, "keep_rows": True}, tmp_path / "cells.csv"
+    result = jaxsum.network(sites=sites, tune="tilt,power", tuned_out=out, **common)
+    assert result.tuning.gain > 5 * result.tuning.gain_stderr
+    assert_allclose(
+        result.tuning.after, np.exp(np.log(result.tuning.rates_after + 1e-4).mean()), 1e-4
+    )
+    assert pd.read_csv(out).power_dbm.max() <= 49
+    assert pd.read_csv(out).tilt_deg.between(0, 20).all()
+    start, again = (jaxsum.network(sites=x, alpha=0.6, **common).rows for x in (sites, out))
+    assert np.mean(again["cell"].to_numpy() == result.rows["cell"].to_numpy()) > 0.99
+    assert np.log(again["rate"]).mean() > np.log(start["rate"]).mean()
+    assert len(jaxsum.plot_network(result).axes) == 3
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_a_cell_that_only_interferes_is_turned_down():
+    gains = 10 ** np.random.default_rng(0).normal([2, 1], 0.1, (40, 2))
+    result = jaxsum.network(gains, users=2, snr_db=20, tune="power", max_users=1)
+    assert result.settings["backoff_db"].to_pylist() == pytest.approx([0, 20], abs=0.5)
