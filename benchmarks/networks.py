@@ -138,7 +138,7 @@ def against_sionna() -> Iterator[list[str]]:
                 layout.height_m[:, None],
                 user_m,
                 jnp.ones(()),
-                jnp.asarray(scenario.los[0].numpy()),
+                jnp.asarray(in_sight),
                 7,
             )[0]
             found.append(abs(ours - scenario.basic_pathloss[0].numpy()).max())
@@ -299,7 +299,7 @@ def tuning() -> Iterator[Result]:
 
     def simulated(key: jax.Array, point: jax.Array) -> float:
         rates = neighbours.user_rates(key, gains_of(key, point[0]), point[1], alpha, 500, **_MODEL)
-        return float(np.log(rates.mean(0) + 1e-4).mean())
+        return float(np.log(rates.sum(1).mean(0) + 1e-4).mean())
 
     lead = np.array([simulated(key, tuned) - simulated(key, base) for key in unseen[:24]])
     detail = f"{np.expm1(lead.mean()):.1%} ± {lead.std(ddof=1) / 24**0.5:.1%}"

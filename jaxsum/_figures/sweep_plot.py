@@ -125,7 +125,7 @@ def _against_sizes(result: SweepResult) -> Figure:
         for axes, name in zip(row, ("Mean sum rate (bit/s/Hz)", alpha_label), strict=True):
             axes.set(xlabel=label, ylabel=name)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            axes.set_title(f"SNR {snr_db:g} dB", fontsize=10)
+            axes.set_title(f"Transmit SNR {snr_db:g} dB, before path loss", fontsize=10)
     return figure
 
 

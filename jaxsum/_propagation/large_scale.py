@@ -68,13 +68,13 @@ def _gains(layout: Layout, users: Users, carrier_ghz: float, rows: int) -> Array
     distance, user_m = jnp.sqrt(jnp.maximum(east**2 + north**2, 1)), users.height_m[None]
     in_sight = users.sight < sight_probability(scenario, distance - users.depth_m[None], user_m)
     clutter_m = (
-        environment_height(distance, user_m, users.clutter)
+        environment_height(distance, user_m, users.clutter)[site]
         if scenario == "uma"
-        else jnp.ones_like(distance)
+        else jnp.ones((), dtype)
     )
     bearing = jnp.rad2deg(jnp.arctan2(north, east))
-    distance, in_sight, clutter_m, bearing, shadowing = (
-        x[site] for x in (distance, in_sight, clutter_m, bearing, users.shadowing)
+    distance, in_sight, bearing, shadowing = (
+        x[site] for x in (distance, in_sight, bearing, users.shadowing)
     )
 
     loss, is_far = path_loss_db(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.threads import check_not_forked
-from jaxsum._model.arguments import PER_USER
+from jaxsum._model.arguments import PER_USER, working_dtype
 from jaxsum._model.checks import (
     any_of,
     check_present_weights,
@@ -76,7 +76,7 @@ def _are_invalid(channels: Any, gains: Any = None, weights: Any = None, **others
     if gains is not None:
         faults.append(is_invalid(gains=jnp.atleast_1d(gains)))
     if channels is not None:
-        size = abs(channels.astype(jnp.result_type(channels, jnp.float32)))
+        size = abs(jnp.asarray(channels)).astype(working_dtype(channels.real))
         peak = size.max((-2, -1), keepdims=True)
         mean = jnp.square(size / jnp.where(peak > 0, peak, 1)).mean(-1).max(-1)
         faults.append(~jnp.isfinite(size))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 from numpy.testing import assert_allclose
 
 import jaxsum
@@ -37,7 +38,11 @@ def test_the_three_cells(name, careless, flag, right):
             jaxsum.network(FILES / name, **POWERS, **keywords)
     summary = jaxsum.network(FILES / name, **POWERS, **right).summary
     assert summary["users"].to_pylist() == [4] * 3
-    assert_allclose(summary["cell_rate"], [6.42, 10.32, 10.57], atol=0.006)
+    assert_allclose(summary["cell_rate"], [6.42, 10.32, 10.57], 0.005)
+    heard = 10 ** ((scipy.io.loadmat(FILES / "cells_by_time.mat")["rsrp"] + 125) / 10)
+    for cell, row in enumerate(summary.to_pylist()):
+        own = (heard[cell] / (1 + heard.sum(0) - heard[cell]))[heard.argmax(0) == cell]
+        assert_allclose(row["cell_rate"], oracle.sum_rate(own, row["cell_alpha"], 0), 1e-5)
 
 
 @pytest.mark.parametrize(
