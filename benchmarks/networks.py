@@ -183,7 +183,7 @@ def scenario_gains() -> Iterator[Result]:
             batch_size=4,
         )
     )
-    (_, sampler), place = _sionna(layout, drops(keys[:10]), 3.5)
+    (_, sampler), place = _sionna(layout, drops(keys[:1]), 3.5)
 
     def peer() -> None:
         place()
@@ -192,9 +192,9 @@ def scenario_gains() -> Iterator[Result]:
     ours, theirs = race(lambda: gains(keys), peer, rounds=2)
     yield speedup(
         "gains of 57 cells × 570 users, 100 drops",
-        "Sionna's path loss and shadowing, on 10 drops",
+        "Sionna's path loss and shadowing, on one drop",
         ours,
-        10 * theirs.best,
+        100 * theirs.best,
         10,
     )
 

@@ -12,6 +12,7 @@ import bench_exact
 import bench_groups
 import bench_links
 import bench_paths
+import bench_real_cell
 import bench_search
 import bench_simulation
 import bench_startup
@@ -41,6 +42,7 @@ BENCHMARKS = {
         bench_paths.special_paths,
         bench_groups.groups,
         bench_groups.group_scaling,
+        bench_real_cell.real_cell,
         bench_links.links,
         bench_links.network,
         networks.scenario_gains,
