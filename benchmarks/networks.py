@@ -102,7 +102,6 @@ def _sionna(
     def place(**more: Any) -> None:
         indoor = torch.tensor(np.array(users.indoor))
         scenario.set_topology(places, cells, 0 * places, 0 * cells, 0 * places, indoor, **more)
-        sampler.topology_updated_callback()
 
     return (scenario, sampler), place
 
@@ -129,6 +128,7 @@ def against_sionna() -> Iterator[list[str]]:
         for in_sight, loss in ((True, "low"), (False, "high")):
             (scenario, sampler), place = _sionna(layout, users, 7, loss)
             place(los=in_sight)
+            sampler.topology_updated_callback()
             distance, outdoor = (
                 jnp.asarray(x[0].numpy()) for x in (scenario.distance_2d, scenario.distance_2d_out)
             )
@@ -183,18 +183,15 @@ def scenario_gains() -> Iterator[Result]:
             batch_size=4,
         )
     )
-    (_, sampler), place = _sionna(layout, drops(keys[:1]), 3.5)
+    # Its line of sight and path loss alone: its shadowing is correlated, which takes far longer.
+    _, place = _sionna(layout, drops(keys[:10]), 3.5)
 
-    def peer() -> None:
-        place()
-        sampler.sample_pathloss() + sampler().sf
-
-    ours, theirs = race(lambda: gains(keys), peer, rounds=2)
+    ours, theirs = race(lambda: gains(keys), place, rounds=2)
     yield speedup(
         "gains of 57 cells × 570 users, 100 drops",
-        "Sionna's path loss and shadowing, on one drop",
+        "Sionna's path loss, on 10 drops",
         ours,
-        100 * theirs.best,
+        10 * theirs.best,
         10,
     )
 
@@ -256,19 +253,27 @@ def tuning() -> Iterator[Result]:
         return jnp.where(own > 0, jnp.log(rates + 1e-4), 0).sum() / (len(keys) * _USERS)
 
     start = time.perf_counter()
-    found = jaxsum.tune_network(layout, _SNR_DB, users=_USERS, rows=_ROWS, **_MODEL)
-    ours, alpha = time.perf_counter() - start, found.alpha
+    steps: list[float] = []
+    found = jaxsum.tune_network(
+        layout,
+        _SNR_DB,
+        users=_USERS,
+        rows=_ROWS,
+        progress=lambda *_: steps.append(time.perf_counter()),
+        **_MODEL,
+    )
+    whole, ours, alpha = time.perf_counter() - start, steps[-1] - steps[0], found.alpha
     uniform = [jnp.array([[x] * 21, [_SNR_DB] * 21]) for x in np.arange(4.0, 17)]
     base = max(uniform, key=lambda x: mean_log(unseen, x, alpha))
 
     def gain(point: jax.Array) -> float:
         return float(jnp.expm1(mean_log(unseen, point, alpha) - mean_log(unseen, base, alpha)))
 
-    # The peer has the same α for nothing, and stops when five steps have gained under 0.1 points.
-    adam, point, gains, theirs = optax.adam(0.8), base, [0.0], 0.0
+    # The peer has the same α for nothing, and stops when 25 steps have gained under 0.1 points.
+    adam, point, gains, theirs = optax.adam(optax.exponential_decay(0.8, 25, 0.5)), base, [0.0], 0.0
     state, moves = adam.init(point), 0.5 * np.eye(42).reshape(42, 2, 21)
     bounds = [[0], [_SNR_DB - 20]], [[20], [_SNR_DB]]
-    while len(gains) < 11 or max(gains[-5:]) > max(gains[:-5]) + 1e-3:
+    while len(gains) < 30 or max(gains[-25:]) > max(gains[:-25]) + 1e-3:
         keys, start = jax.random.split(jax.random.key(len(gains)), 32), time.perf_counter()
         slope = np.reshape(
             [mean_log(keys, point - x, alpha) - mean_log(keys, point + x, alpha) for x in moves],
@@ -287,14 +292,15 @@ def tuning() -> Iterator[Result]:
         0.9,
         True,
         f"{gain(tuned):.1%} against {max(gains):.1%}",
+        "gain",
     )
     yield Result(
-        f"{work}, compiling included",
+        f"{work}: the steps, once compiled",
         against,
         theirs / ours,
         10,
         True,
-        f"{shown(ours)} against {shown(theirs)}",
+        f"{shown(ours)} against {shown(theirs)}; {shown(whole)} with compiling and judging",
     )
 
     def simulated(key: jax.Array, point: jax.Array) -> float:
@@ -310,4 +316,5 @@ def tuning() -> Iterator[Result]:
         None,
         True,
         detail,
+        "gain",
     )

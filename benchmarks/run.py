@@ -63,7 +63,7 @@ BENCHMARKS = {
 
 def table_row(result: Result) -> str:
     ratio = f"{result.ratio:,.0f}×" if result.ratio >= 100 else f"{result.ratio:.3g}×"
-    ratio += " the speed" if result.higher_is_better else " the cost"
+    ratio += f" the {result.measure}" if result.higher_is_better else " the cost"
     bound = "≥" if result.higher_is_better else "≤"
     target = "" if result.target is None else f"{bound} {result.target:,g}"
     cells = result.work, result.against, ratio, target + " **missed**" * (not result.met)

@@ -27,6 +27,8 @@ class Result(NamedTuple):
     target: float | None
     higher_is_better: bool
     detail: str
+    measure: str = "speed"
+    """What is higher, where higher is better."""
 
     @property
     def met(self) -> bool:
