@@ -144,8 +144,8 @@ def is_invalid(**given: Any) -> Array:
         cells = cells | {name: None for name in PER_USER if name != "gains"}
     gains, _, snr_db, *_ = scenarios = standardise(Scenarios(**cells))
 
-    holds = ARGUMENTS["gains"].holds
-    strongest = reduce_over(jnp.maximum, gains, -1, lambda g: jnp.where(holds(g), g, jnp.inf))
+    # One maximum finds the strongest gain and any bad one, which it takes as infinite.
+    strongest = reduce_over(jnp.maximum, gains, -1, lambda g: jnp.where(g >= 0, g, jnp.inf))
     plain = given.keys() - {"gains", "weights"}
     faults = [strongest == jnp.inf]
     faults += [~ARGUMENTS[name].holds(jnp.asarray(given[name])) for name in sorted(plain)]

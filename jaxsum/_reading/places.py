@@ -185,12 +185,16 @@ def _by_identity(
         raise table.fault(
             "a row holds one cell. Name what a place's rows share with --place-columns"
         )
+    ids, carriers = (_paired(table, values, x) for x in (ids, carriers))
     label = trusted_labels(table, options)
     columns = tuple(dict.fromkeys(k for k in (*ids, *carriers, *where) if k != label))
     rows = Rows(table, file, options, Selection(tuple(values), label, columns))
     rows.watch()
     gains, read = rows.with_texts("a network")
     texts = {k: _tidy(x) for k, x in zip(rows.selection.texts, read, strict=True)}
+
+    for k in where:
+        texts[k] = _coordinates(table, texts[k], k)
 
     row, slot = np.nonzero(gains)
     cell = np.stack([texts[k] for k in ids], 1)[row, slot]
@@ -213,7 +217,7 @@ def _by_identity(
         if where
         else np.arange(len(gains))
     )
-    (places, place), (cells, column) = _numbered(keys), _numbered(cell)
+    (places, place), (cells, column) = _numbered(keys), _in_order(cell)
     if not 0 < len(places) * len(cells) <= limits.LOADED_VALUES:
         raise table.fault(f"{len(places):,} places in {len(cells):,} cells are too many, or none")
     # A log may list its serving cell again among the neighbours, and the first value stands.
@@ -233,6 +237,33 @@ def _by_identity(
     if label is not None:
         labels = read[0].take(np.unique(place, return_index=True)[1])
     return Places(matrix, labels, tuple(cells.tolist())), rows
+
+
+def _paired(table: Table, values: list[int], others: list[int]) -> list[int]:
+    """`others` in the order of `values`: by the numbers in their names, if those pair them up."""
+    own, theirs = ([re.sub(r"\D", "", table.names[k]) for k in x] for x in (values, others))
+    is_paired = sorted(own) == sorted(theirs) and len(set(own)) == len(own)
+    return [others[theirs.index(x)] for x in own] if is_paired else others
+
+
+def _coordinates(table: Table, texts: np.ndarray, column: int) -> np.ndarray:
+    """A column of places with one spelling for each number. A stray entry would split its place."""
+    distinct, index = _numbered(texts)
+    values = [number(text, table.decimal) for text in distinct]
+    is_finite = np.array([x is not None and math.isfinite(x) for x in values])
+    is_numeric = is_finite[index].mean() > 0.5
+    for row in np.flatnonzero(~is_finite[index] if is_numeric else texts == "")[:1]:
+        problem = f"row {row + 1} of the data has {shown(str(texts[row]))} for its place"
+        raise table.fault(f"{problem}. Correct it", column=column)
+    spelt = [re.sub(r"([.,]\d*?[1-9])0+$", r"\1", text) for text in distinct]
+    return np.array(spelt)[index] if is_numeric else texts
+
+
+def _in_order(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct names, the shorter first as numbers would be, and each name's place in those."""
+    distinct, index = _numbered(names)
+    order = np.lexsort((distinct, np.char.str_len(distinct.astype(str))))
+    return distinct[order], np.argsort(order)[index]
 
 
 def _tidy(texts: pa.Array) -> np.ndarray:

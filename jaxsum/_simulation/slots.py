@@ -60,6 +60,10 @@ class State(NamedTuple):
         return mean * self.strength
 
 
+class _ReducedState(State):
+    """Cells whose fading has fewer dimensions than their arrays have antennas."""
+
+
 @lists_keywords
 def reset(
     key: Array,
@@ -122,7 +126,7 @@ def _reset(
     )
     valid = ARGUMENTS["correlation"].holds(correlation) & ARGUMENTS["memory"].holds(memory)
     key, first = jax.random.split(key)
-    return State(
+    return (State if array_gain == 1 else _ReducedState)(
         key=key,
         slot=jnp.zeros((), jnp.int32),
         fading=rayleigh_fading(first, (*by_user, antennas), dtype),
@@ -151,12 +155,11 @@ def step(
     Args:
         state: From `reset` or `step`.
         weights: `[..., K]`, positive.
-        alpha, power, keywords: As for `schedule`. No more users are served than the fading has
-            dimensions.
+        alpha, power, keywords: As for `schedule`. At most `dimensions` users are served.
     """
-    dimensions = state.fading.shape[-1]
-    served = min(check_count("max_users", keywords["max_users"], 1), dimensions)
-    keywords["max_users"] = served
+    if isinstance(state, _ReducedState):
+        wanted = check_count("max_users", keywords["max_users"], 1)
+        keywords["max_users"] = min(wanted, state.fading.shape[-1])
     sent = schedule(
         _channels(state),
         alpha,

@@ -128,7 +128,7 @@ class ScenarioDrops(Source):
 
     def with_link_budget(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
         """The keywords, with the standard's power and bandwidth where they give no SNR."""
-        usual: dict[str, Any] = {} if keywords["weight_exponent"] else {"scheme": "cus"}
+        usual: dict[str, Any] = {"scheme": "cus"} if keywords["weight_exponent"] is None else {}
         if keywords["snr_db"] is None:
             usual["tx_dbm"] = self.power_dbm
             if keywords["noise_dbm"] is None:

@@ -62,6 +62,10 @@ def test_a_sweep_takes_a_list():
         (lambda: jaxsum.sum_rate(GAINS, 0.5, 0, antennas=8, dimensions=4.5), "got 4.5"),
         (lambda: jaxsum.sum_rate(GAINS, 0.5, 0, antennas=128, dimensions=65), "2 to 64"),
         (lambda: jaxsum.sum_rate(GAINS, 0.5, 0, antennas=1025, dimensions=4), "2 to 1,024"),
+        (
+            lambda: jaxsum.slots.step(jaxsum.slots.reset(KEY, GAINS, 0), 1, 1, max_users=3),
+            "exceeds",
+        ),
         (lambda: jaxsum.sweep(dimensions=4), "exceeds --antennas 2"),
         (lambda: jaxsum.effective_dimensions(PANEL[0]), "For one draw"),
         (lambda: jaxsum.effective_dimensions(PANEL[:, :1]), "no draw with two users"),

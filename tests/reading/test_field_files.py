@@ -122,3 +122,14 @@ def test_rsrp_stands_against_the_noise_of_one_subcarrier():
     truth = oracle.sum_rate([1, 0.1], 0.5, -85 + 174 - 10 * np.log10(15e3) - 7)
     assert_allclose(found.summary["sum_rate"], truth, 1e-5)
     assert_allclose(found.summary["sum_rate_mbps"], 20 * truth, 1e-5)
+
+
+def test_columns_pair_up_by_their_numbers_and_no_stray_entry_splits_a_place():
+    log = pd.read_csv(FILES / "neighbour_slots.csv")
+    shuffled = log[["PCI2", "PCI", "PCI1", "RSRP1", "RSRP(dBm)", "RSRP2"]]
+    usual, found = (jaxsum.network(x, **POWERS, **SLOTS).summary for x in (log, shuffled))
+    assert found.equals(usual)
+    long = pd.read_csv(FILES / "long_cell_id.csv")
+    long.loc[1, "longitude"] = np.nan
+    with pytest.raises(ValueError, match="row 2 of the data has '' for its place"):
+        jaxsum.network(long, cell_columns=4, cell_id_columns=3, place_columns=[1, 2], **POWERS)

@@ -54,6 +54,7 @@ class Drops(Source):
 
     def attenuate(self, backoff_db: np.ndarray) -> None:
         """Lower each cell's power by so many dB."""
+        self._layout = {**self._layout, "tune": backoff_db.round(2).tolist()}  # For a resume.
         self.places = self.places._replace(gains=self.places.gains * 10 ** (-backoff_db / 10))
 
     def _crowded(self, problem: str) -> ValueError:
