@@ -1,17 +1,17 @@
 """Add the user who raises the sum rate most, until none does. Arrays end in an axis of draws."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._backend.folds import pick, sum_over
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.planar import Planar
 from jaxsum._model.choices import Model
 from jaxsum._simulation.channels import Links, is_more_than_rounding
 from jaxsum._simulation.precoding import RateOf, equal_shares, transmit, waterfilling
+from jaxsum._simulation.span import Span
 
 Worth = Callable[[Array, Array], Array]
 """Each candidate's set's worth, `[K, D]`, from its members' gains and priorities, `[n, K, D]`."""
@@ -44,22 +44,11 @@ def greedy(links: Links, present: Array, model: Model, rate_of: RateOf, room: in
     return _while_it_pays(totals, lambda *_: None, None, present, model.max_users, links.snr.dtype)
 
 
-class _Span(NamedTuple):
-    """Zero forcing among those served, from which each candidate's effect follows at once."""
-
-    outside: Planar
-    """`[K, M, D]`, each direction's part outside their span."""
-    inside: Planar
-    """`[n, K, D]`, the rest of it, as multiples of their directions."""
-    inverse_gains: Array
-    """`[n, D]`, by what factor each one's gain falls short of its best."""
-
-
 def greedy_zero_forcing(links: Links, priorities: Array, slots: int, worth: Worth) -> Array:
     """`[slots, D]`, out of the users with a positive priority, `[K, D]`."""
     snr, places = links.effective_snr, jnp.arange(slots)[:, None, None]
 
-    def totals(users: Array, slot: Array, span: _Span) -> Array:
+    def totals(users: Array, slot: Array, span: Span) -> Array:
         left = span.outside.squared_norm()
         is_apart = is_more_than_rounding(left)[:, 0]
         left = jnp.where(is_apart, left, 1)[None]
@@ -70,25 +59,12 @@ def greedy_zero_forcing(links: Links, priorities: Array, slots: int, worth: Wort
         own = jnp.where(places == slot, priorities[None], stored(pick(priorities, users))[:, None])
         return jnp.where(is_apart, worth(stored(gains), stored(own)), -1)
 
-    def widened(span: _Span, slot: Array, user: Array) -> _Span:
-        chosen = jnp.maximum(user, 0)[None, None]
-        axis = span.outside.each(lambda x: stored(jnp.take_along_axis(x, chosen, 0)))
-        own = span.inside.each(lambda x: stored(jnp.take_along_axis(x, chosen, 1)))
-        inverse_gain = 1 / jnp.maximum(axis.squared_norm(), 1e-30)
-        along = span.outside.inner(axis) * inverse_gain
-        return _Span(
-            span.outside - along[:, None] * axis,
-            along[None].where(places == slot, span.inside - own * along[None]),
-            jnp.where(
-                places[:, 0] == slot,
-                inverse_gain,
-                span.inverse_gains + own.power()[:, 0] * inverse_gain,
-            ),
-        )
+    def widened(span: Span, slot: Array, user: Array) -> Span:
+        return span.with_user(slot, user)[0]
 
-    nothing = Planar.of(jnp.zeros((slots, *snr.shape), snr.dtype))
-    span = _Span(Planar.of(links.direction), nothing, jnp.ones((slots, snr.shape[1]), snr.dtype))
-    return _while_it_pays(totals, widened, span, priorities > 0, slots, snr.dtype)
+    return _while_it_pays(
+        totals, widened, Span.of_nobody(links, slots), priorities > 0, slots, snr.dtype
+    )
 
 
 def _while_it_pays(

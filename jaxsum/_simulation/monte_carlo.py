@@ -22,6 +22,7 @@ from jaxsum._simulation.channels import Links, estimated, normalise
 from jaxsum._simulation.fading import Fading, rayleigh_fading
 from jaxsum._simulation.precoding import rate_of, sinrs
 from jaxsum._simulation.scheduling import by_user, held_per_channel, serve, spare_room
+from jaxsum._simulation.span import beamless_rates, has_beamless_rates
 
 _THREEFRY = "threefry2x32"
 _LEAST_HELD = 256  # So that a CPU's chunk has no more draws than it has lanes.
@@ -59,6 +60,9 @@ def draw_block(
         links = estimated(Links(direction, links.snr * (1 - error[:, None])), snr, error[:, None])
     rank = jnp.where(gains[:, None] > 0, _rank(for_order, scenario, strength, model), -1)
     rate = rate_of(*jax.tree.map(lambda x: x[:, None], (scenario.sinr_db, scenario.link_rates)))
+    is_usual = propagation.fading is None and (error is None or propagation.receiver == "bound")
+    if is_usual and has_beamless_rates(model):
+        return beamless_rates(links, rank, scenario.alpha[None], model, rate)
     users, sent = serve(links, rank, scenario.alpha[None], model, rate, room)
     if error is None or propagation.receiver == "bound":
         return users, sent.rates

@@ -1,5 +1,6 @@
 """Each method's sum rates on the same channels."""
 
+import functools
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -7,13 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
+from jaxsum._backend.batching import map_rows
 from jaxsum._backend.devices import Devices
+from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._baselines.api import ITERATIONS, capacity_batch, wmmse_batch
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import ADMISSIONS, Model
+from jaxsum._simulation.channels import as_links
+from jaxsum._simulation.precoding import rate_of
 from jaxsum._simulation.scheduling import schedule_batch
+from jaxsum._simulation.span import beamless_rates, has_beamless_rates
 from jaxsum._workflows.compare.channels import Channels
 
 BASELINES = ("capacity", "wmmse")
@@ -98,8 +104,21 @@ def _sum_rates(rows: tuple[Array, ...], method: str | Model) -> Any:
         return capacity_batch(channels, snr_db)[:, None]
     if not isinstance(method, Model):
         return wmmse_batch(channels, snr_db, jnp.ones(1), ITERATIONS).rates.sum(-1, keepdims=True)
+    if alphas.shape[1] > 1 and has_beamless_rates(method):
+        held = 8 * (channels[0].size + method.max_users * weights.shape[1])
+        kernel, result = functools.partial(_scan, model=method), ShapeDtypeStruct((), alphas.dtype)
+        arrays = channels[:, None], alphas, snr_db[:, None], weights[:, None]
+        return map_rows(kernel, arrays, (2, 0, 0, 1), result, MemoryEstimate(held, held))
     weights = weights[:, None]
     given = Scenarios(
         jnp.ones_like(weights), alphas, snr_db[:, None], weights if method.has_weights else None
     )
     return schedule_batch(channels[:, None], given, None, method).rates.sum(-1)
+
+
+def _scan(chunk: tuple[Array, ...], model: Model) -> Array:
+    """The sum rates `[B]` of a threshold scheduler, with no beam built."""
+    channels, alpha, snr_db, weights = chunk
+    links, norm = as_links(channels, snr_db)
+    rank = jnp.where(norm > 0, norm * jnp.sqrt(weights), -1)
+    return beamless_rates(links, rank, alpha, model, rate_of(None, None))[1].sum(0)
