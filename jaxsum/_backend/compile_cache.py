@@ -87,7 +87,7 @@ def load_or_compile(
 def evict(cache: Path) -> None:
     """Remove the least recently used entries past `JAX_COMPILATION_CACHE_MAX_SIZE`, or 1 GiB.
 
-    Without that setting, JAX's own entries in a folder that the user chose are left alone.
+    Without that setting, JAX's own entries in any but the usual folder are left alone.
     """
     limit = jax.config.values["jax_compilation_cache_max_size"]
     is_ours = limit >= 0 or cache == platformdirs.user_cache_path("jaxsum", appauthor=False)
