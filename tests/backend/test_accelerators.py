@@ -15,7 +15,7 @@ from jaxsum._backend import layout
 from cases import PAPER_CELL
 
 KEY = jax.random.key(0)
-GROUP = {"antennas": 4, "max_users": 3, "admit": "span"}
+GROUP = {"antennas": 16, "max_users": 3, "admit": "span"}
 KERNELS = {
     "sum_rate": lambda g: jaxsum.sum_rate(g, 0.5, 10.0),
     "weighted": lambda g: jaxsum.sum_rate(g, 0.5, 10.0, scheme="weighted", weights=g, antennas=4),

@@ -95,4 +95,4 @@ def test_the_fitted_model_predicts_a_panel_and_compare_judges_on_unseen_draws():
         .mean(-1)
     )
     assert_allclose([cus["best_rate"], cus["loss"]], [best, 1 - given / best], 2e-3, 1e-4)
-    assert jaxsum.sum_rate(gains, cus["best_alpha"], 135, antennas=64, **model) > 1.15 * best
+    assert jaxsum.optimal_alpha(gains, 135, antennas=64, **model).rate > 1.15 * best
