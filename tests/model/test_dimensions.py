@@ -95,4 +95,6 @@ def test_the_fitted_model_predicts_a_panel_and_compare_judges_on_unseen_draws():
         .mean(-1)
     )
     assert_allclose([cus["best_rate"], cus["loss"]], [best, 1 - given / best], 2e-3, 1e-4)
-    assert jaxsum.optimal_alpha(gains, 135, antennas=64, **model).rate > 1.15 * best
+    plain = jaxsum.optimal_alpha(gains, 135, antennas=64, **model)
+    true = jaxsum.schedule(PANEL[32:], np.full((2, 1), plain.alpha), 135, gains=gains, **model)
+    assert plain.rate > 1.15 * true.rates.sum(-1).mean(), "without dimensions, it is far off"
