@@ -128,7 +128,7 @@ def user_cell(
 def place_by_user(
     scenarios: Scenarios, model: Model, accuracy: Any, make: Callable[..., Rule]
 ) -> tuple[UserCell, Quadrature]:
-    """`make_cell` on any rule, which `make` gives for the precision and the span of the weights."""
+    """`user_cell` on any rule, which `make` gives for the precision and the span of the weights."""
     gains = stored(scenarios.gains)
     present = gains > 0
     weights = gains if scenarios.weights is None else scenarios.weights

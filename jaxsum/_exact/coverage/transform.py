@@ -133,7 +133,7 @@ def invert(lattice: EvenNodes, products: Sequence[tuple[Array, Array]]) -> Array
 
 
 def throughput_weights(lattice: EvenNodes, steps: Array) -> Array:
-    """`[F, K, B]`: a user's throughput is the real part of Σ φ·worth, for these `steps` of rate."""
+    """`[F, K, B]`: a user's throughput is the real part of Σ φ·weight, for these rate `steps`."""
 
     def at(term: tuple[Array, Array]) -> Array:
         cycles, weight = term

@@ -171,5 +171,5 @@ def _by_chance(above: Array, _below: Array, present: Headcount) -> Array:
 
 
 def rivals_under(model: Model) -> Callable[[Array, Array, Headcount], Array]:
-    """What gives `Standing.rivals`, from each user's chances to be above and below."""
+    """What gives `RankTerms.rivals`, from each user's chances to be above and below."""
     return {"rus": _by_chance, "cus": _by_fading}.get(model.scheme, _by_weight)

@@ -31,7 +31,7 @@ def over_snr(tails: Tails, single: Array, paired: Array) -> Parts:
 
 
 def rate_if_above(snr: Array, threshold: Threshold, model: Model) -> Array:
-    """The integral of `steps` up to this SNR, where all users are above it."""
+    """The integral of `rate_increments` up to this SNR, where all users are above it."""
     snr = jnp.minimum(snr, MOST_SNR)
     paired = PAIRINGS[model.beamformer].rate(snr, threshold.alignment, model.antennas)
     return threshold.alone * log1p_of_twice(snr) + 2 * threshold.passing * threshold.tested * paired

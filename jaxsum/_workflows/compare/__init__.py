@@ -17,7 +17,7 @@ from jaxsum._model.checks import warn_of_mean_snr
 from jaxsum._model.choices import ADMISSIONS, check_count, check_name
 from jaxsum._runner.tables import check_table_path, table_file
 from jaxsum._simulation.selection import check_set_count
-from jaxsum._workflows.axes import MOST_DB, is_best, parse_axis, parse_names
+from jaxsum._workflows.axes import MOST_DB, as_texts, is_best, parse_axis, parse_names
 from jaxsum._workflows.compare.channels import Channels, drawn_channels, read_channels
 from jaxsum._workflows.compare.methods import (
     METHODS,
@@ -148,8 +148,7 @@ def _methods(
         notes = tuple(f"left out {name}: {why}" for name, why in reasons.items())
         return tuple(x for x in (*METHODS, *others) if scheme_of(x) not in reasons), notes
 
-    names = given.split(",") if isinstance(given, str) else given
-    chosen = parse_names("--methods", ["capacity", *names], (*METHODS, *WITH_NAMED_TEST))
+    chosen = parse_names("--methods", ["capacity", *as_texts(given)], (*METHODS, *WITH_NAMED_TEST))
     for name in reasons.keys() & set(map(scheme_of, chosen)):
         raise ValueError(f"--methods {name} cannot run on these channels: {reasons[name]}")
     if "exhaustive" in chosen:

@@ -16,6 +16,7 @@ from jaxsum._search.network import Network, Settings
 from jaxsum._workflows.axes import MOST_DB, parse_axis, parse_names
 from jaxsum._workflows.network.source import Drops
 from jaxsum._workflows.network.tuning import (
+    MOST_BACKOFF_DB,
     STEPS,
     Tuning,
     TuningKeywords,
@@ -26,8 +27,6 @@ from jaxsum._workflows.network.tuning import (
 )
 from jaxsum._workflows.plan import Plan, seed_of
 from jaxsum._workflows.scenarios import ScenarioDrops
-
-_MOST_BACKOFF_DB = 20.0
 
 
 def tune_source(
@@ -109,4 +108,4 @@ def _tune_powers(
 
     start = {"snr_db": by_cell("snr_db", full_db, source.cells)}
     training, test = map(drawing_from, np.array_split(pool, 2))
-    return tuned(training, test, start, {}, _MOST_BACKOFF_DB, STEPS, seed, progress)[1]
+    return tuned(training, test, start, {}, MOST_BACKOFF_DB, STEPS, seed, progress)[1]

@@ -21,7 +21,7 @@ from jaxsum._workflows.axes import parse_names, parse_number
 from jaxsum._workflows.scenarios import key_of
 
 _TEST_DROPS, _PILOT_DROPS = 200, 16
-STEPS = 200
+STEPS, MOST_BACKOFF_DB = 200, 20.0
 
 
 class TuningKeywords(ServiceKeywords, ChannelKeywords, total=False):
@@ -65,7 +65,7 @@ def tune_network(
     rows: int = 1,
     load: Numbers = 1.0,
     tilt_range_deg: tuple[float, float] = (0.0, 20.0),
-    most_backoff_db: float = 20.0,
+    most_backoff_db: float = MOST_BACKOFF_DB,
     steps: int = STEPS,
     seed: int = 0,
     progress: Callable[[int, int], object] | None = None,
