@@ -44,6 +44,25 @@ def phasor(turns: Array) -> tuple[Array, Array]:
     return cos_sin(2 * math.pi * (turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)))
 
 
+@jax.custom_jvp
+def arctangent(x: Array) -> Array:
+    """To the precision of 1, not of a small result. XLA's own is not vectorised on every CPU."""
+    w = (abs(x) - 1) / (abs(x) + 1)
+    series = _arctangent_series(8 if is_single(x) else 19)
+    return jnp.copysign(math.pi / 4 + w * polynomial(series, w * w), x)
+
+
+@arctangent.defjvp
+def _arctangent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return arctangent(*primals), tangents[0] / (1 + primals[0] ** 2)
+
+
+@functools.cache
+def _arctangent_series(degree: int) -> tuple[float, ...]:
+    """A near-minimax polynomial in w² for atan(w) / w, up to w = 1."""
+    return _near_minimax(lambda x: np.arctan(np.sqrt(x)) / np.sqrt(x), degree, (0, 1))
+
+
 def at_most(x: Array, cap: float) -> Array:
     """`minimum`, for an `x` that is never NaN. A CPU would spend time on that case."""
     return jnp.where(x < cap, x, cap) if on_cpu() else jnp.minimum(x, cap)

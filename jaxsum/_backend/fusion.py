@@ -1,5 +1,6 @@
 """Hints that steer how XLA fuses kernels. None changes a value, and each is for one platform."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from jaxsum._backend.layout import TILE_LANES, on_cpu
 
 T = TypeVar("T")
 _MOST_UNROLLED = 16
+_MOST_STACKED = 24
 
 
 def is_few(count: int) -> bool:
@@ -39,6 +41,22 @@ def _divided_by_one(x: Array) -> Array:
 @_divided_by_one.defjvp
 def _divided_by_one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _divided_by_one(*primals), tangents[0] / _opaque_one(*primals)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def repeated(x: Array, axis: int, count: int) -> Array:
+    """`x` broadcast along a new axis."""
+    return jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
+
+
+@repeated.defjvp
+def _repeated_jvp(
+    axis: int, count: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """In reverse, a stack becomes a sum that fuses, and a broadcast a reduction that does not."""
+    if on_cpu() and count <= _MOST_STACKED:
+        return repeated(*primals, axis, count), jnp.stack(tangents * count, axis)
+    return repeated(*primals, axis, count), repeated.fun(*tangents, axis, count)
 
 
 def on_all_cores(row: Array, lanes: int) -> Array:

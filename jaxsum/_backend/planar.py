@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.folds import sum_over
@@ -25,6 +26,11 @@ class Planar:
         """Split a complex or a real array."""
         return cls(x.real, x.imag).each(stored)
 
+    @classmethod
+    def constant(cls, x: np.ndarray, dtype: Any) -> "Planar":
+        """A complex table, with parts of this type."""
+        return cls(jnp.asarray(x.real, dtype), jnp.asarray(x.imag, dtype))
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of either part."""
@@ -41,6 +47,9 @@ class Planar:
 
     def __getitem__(self, index: Any) -> "Planar":
         return self.each(lambda x: x[index])
+
+    def __add__(self, other: "Planar") -> "Planar":
+        return self.each(jnp.add, other)
 
     def __sub__(self, other: "Planar") -> "Planar":
         return self.each(jnp.subtract, other)

@@ -3,12 +3,11 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.fusion import stored
+from jaxsum._backend.fusion import repeated, stored
 from jaxsum._backend.layout import on_cpu
 
 _FACTORS_A_PASS = 4  # A polynomial goes through memory once for so many.
@@ -90,7 +89,7 @@ def _in_passes(constant: Array, linear: Array) -> list[Array]:
 
 def _times(polynomial: Array, taps: list[Array]) -> Array:
     def one_pass(product: Array, taps: list[Array]) -> tuple[Array, None]:
-        rows = [_repeated(tap, 0, len(product)) for tap in taps]
+        rows = [repeated(tap, 0, len(product)) for tap in taps]
         terms = (shifted(product, power) * row for power, row in enumerate(rows))
         return functools.reduce(jnp.add, terms), None
 
@@ -108,25 +107,8 @@ def lanewise_product(left: Array, right: Array) -> Array:
     if not on_cpu() or len(right) > _MOST_TERMS_WRITTEN_OUT:
         return (left[:, :, None] * right[None]).sum(1)
     pairs = zip(jnp.unstack(stored(left), axis=1), stored(right), strict=True)
-    terms = (_repeated(x, 1, len(y)) * _repeated(y, 0, len(x)) for x, y in pairs)
+    terms = (repeated(x, 1, len(y)) * repeated(y, 0, len(x)) for x, y in pairs)
     return functools.reduce(jnp.add, terms)
-
-
-def _broadcast(x: Array, axis: int, count: int) -> Array:
-    return jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
-
-
-_repeated = jax.custom_jvp(_broadcast, nondiff_argnums=(1, 2))
-
-
-@_repeated.defjvp
-def _repeated_jvp(
-    axis: int, count: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    """In reverse, a stack becomes a sum that fuses, and a broadcast a reduction that does not."""
-    if on_cpu() and count <= _MOST_TERMS_WRITTEN_OUT:
-        return _repeated(*primals, axis, count), jnp.stack(tangents * count, axis)
-    return _repeated(*primals, axis, count), _broadcast(*tangents, axis, count)
 
 
 def table_product(table: np.ndarray, lanes: Array) -> Array:

@@ -98,11 +98,16 @@ def make_even_rule(
     """
     tolerance = 1e-5 if dtype == jnp.float32 else 1e-8
     step, highest = step_and_reach(rivals, antennas, tolerance, of_density, served)
-    z = np.geomspace(1e-6, antennas, 1000)
-    below = np.exp(antennas * np.log(z) - z - math.lgamma(antennas + 1)) / (1 - z / (antennas + 1))
-    lowest, step = float(z[below < tolerance][-1]), step / refine
+    lowest, step = lowest_fading(antennas, tolerance), step / refine
     index = np.arange(math.ceil(math.log(span * highest / lowest) / step) + 1)
     return Rule(np.exp(step * index), np.full(len(index), step), step, 0, lowest, highest)
+
+
+def lowest_fading(antennas: int, chance: float) -> float:
+    """The z below which the fading of so many antennas lies with at most this `chance`."""
+    z = np.geomspace(1e-6, antennas, 1000)
+    below = np.exp(antennas * np.log(z) - z - math.lgamma(antennas + 1)) / (1 - z / (antennas + 1))
+    return float(z[below < chance].max(initial=0) or chance)
 
 
 def _merge_lowest(levels: np.ndarray, log_weights: np.ndarray, tolerance: float) -> int:

@@ -114,17 +114,13 @@ class GroupThroughput(_Throughput):
 def _memory_by_user(users: int, levels: int, model: Model, dtype: np.dtype) -> MemoryEstimate:
     """The memory estimate of the transforms and their inversion."""
     waves = 2 * len(make_band(users, model, dtype).cycles)
-    roles = users if model.serves_groups else 2
-    held = users * roles * (4 * waves + 8 * TRANSFORM_BLOCK) + 12 * users * levels
     if model.serves_groups:
-        held += (model.max_users**2 + 4 * users) * (waves + users)
-    else:
-        held += (
-            4
-            * GPU_STORED_TERMS_PER_ITERATION
-            * waves
-            * (levels if model.beamformer == "mrt" else 1)
-        )
+        held = users * waves * 30 + (model.max_users**2 + 4 * users) * (waves + users)
+        return MemoryEstimate(held, 2 * held)
+    held = 2 * users * (4 * waves + 8 * TRANSFORM_BLOCK) + 12 * users * levels
+    held += (
+        4 * GPU_STORED_TERMS_PER_ITERATION * waves * (levels if model.beamformer == "mrt" else 1)
+    )
     return MemoryEstimate(held // 2, held)
 
 

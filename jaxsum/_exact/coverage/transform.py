@@ -22,7 +22,13 @@ from jax import Array, lax
 from jaxsum._backend.elementary import phasor
 from jaxsum._backend.fusion import stored
 from jaxsum._exact.common.placement import UserCell, at_block, place_by_user
-from jaxsum._exact.common.quadrature import Node, Quadrature, integrate_blocks, make_even_rule
+from jaxsum._exact.common.quadrature import (
+    Node,
+    Quadrature,
+    integrate_blocks,
+    lowest_fading,
+    make_even_rule,
+)
 from jaxsum._exact.common.ranking import rivals_in
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
@@ -44,6 +50,8 @@ class Band:
     depth: float
     """−log β is at most this, but for a `negligible` chance."""
     negligible: float
+    refine: float
+    """Nodes to a step of the even rule. The shortest wave of the series has two."""
 
     @property
     def width(self) -> float:
@@ -53,7 +61,7 @@ class Band:
 
 @functools.cache
 def make_band(users: int, model: Model, dtype: Any) -> Band:
-    """The band that keeps errors to a tenth of the promise for pairs."""
+    """The band that keeps errors to a tenth of the promise."""
     antennas, served = model.antennas, max(model.max_users, 2)
     rule = make_even_rule(rivals_in(users, model), antennas, served, dtype, 1.0, of_density=True)
     negligible = 1e-6 if dtype == jnp.float32 else 1e-10
@@ -62,9 +70,15 @@ def make_band(users: int, model: Model, dtype: Any) -> Band:
     ways = math.comb(antennas - 1, order) if model.beamformer == "zf" else 1
     depth = math.log(ways / negligible) / order
     low, high = math.log(rule.lowest_fading / served) - depth, math.log(1.2 * rule.highest_fading)
-    index = np.arange(math.ceil((high - low) / rule.step)) + 0.5
+    refine, count = 2.0, math.ceil((high - low) / rule.step)
+    if model.serves_groups:
+        # Their promise is looser. z·β is at worst Gamma(order), and whole vectors are faster.
+        refine, low = 1.5, math.log(lowest_fading(order, negligible) / served)
+        count = math.ceil((high - low) * refine / (2 * rule.step)) | 7
+        low = high - 2 * count * rule.step / refine
+    index = np.arange(count) + 0.5
     cycles, weights = np.append(0, index / (high - low)), np.append(0.5, -1j / (np.pi * index))
-    return Band(cycles, weights, low, high, depth, negligible)
+    return Band(cycles, weights, low, high, depth, negligible, refine)
 
 
 class EvenNodes(NamedTuple):
@@ -79,15 +93,26 @@ class EvenNodes(NamedTuple):
     """`[K, T, B]`, 0 where a user is absent or a level is above its window, and else 1."""
 
 
-def even_nodes(scenarios: Scenarios, model: Model, rough: bool = False) -> EvenNodes:
-    """`rough` gives the accuracy of float32, whatever the precision."""
-    assert scenarios.sinr_db is not None
+def place_for_band(
+    scenarios: Scenarios, model: Model, rough: bool = False
+) -> tuple[UserCell, Quadrature, Band]:
+    """Even nodes, and their band. `rough` gives the accuracy of float32, whatever the precision."""
     users, dtype = len(scenarios.gains), jnp.dtype("float32") if rough else scenarios.gains.dtype
     band, size = make_band(users, model, dtype), (model.antennas, max(model.max_users, 2))
-    rule = functools.partial(make_even_rule, rivals_in(users, model), *size, refine=2)
-    cell, quadrature = place_by_user(scenarios, model, dtype, rule)
-    log_snr = jnp.log(jnp.maximum(2 * cell.snr, 1e-30))
-    x = jnp.clip(scenarios.sinr_db, -600, 600)[None] * (math.log(10) / 10) - log_snr[:, None]
+    rule = functools.partial(make_even_rule, rivals_in(users, model), *size, refine=band.refine)
+    return *place_by_user(scenarios, model, dtype, rule), band
+
+
+def log_level(sinr_db: Array) -> Array:
+    """The logarithm of an SINR, kept finite."""
+    return jnp.clip(sinr_db, -600, 600) * (math.log(10) / 10)
+
+
+def even_nodes(scenarios: Scenarios, model: Model, rough: bool = False) -> EvenNodes:
+    """`place_for_band`, with each level's place in the series."""
+    assert scenarios.sinr_db is not None
+    cell, quadrature, band = place_for_band(scenarios, model, rough)
+    x = log_level(scenarios.sinr_db)[None] - jnp.log(jnp.maximum(2 * cell.snr, 1e-30))[:, None]
     in_reach = (x < band.high) & (scenarios.gains > 0)[:, None]
     log_scale = cell.scales.log - jnp.log(lax.stop_gradient(cell.scales.inverse))
     place = jnp.clip(x, band.low, band.high) + log_scale[:, None]
@@ -132,19 +157,6 @@ def invert(lattice: EvenNodes, products: Sequence[tuple[Array, Array]]) -> Array
     return total * lattice.in_reach
 
 
-def throughput_weights(lattice: EvenNodes, steps: Array) -> Array:
-    """`[F, K, B]`: a user's throughput is the real part of Σ φ·weight, for these rate `steps`."""
-
-    def at(term: tuple[Array, Array]) -> Array:
-        cycles, weight = term
-        waves = phasor(cycles * lattice.place)
-        cosine, sine = ((x * lattice.in_reach * steps[None]).sum(1) for x in waves)
-        return weight * lax.complex(cosine, -sine)
-
-    found: Array = lax.map(jax.checkpoint(at, prevent_cse=False), _series(lattice))
-    return found
-
-
 def _series(lattice: EvenNodes) -> tuple[Array, Array]:
     band, dtype = lattice.band, lattice.place.dtype
     parts = (jnp.asarray(x, dtype) for x in (band.weights.real, band.weights.imag))
@@ -152,5 +164,5 @@ def _series(lattice: EvenNodes) -> tuple[Array, Array]:
 
 
 def as_chance(value: Array) -> Array:
-    """Cut off the series' ripple below 0."""
-    return jnp.where(value < 0, 0, value)
+    """Cut off the series' ripple below 0. A gradient passes, and so does not need the value."""
+    return value - lax.stop_gradient(jnp.minimum(value, 0))
