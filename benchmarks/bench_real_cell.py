@@ -1,77 +1,105 @@
-"""A group with fair weights, estimation error and the NR table, against a simulator in C."""
+"""The real cell and the groups' simulator: against an earlier release, and a simulator in C."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import released
+from real_cells import ALPHA, CELLS, ERROR, NR, Cell
 
 import jaxsum
+from jaxsum._workflows.compare.channels import Channels
+from jaxsum._workflows.compare.methods import Bench, model_of
 
 import compiled_c
+import workloads
 from timing import Result, cost, race, shown, speedup
 
-_CELLS = {"small": (20, 8, 6, 256, 1 << 16), "large": (64, 64, 16, 16, 1 << 11)}
-"""Users, antennas and the most served, and the cells and draws that are timed."""
-_ALPHA, _ERROR, _NR = 0.7, 0.03, jaxsum.nr_cqi_table()
+_THRESHOLDS = np.linspace(0.05, 0.95, 19, dtype="float32")
+_SMALL_AND_LARGE = {name: CELLS[name] for name in ("small", "large")}
 
 
 def real_cell() -> Iterator[Result]:
-    for name, sizes in _CELLS.items():
-        yield from _real_cell(name, *sizes)
+    for name, cell in _SMALL_AND_LARGE.items():
+        yield from _exact_rates(name, cell)
+    setup = "import real_cells; cell = real_cells.CELLS['small']; weights = cell.gains**0.2"
+    calls = "jax.grad(cell.utility)(weights)", "jaxsum.sum_rate(jaxsum.paper_cell(10), 0.5, 10.0)"
+    ours, plain = np.min([[workloads.first_time(setup, x) for x in calls] for _ in range(3)], 0)
+    work, against = "the small cell's first gradient", "the first `sum_rate` of the paper's cell"
+    yield Result(work, against, ours / plain, 5, False, f"{shown(ours)} against {shown(plain)}")
 
 
-def _real_cell(
-    name: str, users: int, antennas: int, served: int, cells: int, draws: int
-) -> Iterator[Result]:
-    mean_db = np.random.default_rng(0).normal(6, 9, (cells, users)).clip(-10, 25)
-    gains = (10 ** (mean_db / 10) * 4 / antennas).astype("float32")
-    weights, group = gains**0.2, {"antennas": antennas, "max_users": served, "admit": "span"}
-
-    def rates(weights: jax.Array, link: Any = _NR) -> jax.Array:
-        return jaxsum.user_rates(
-            gains,
-            _ALPHA,
-            0.0,
-            scheme="weighted",
-            weights=weights,
-            csi_error=_ERROR,
-            link=link,
-            **group,
-        ).rate
-
-    gradient = jax.jit(jax.grad(lambda weights: jnp.log(rates(weights) + 1e-3).sum()))
+def _exact_rates(name: str, cell: Cell) -> Iterator[Result]:
+    gradient = functools.partial(jax.jit(jax.grad(cell.utility)), cell.gains**0.2)
     exact, ideal, slope = race(
-        lambda: rates(weights), lambda: rates(weights, None), lambda: gradient(weights), rounds=3
+        cell.user_rates, lambda: cell.user_rates(link=None), gradient, rounds=9
     )
-    yield cost(f"`user_rates` of {cells} {name} real cells", "without the table", exact, ideal, 3)
+    work = f"`user_rates` of {cell.cells} {name} real cells"
+    yield cost(work, "without the table", exact, ideal, 3)
     yield cost("its gradient in the weights", "its value", slope, exact, 3)
     if (peer := compiled_c.simulator()) is None:
         return
 
-    snr, sizes = gains[0] * (1 - _ERROR) / (1 + _ERROR * gains[0]), (_ALPHA, antennas, served)
-    ours, theirs, real = race(
-        lambda: jaxsum.simulate(jax.random.key(0), gains[0], _ALPHA, 0.0, draws=draws, **group),
-        lambda: peer(draws, gains[0], gains[0], *sizes),
-        lambda: peer(draws, snr, weights[0], *sizes, _NR),
-        rounds=3,
+    gains, truth = cell.gains[0], np.asarray(cell.user_rates())[0]
+    given = (
+        gains * (1 - ERROR) / (1 + ERROR * gains),
+        gains**0.2,
+        ALPHA,
+        cell.antennas,
+        cell.served,
+        NR,
     )
-    yield speedup(
-        f"`simulate`, {draws:,} draws of a {name} cell, ideal links", "C", ours, theirs.best, 1
-    )
-
-    many, truth = 16 * draws, np.asarray(rates(weights))[0]
-    mean, deviation = peer(many, snr, weights[0], *sizes, _NR)
-    truth = np.append(truth, truth.sum())
-    np.testing.assert_array_less(abs(mean - truth), 5 * deviation / many**0.5 + 1e-4)
+    draws, truth = 16 * cell.draws, np.append(truth, truth.sum())
+    mean, deviation = peer(draws, *given)
+    np.testing.assert_array_less(abs(mean - truth), 5 * deviation / draws**0.5 + 1e-4)
+    exact, simulated = race(cell.user_rates, lambda: peer(cell.draws, *given), rounds=9)
     for what, spread in (
         ("sum rate", deviation[-1] / mean[-1]),
         ("median user's rate", np.median(deviation[:-1] / np.maximum(mean[:-1], 1e-9))),
     ):
         for error in (0.01, 0.001):
-            time, own = real.best / draws * (spread / error) ** 2, exact.best / cells
+            time, own = simulated.best / cell.draws * (spread / error) ** 2, exact.best / cell.cells
             work, against = f"the exact {what} of a {name} real cell", f"C, to {error:.1%}"
-            yield Result(
-                work, against, time / own, None, True, f"{shown(own)} against {shown(time)}"
-            )
+            detail = f"{shown(own)} against {shown(time)}"
+            yield Result(work, against, time / own, None, True, detail)
+
+
+def real_cell_releases() -> Iterator[Result]:
+    with released.release() as old:
+        for name, call, work, target in (
+            ("small", "user_rates", "`user_rates` of {0.cells} small real cells", 5),
+            ("large", "user_rates", "`user_rates` of {0.cells} large real cells", 5),
+            ("small", "best_rates_on_uma", "`optimal_alpha` of 256 small UMa cells, `mus`", 5),
+            ("middling", "simulated_on_real_links", "`simulate`, {0.draws:,} draws, 16 of 32", 6),
+        ) * (old is not None):
+            calls = getattr(CELLS[name], call), functools.partial(old, name, call)
+            ours, theirs = race(*calls)
+            np.testing.assert_allclose(*(x() for x in calls), rtol=1e-4, atol=1e-4)
+            yield speedup(work.format(CELLS[name]), released.COMMIT, ours, theirs.best, target)
+
+
+def group_simulation() -> Iterator[Result]:
+    for name, cell in _SMALL_AND_LARGE.items():
+        yield from _simulation(name, cell)
+
+
+def _simulation(name: str, cell: Cell) -> Iterator[Result]:
+    one, many = race(cell.simulated, lambda: cell.simulated(_THRESHOLDS), rounds=9)
+    yield cost(f"`simulate`, 19 thresholds of a {name} cell", "one", many, one, 6)
+    if (peer := compiled_c.simulator()) is not None:
+        given = cell.draws, cell.gains[0], cell.gains[0], ALPHA, cell.antennas, cell.served
+        ours, theirs = race(cell.simulated, lambda: peer(*given), rounds=9)
+        mean, deviation = (x[-1] for x in peer(*given))
+        assert abs(mean - cell.simulated()) < 5 * deviation * (2 / cell.draws) ** 0.5
+        work = f"`simulate`, {cell.draws:,} draws of a {name} cell, ideal links"
+        yield speedup(work, "C", ours, theirs.best, 1)
+
+    sizes = {"antennas": cell.antennas, "draws": cell.draws // 8}
+    channels = np.asarray(jaxsum.rayleigh_channels(jax.random.key(0), cell.gains[0], **sizes))
+    bench = Bench(Channels(name, channels[None], None), 0, "float32")
+    search = functools.partial(
+        bench.rates, "mus", model_of("mus", cell.antennas, cell.served, "span"), 0.0
+    )
+    many, one = race(lambda: search(_THRESHOLDS), lambda: search([ALPHA]))
+    yield cost(f"`compare`, 19 thresholds of a {name} cell", "one, with its beams", many, one, 6)

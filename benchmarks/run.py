@@ -43,6 +43,8 @@ BENCHMARKS = {
         bench_groups.groups,
         bench_groups.group_scaling,
         bench_real_cell.real_cell,
+        bench_real_cell.real_cell_releases,
+        bench_real_cell.group_simulation,
         bench_links.links,
         bench_links.network,
         networks.scenario_gains,

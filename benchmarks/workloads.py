@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from real_cells import UMA_FILE
 
 from jaxsum._exact.common.placement import pooled_cell
 from jaxsum._exact.pairs.ladders import LadderCurve
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 
-UMA_FILE = Path(__file__).parents[1] / "tests" / "data" / "uma_path_loss_db.csv"
 Workload = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -52,14 +52,21 @@ def in_new_process(code: str) -> str:
     return subprocess.check_output(command, text=True, env=env).splitlines()[-1]
 
 
-def first_call(call: str, count: int, users: int) -> float:
-    """The seconds of a `call` of jaxsum on `gains`, in a new process with no cache."""
+def first_time(setup: str, call: str) -> float:
+    """The seconds of a `call`, after this `setup`, in a new process with no cache."""
     code = f"""
-import time, jax, jaxsum, numpy as np
+import sys, time, jax, jaxsum, numpy as np
+sys.path.append({str(Path(__file__).parent)!r})
 jax.config.update("jax_enable_compilation_cache", False)
-gains = jax.device_put(np.random.default_rng(0).uniform(0.5, 1.5, {count, users}) ** -4)
+{setup}
 start = time.perf_counter()
-jax.block_until_ready(jaxsum.{call})
+jax.block_until_ready({call})
 print(time.perf_counter() - start)
 """
     return float(in_new_process(code))
+
+
+def first_call(call: str, count: int, users: int) -> float:
+    """`first_time` of a `call` of jaxsum on `gains`."""
+    gains = f"np.random.default_rng(0).uniform(0.5, 1.5, {count, users}) ** -4"
+    return first_time(f"gains = jax.device_put({gains})", f"jaxsum.{call}")

@@ -27,8 +27,9 @@ from jaxsum._model.choices import (
 from jaxsum._model.conversion import as_gains
 from jaxsum._model.keywords import ModelKeywords, Numbers, ScheduleKeywords, as_scenarios
 from jaxsum._simulation.checks import as_channels, check_channels
+from jaxsum._simulation.draws import Propagation
 from jaxsum._simulation.fading import Fading, local_scattering, rayleigh_fading, rician_fading
-from jaxsum._simulation.monte_carlo import Propagation, Simulation, simulate_batch
+from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
 from jaxsum._simulation.scheduling import Schedule, schedule_batch
 from jaxsum._simulation.selection import check_set_count
 

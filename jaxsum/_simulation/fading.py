@@ -19,14 +19,17 @@ from jaxsum._model.keywords import Numbers
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def rayleigh_fading(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def rayleigh_fading(key: Array, shape: tuple[int, ...], dtype: Any, reverse: bool = False) -> Array:
     """Independent CN(0, 1) entries by Box and Muller's method, with parts of type `dtype`.
 
-    Both precisions use the same bits, so a key gives the same channels in either.
+    Both precisions use the same bits, so a key gives the same channels in either. `reverse` gives
+    the same entries with their axes in reverse order, which spares a transposition.
     """
-    rest = math.prod(shape[1:])
-    outer = lax.broadcasted_iota(jnp.uint32, shape, 0)
-    inner = jnp.broadcast_to(lax.iota(jnp.uint32, rest).reshape(1, *shape[1:]), shape)
+    inner = lax.iota(jnp.uint32, math.prod(shape[1:])).reshape(1, *shape[1:])
+    if reverse:
+        shape, inner = shape[::-1], inner.T
+    outer = lax.broadcasted_iota(jnp.uint32, shape, reverse * (len(shape) - 1))
+    inner = jnp.broadcast_to(inner, shape)
     for_radius, for_phase = threefry(jax.random.bits(key, (2,), jnp.uint32), outer, inner)
     uniform = ((for_radius >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     # The floor stands for the values that round to 1, so that no user ever seems absent.

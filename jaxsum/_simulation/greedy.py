@@ -59,11 +59,8 @@ def greedy_zero_forcing(links: Links, priorities: Array, slots: int, worth: Wort
         own = jnp.where(places == slot, priorities[None], stored(pick(priorities, users))[:, None])
         return jnp.where(is_apart, worth(stored(gains), stored(own)), -1)
 
-    def widened(span: Span, slot: Array, user: Array) -> Span:
-        return span.with_user(slot, user)[0]
-
     return _while_it_pays(
-        totals, widened, Span.of_nobody(links, slots), priorities > 0, slots, snr.dtype
+        totals, Span.with_user, Span.of_nobody(links, slots), priorities > 0, slots, snr.dtype
     )
 
 

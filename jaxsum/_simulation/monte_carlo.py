@@ -11,92 +11,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.batching import map_rows
-from jaxsum._backend.folds import scaled, sum_over
-from jaxsum._backend.fusion import unfused
 from jaxsum._backend.layout import MemoryEstimate, current_layout
-from jaxsum._model.arguments import CORE_RANKS, Scenarios, standardise, with_nan_mask
+from jaxsum._model.arguments import (
+    CORE_RANKS,
+    Scenarios,
+    nan_unless,
+    sanitise,
+    sanitised,
+    standardise,
+)
 from jaxsum._model.calling import with_array_gain
 from jaxsum._model.choices import Model
-from jaxsum._model.units import mean_snr
-from jaxsum._simulation.channels import Links, estimated, normalise
-from jaxsum._simulation.fading import Fading, rayleigh_fading
-from jaxsum._simulation.precoding import rate_of, sinrs
-from jaxsum._simulation.scheduling import by_user, held_per_channel, serve, spare_room
-from jaxsum._simulation.span import beamless_rates, has_beamless_rates
+from jaxsum._simulation.draws import RAYLEIGH, Block, Propagation, with_beams, without_beams
+from jaxsum._simulation.gram import draw_memory, has_gram_form
+from jaxsum._simulation.scheduling import held_per_channel, spare_room
+from jaxsum._simulation.thresholds import ThresholdScan
 
 _THREEFRY = "threefry2x32"
 _LEAST_HELD = 256  # So that a CPU's chunk has no more draws than it has lanes.
-
-
-class Propagation(NamedTuple):
-    """What the simulator knows, and the exact model does not."""
-
-    fading: Fading | None = None
-    """None for independent Rayleigh fading."""
-    receiver: str = "bound"
-
-
-RAYLEIGH = Propagation()
-
-
-def draw_block(
-    key: Array,
-    always: Array,
-    scenario: Scenarios,
-    size: int,
-    model: Model,
-    propagation: Propagation,
-    room: int,
-) -> tuple[Array, Array]:
-    """The users served in each of `size` draws, and their rates: twice `[max_users, size]`."""
-    gains, error = scenario.gains, scenario.csi_error
-    for_fading, for_order = jax.random.split(key)
-    shape = len(gains), model.antennas, size
-    fading = unfused(lambda: _fading(for_fading, shape, gains.dtype, propagation), always)
-    direction, strength = unfused(lambda: normalise(fading), always)
-    snr = mean_snr(gains, scenario.snr_db)[:, None]
-    links = Links(direction, snr * strength)
-    if error is not None:
-        links = estimated(Links(direction, links.snr * (1 - error[:, None])), snr, error[:, None])
-    rank = jnp.where(gains[:, None] > 0, _rank(for_order, scenario, strength, model), -1)
-    rate = rate_of(*jax.tree.map(lambda x: x[:, None], (scenario.sinr_db, scenario.link_rates)))
-    is_usual = propagation.fading is None and (error is None or propagation.receiver == "bound")
-    if is_usual and has_beamless_rates(model):
-        return beamless_rates(links, rank, scenario.alpha[None], model, rate)
-    users, sent = serve(links, rank, scenario.alpha[None], model, rate, room)
-    if error is None or propagation.receiver == "bound":
-        return users, sent.rates
-    missed = rayleigh_fading(jax.random.fold_in(key, 2), shape, gains.dtype)
-    true = scaled(fading, _root(1 - error)) + scaled(missed, _root(error))
-    direction, strength = normalise(true)
-    return users, rate(sinrs(Links(direction, snr * strength).of(users), sent.aims, sent.powers))
-
-
-def _root(share: Array) -> Array:
-    """The square root of each user's share, with the derivative 0, not infinity, at 0."""
-    return jnp.where(share > 0, jnp.sqrt(jnp.where(share > 0, share, 1)), 0)[:, None, None]
-
-
-def _fading(
-    key: Array, shape: tuple[int, int, int], dtype: np.dtype, propagation: Propagation
-) -> Array:
-    if propagation.fading is None:
-        return rayleigh_fading(key, shape, dtype)
-    drawn = jnp.asarray(propagation.fading(key, (shape[2], *shape[:2])))
-    return jnp.moveaxis(drawn, 0, -1).astype(np.result_type(dtype, np.complex64))
-
-
-def _rank(key: Array, scenario: Scenarios, strength: Array, model: Model) -> Array:
-    """`strength` is the fading of the estimate, in units of its own mean."""
-    if model.scheme == "rus":
-        return jax.random.uniform(key, strength.shape, strength.dtype)
-    weights = scenario.weights
-    if model.scheme == "cus":
-        weights = jnp.ones_like(scenario.gains)
-    elif weights is None:
-        error = scenario.csi_error
-        weights = scenario.gains if error is None else scenario.gains * (1 - error)
-    return (weights / weights.max())[:, None] * strength
 
 
 class Simulation(NamedTuple):
@@ -133,11 +65,15 @@ def simulate_batch(
     scenarios = with_array_gain(standardise(scenarios), model.array_gain)
     rows = scenarios.gains.shape[:-1]
     streams = jnp.arange(math.prod(rows), dtype=jnp.uint32).reshape(rows)
-    block = _block_size(draws, scenarios.users, model.antennas)
-    # As plain bits, a key is one more argument that rows may share or not.
-    bits = _threefry_bits(key)
-    held = held_per_channel(scenarios.users, model)
-    memory = MemoryEstimate(block * max(held, _LEAST_HELD), block * held)
+    is_bound = scenarios.csi_error is None or propagation.receiver == "bound"
+    is_beamless = has_gram_form(model) and propagation.fading is None and is_bound
+    scan = ThresholdScan(scenarios, is_beamless)
+    is_beamless &= model.serves_groups or scan.width > 1  # A pair's beams cost next to nothing.
+
+    block, users = _block_size(draws, scenarios.users, model.antennas), scenarios.users
+    held = MemoryEstimate(*[held_per_channel(users, model)] * 2)
+    held = draw_memory(users, scan.width, model) if is_beamless else held
+    memory = MemoryEstimate(block * max(held.on_cpu, _LEAST_HELD), block * held.on_gpu)
 
     def simulate_chunk(chunk: tuple[Array, ...]) -> Simulation:
         *arrays, stream, bits = chunk
@@ -145,20 +81,28 @@ def simulate_batch(
         blocks_at_once = current_layout().chunk(memory, dtype.itemsize)
         side_by_side = max(1, min(blocks_at_once // len(stream), -(-draws // block)))
         room = spare_room(dtype) // (len(stream) * side_by_side * block)
+        draw = functools.partial(with_beams, propagation=propagation, room=room)
+        draw = functools.partial(without_beams if is_beamless else draw, model=model)
 
         def one(scenario: Scenarios, stream: Array, bits: Array) -> Simulation:
             own_key = jax.random.fold_in(jax.random.wrap_key_data(bits, impl=_THREEFRY), stream)
-            draw = functools.partial(
-                draw_block, size=block, model=model, propagation=propagation, room=room
-            )
             return _average(draw, own_key, scenario, draws, block, side_by_side)
 
-        each = jax.vmap(one, -1, -1)
-        return with_nan_mask(lambda clean: each(clean, stream, bits), Scenarios(*arrays))
+        given = Scenarios(*arrays)
+        alpha, is_good = sanitised("alpha", given.alpha)
+        clean, is_valid = sanitise(given._replace(alpha=alpha[0]))
+        found = jax.vmap(one, -1, -1)(clean._replace(alpha=alpha), stream, bits)
+        is_good &= is_valid[None]
+        return Simulation(
+            *(nan_unless(x, is_good if x.ndim == 2 else is_good[:, None]) for x in found)
+        )
 
-    arrays = *scenarios, streams, bits
-    result = [scenarios.each()] * 2 + [scenarios.each(scenarios.users)] * 2
-    return map_rows(simulate_chunk, arrays, (*CORE_RANKS, 0, 1), Simulation._make(result), memory)
+    # As plain bits, a key is one more argument that rows may share or not.
+    arrays = *scan.scenarios, streams[..., None], _threefry_bits(key)
+    ranks = CORE_RANKS[0], 1, *CORE_RANKS[2:], 0, 1
+    result = [scenarios.each(scan.width)] * 2 + [scenarios.each(scan.width, users)] * 2
+    found: Simulation = map_rows(simulate_chunk, arrays, ranks, Simulation._make(result), memory)
+    return Simulation(*map(scan.spread, found))
 
 
 def _threefry_bits(key: Array) -> Array:
@@ -170,7 +114,7 @@ def _threefry_bits(key: Array) -> Array:
 
 
 def _average(
-    draw_block: Callable[[Array, Array, Scenarios], tuple[Array, Array]],
+    draw_block: Callable[[Array, Array, Array, Scenarios], Block],
     key: Array,
     scenario: Scenarios,
     draws: int,
@@ -187,28 +131,26 @@ def _average(
         centre, sums, lost = carry
         index = iteration * side_by_side + jnp.arange(side_by_side, dtype=iteration.dtype)
 
-        def draw(index: Array) -> tuple[Array, Array]:
-            return draw_block(jax.random.fold_in(key, index), iteration >= 0, scenario)
-
-        users, rates = unfused(lambda: jax.vmap(draw)(index), iteration >= 0)
-        rate = sum_over(lambda x: x, 1, rates)
         wanted = jnp.where(index < full_blocks, block, jnp.where(index == full_blocks, rest, 0))
         counted = (jnp.arange(block)[None] < wanted[:, None]).astype(dtype)
+
+        def draw(index: Array, counted: Array) -> Block:
+            return draw_block(jax.random.fold_in(key, index), iteration >= 0, counted, scenario)
+
+        rate, *per_user = jax.vmap(draw)(index, counted)
         # Deviations from the first block's mean keep the variance from cancelling.
-        centre = jnp.where(iteration == 0, rate[0].mean(), centre)
-        deviation = counted * (rate - centre)
-        spread = jax.vmap(functools.partial(by_user, count=scenario.users))
-        per_user = (
-            spread(users, counted[:, None] * x).sum((0, 2)) for x in (rates, jnp.ones_like(rates))
+        centre = jnp.where(iteration == 0, rate[0].mean(1), centre)
+        deviation = counted[:, None] * (rate - centre[None, :, None])
+        more = _Sums(
+            deviation.sum((0, 2)), (deviation**2).sum((0, 2)), *(x.sum(0) for x in per_user)
         )
-        more = _Sums(deviation.sum(), (deviation**2).sum(), *per_user)
         # Kahan's compensation: a float32 total would soon swallow each block's last digits.
         more = jax.tree.map(jnp.add, more, lost)
         grown = jax.tree.map(jnp.add, sums, more)
         return centre, grown, jax.tree.map(lambda m, g, s: m - (g - s), more, grown, sums)
 
-    zero = jnp.zeros((), dtype)
-    nothing = _Sums(zero, zero, *[jnp.zeros_like(scenario.gains)] * 2)
+    zero = jnp.zeros_like(scenario.alpha)
+    nothing = _Sums(zero, zero, *[jnp.zeros((len(zero), scenario.users), dtype)] * 2)
     iterations = np.int32(-(-draws // (block * side_by_side)))
     centre, sums, _ = lax.fori_loop(np.int32(0), iterations, add_blocks, (zero, nothing, nothing))
     offset, mean_square, user_rates, user_shares = (x / float(draws) for x in sums)

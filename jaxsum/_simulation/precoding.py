@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._backend.folds import scaled, sum_over
+from jaxsum._backend.folds import reduce_over, scaled, sum_over
 from jaxsum._backend.fusion import stored
 from jaxsum._model.choices import Model
 from jaxsum._model.units import BITS_PER_NAT, sinr_level
@@ -60,8 +60,8 @@ def rate_of(sinr_db: Array | None, rates: Array | None) -> RateOf:
     """Shannon's, or that of a link table, `[T, D or 1]`."""
     if sinr_db is None or rates is None:
         return lambda sinr: BITS_PER_NAT * jnp.log1p(sinr)
-    levels = sinr_level(sinr_db)[:, None]
-    return lambda sinr: jnp.where(sinr[None] > levels, rates[:, None], 0).max(0)
+    levels = stored(sinr_level(sinr_db))[:, None]
+    return lambda sinr: reduce_over(jnp.maximum, jnp.where(sinr[None] > levels, rates[:, None], 0))
 
 
 class Transmission(NamedTuple):

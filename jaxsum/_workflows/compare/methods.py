@@ -12,14 +12,20 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.devices import Devices
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.planar import Planar
 from jaxsum._baselines.api import ITERATIONS, capacity_batch, wmmse_batch
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import ADMISSIONS, Model
 from jaxsum._simulation.channels import as_links
+from jaxsum._simulation.gram import (
+    by_draw,
+    draw_memory,
+    equal_power_sinrs,
+    has_gram_form,
+    zf_gains,
+)
 from jaxsum._simulation.precoding import rate_of
 from jaxsum._simulation.scheduling import schedule_batch
-from jaxsum._simulation.span import beamless_rates, has_beamless_rates
 from jaxsum._workflows.compare.channels import Channels
 
 BASELINES = ("capacity", "wmmse")
@@ -27,6 +33,7 @@ RANKED = ("mus", "cus", "rus")
 WITH_THRESHOLD = ("sus", *RANKED)
 METHODS = (*BASELINES, "exhaustive", "greedy-waterfilling", "greedy", *WITH_THRESHOLD)
 WITH_NAMED_TEST = tuple(f"{scheme}-{test}" for scheme in RANKED for test in ADMISSIONS)
+_LEAST_GAIN = 1e3  # In units of the precision. Above it, a ZF gain has three digits.
 
 
 def scheme_of(method: str) -> str:
@@ -85,9 +92,13 @@ class Bench:
         draws = len(self.channels)
         tile = min(self.devices.tile(self.channels[0].size, draws), draws)
         with jax.enable_x64(self._precision == "float64"):
-            return np.asarray(
+            found = np.array(
                 self.devices.run(_sum_rates, (model or method,), rows_at, count or draws, tile)
             )
+        if len(alphas) > 1:  # Where users were nearly in each other's span, beams keep the digits.
+            for column in np.flatnonzero(np.isnan(found).any(0)).tolist():
+                found[:, column] = self.rates(method, model, snr_db, [alphas[column]], count)[:, 0]
+        return found
 
     def timed(
         self, method: str, model: Model | None, snr_db: float, alpha: float
@@ -104,11 +115,11 @@ def _sum_rates(rows: tuple[Array, ...], method: str | Model) -> Any:
         return capacity_batch(channels, snr_db)[:, None]
     if not isinstance(method, Model):
         return wmmse_batch(channels, snr_db, jnp.ones(1), ITERATIONS).rates.sum(-1, keepdims=True)
-    if alphas.shape[1] > 1 and has_beamless_rates(method):
-        held = 8 * (channels[0].size + method.max_users * weights.shape[1])
-        kernel, result = functools.partial(_scan, model=method), ShapeDtypeStruct((), alphas.dtype)
-        arrays = channels[:, None], alphas, snr_db[:, None], weights[:, None]
-        return map_rows(kernel, arrays, (2, 0, 0, 1), result, MemoryEstimate(held, held))
+    if alphas.shape[1] > 1 and has_gram_form(method):
+        memory = draw_memory(weights.shape[1], alphas.shape[1], method)
+        result = ShapeDtypeStruct(alphas.shape[1:], alphas.dtype)
+        kernel = functools.partial(_scan, model=method)
+        return map_rows(kernel, rows, (2, 1, 0, 1), result, memory)
     weights = weights[:, None]
     given = Scenarios(
         jnp.ones_like(weights), alphas, snr_db[:, None], weights if method.has_weights else None
@@ -117,8 +128,14 @@ def _sum_rates(rows: tuple[Array, ...], method: str | Model) -> Any:
 
 
 def _scan(chunk: tuple[Array, ...], model: Model) -> Array:
-    """The sum rates `[B]` of a threshold scheduler, with no beam built."""
-    channels, alpha, snr_db, weights = chunk
+    """A scheduler's sum rates `[A, B]` with no beam built, and NaN where that is imprecise."""
+    channels, alphas, snr_db, weights = chunk
     links, norm = as_links(channels, snr_db)
-    rank = jnp.where(norm > 0, norm * jnp.sqrt(weights), -1)
-    return beamless_rates(links, rank, alpha, model, rate_of(None, None))[1].sum(0)
+    score = jnp.where(
+        norm > 0, links.snr if model.scheme == "sus" else norm * jnp.sqrt(weights), -1
+    )
+    direction, snr = Planar.of(links.direction).each(by_draw).joined(), by_draw(links.snr)
+    gains = zf_gains(direction, jnp.ones_like(snr), by_draw(score, -1), alphas.T, model)
+    rates = rate_of(None, None)(equal_power_sinrs(snr, gains))
+    is_rough = (gains > 0) & (gains < _LEAST_GAIN * jnp.finfo(gains.dtype).eps)
+    return jnp.where(is_rough, jnp.nan, rates).sum(-1).T

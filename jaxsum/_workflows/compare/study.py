@@ -69,16 +69,20 @@ class Study:
         row: dict[str, Any] = {"method": method, "snr_db": snr_db, "alpha": None}
         curve: list[dict[str, Any]] = []
         if model is not None and scheme_of(method) in WITH_THRESHOLD:
-            alphas = np.append(SCAN, self._alphas or SCAN[:1])
-            scan = self._bench.rates(method, model, snr_db, list(alphas))
+            prediction = self._predict(scheme_of(method), model)
+            exact = None if prediction is None else prediction.rates[self._snrs.index(snr_db)]
+            alphas = np.append(SCAN, self._alphas or ())
+            # The last column is for the exact model's α, so that all methods have as many.
+            columns = [*alphas, 0.0 if exact is None else ALPHAS[exact.argmax()]]
+            scan = self._bench.rates(method, model, snr_db, columns)
             means = scan.mean(0, dtype=float)[: len(SCAN)]
             curve = [row | {"alpha": x, "sum_rate": y} for x, y in zip(SCAN, means, strict=True)]
-            row |= self._thresholds(scan, alphas)
-            if (prediction := self._predict(scheme_of(method), model)) is not None:
-                exact = prediction.rates[self._snrs.index(snr_db)]
+            row |= self._thresholds(scan[:, :-1], alphas)
+            if prediction is not None and exact is not None:
                 curve = [x | {"exact_rate": np.interp(x["alpha"], ALPHAS, exact)} for x in curve]
-                limited = model._replace(max_users=prediction.max_users)
-                row |= self._against_exact(method, limited, snr_db, exact)
+                if (limited := model._replace(max_users=prediction.max_users)) != model:
+                    scan = self._bench.rates(method, limited, snr_db, columns)
+                row |= self._against_exact(scan, exact)
         rates, seconds = self._bench.timed(method, model, snr_db, row["alpha"] or 0.0)
         row |= {"sum_rate": rates.mean(dtype=float), "stderr": _stderr(rates), "seconds": seconds}
         return MethodResult(row, rates, curve)
@@ -108,18 +112,12 @@ class Study:
             self.notes.append(note)
         return found
 
-    def _against_exact(
-        self, method: str, model: Model, snr_db: float, exact: np.ndarray
-    ) -> dict[str, Any]:
+    def _against_exact(self, scan: np.ndarray, exact: np.ndarray) -> dict[str, Any]:
         """The exact model's best α and rate, and what the channels make of that α."""
-        alpha = ALPHAS[exact.argmax()]
-        # In as many columns as the scan had, so that both share a program.
-        alphas = [*SCAN, *[alpha] * max(len(self._alphas or ()), 1)]
-        scan = self._bench.rates(method, model, snr_db, alphas)
         best = scan[self._chooses, : len(SCAN)].mean(0, dtype=float).argmax()
         judged, true = scan[self._judges].mean(0, dtype=float), scan[:, -1].mean(dtype=float)
         return {
-            "exact_alpha": alpha,
+            "exact_alpha": ALPHAS[exact.argmax()],
             "exact_rate": exact.max(),
             "rate_at_exact_alpha": true,
             "exact_error": exact.max() / true - 1,
