@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-import released
-from real_cells import ALPHA, CELLS, ERROR, NR, Cell
 
 import jaxsum
 from jaxsum._workflows.compare.channels import Channels
 from jaxsum._workflows.compare.methods import Bench, model_of
 
 import compiled_c
+import released
 import workloads
+from real_cells import ALPHA, CELLS, ERROR, NR, Cell
 from timing import Result, cost, race, shown, speedup
 
 _THRESHOLDS = np.linspace(0.05, 0.95, 19, dtype="float32")

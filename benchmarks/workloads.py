@@ -7,12 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from real_cells import UMA_FILE
 
-from jaxsum._exact.common.placement import pooled_cell
-from jaxsum._exact.pairs.ladders import LadderCurve
-from jaxsum._model.arguments import Scenarios
-from jaxsum._model.choices import Model
+from real_cells import UMA_FILE
 
 Workload = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -30,13 +26,6 @@ def uma(count: int = 1 << 18, dtype: Any = np.float32) -> Workload:
     gains = 10 ** (-np.loadtxt(UMA_FILE, delimiter=",", skiprows=1) / 10)
     _, alpha, snr_db = standard(count, dtype=dtype)
     return np.resize(gains, (count, 10)).astype(dtype), alpha, 120 + 0.7 * snr_db
-
-
-def nodes_needed(gains: Any, alpha: Any, snr_db: Any) -> dict[str, int]:
-    """Those of the most demanding scenario, under mus with two antennas, by the loop's name."""
-    scenarios, model = Scenarios(gains.T, alpha, snr_db), Model("mus", "zf", 2)
-    plain, lean = pooled_cell(scenarios, model)[1], LadderCurve(scenarios, model)
-    return {"terms": int(plain.most), "ladders": int(lean.most)}
 
 
 def in_new_process(code: str) -> str:

@@ -10,13 +10,39 @@ from jax import ShapeDtypeStruct
 
 import jaxsum
 from jaxsum._exact import programs
+from jaxsum._exact.common.placement import pooled_cell
+from jaxsum._exact.groups.ranks import NODES_A_BLOCK, pooled_group_cell
+from jaxsum._exact.pairs.grid import GRID_BLOCK
+from jaxsum._exact.pairs.ladders import LadderCurve
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled_with_check
 from jaxsum._model.choices import Model
 from jaxsum._search.optimum import optimum
 
+from compiler import Nodes
+from real_cells import CELLS, ERROR, NR
+
 _STANDARD = Model("mus", "zf", 2)
+_GROUP = CELLS["small"].group
 _ALPHAS, _SNRS_DB = jnp.linspace(0, 1, 11), jnp.linspace(0, 30, 7)
+
+
+def _nodes_of_pairs(cells: Scenarios) -> Nodes:
+    plain, lean = pooled_cell(cells, _STANDARD)[1], LadderCurve(cells, _STANDARD)
+    return {"terms": (int(plain.most), 1), "ladders": (int(lean.most), 1)}
+
+
+def _nodes_of_a_grid(cells: Scenarios) -> Nodes:
+    return {"terms": (_nodes_of_pairs(cells)["terms"][0], GRID_BLOCK)}
+
+
+def _nodes_of_groups(cells: Scenarios) -> Nodes:
+    return {
+        "terms": (
+            int(pooled_group_cell(cells, Model("mus", "zf", **_GROUP))[1].most),
+            NODES_A_BLOCK,
+        )
+    }
 
 
 class Call(NamedTuple):
@@ -29,6 +55,8 @@ class Call(NamedTuple):
     dtype: str = "float32"
     targets: dict[str, int] | None = None
     """The most of some of the report's columns. Only a main call has them."""
+    nodes: Callable[[Scenarios], Nodes] = lambda _: {}
+    """Those of the workload's most demanding scenario, where they are known."""
 
     @property
     def shapes(self) -> list[ShapeDtypeStruct]:
@@ -59,6 +87,15 @@ def _weighted_search(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:
     return jaxsum.optimal_alpha(gains, snr_db, scheme="weighted", weights=jnp.sqrt(gains))
 
 
+def _real_cell(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    real = {"scheme": "weighted", "weights": gains**0.2, "csi_error": ERROR, "link": NR}
+    return jaxsum.user_rates(gains, alpha, snr_db, **real, **_GROUP)
+
+
+def _simulate_groups(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    return jaxsum.simulate(jax.random.key(0), gains, alpha, snr_db, **_GROUP)
+
+
 def _schedule(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
     return jaxsum.schedule(jaxsum.rayleigh_channels(jax.random.key(0), gains), alpha, snr_db)
 
@@ -74,16 +111,30 @@ _SUM_RATE = Call(
     "sum_rate",
     _plain_sum_rate,
     targets={"kernels": 10, "data loops": 1, "scratch": 128, "instructions": 8000},
+    nodes=_nodes_of_pairs,
 )
-_SEARCH = Call("optimal_alpha", _plain_search, targets={"kernels": 25, "scratch": 640})
-_GROUP = {"antennas": 8, "max_users": 6, "admit": "span"}
+_SEARCH = Call(
+    "optimal_alpha", _plain_search, targets={"kernels": 25, "scratch": 640}, nodes=_nodes_of_pairs
+)
 _DIFFERENTIABLE = [
-    Call("sum_rate, groups", functools.partial(jaxsum.sum_rate, **_GROUP), 1 << 14, 20),
+    Call(
+        "sum_rate, groups",
+        functools.partial(jaxsum.sum_rate, **_GROUP),
+        1 << 14,
+        20,
+        nodes=_nodes_of_groups,
+    ),
     Call("coverage", lambda *arrays: jaxsum.coverage(*arrays, _SNRS_DB), 1 << 16),
     Call("cell_gains", lambda g, *_: jaxsum.cell_gains(g.reshape(-1, 8, 10), 10.0)),
-    Call("rate_terms", jaxsum.rate_terms),
+    Call("rate_terms", jaxsum.rate_terms, nodes=_nodes_of_pairs),
     Call("user_rates", jaxsum.user_rates),
-    Call("sum_rate_grid", lambda g, *_: jaxsum.sum_rate_grid(g, _ALPHAS, _SNRS_DB), 1 << 16),
+    Call(
+        "sum_rate_grid",
+        lambda g, *_: jaxsum.sum_rate_grid(g, _ALPHAS, _SNRS_DB),
+        1 << 16,
+        nodes=_nodes_of_a_grid,
+    ),
+    Call("user_rates, real cell", _real_cell, 1 << 12, 20),
     Call("jain_index", lambda gains, *_: jaxsum.jain_index(gains)),
 ]
 _SIMULATE = Call(
@@ -100,9 +151,9 @@ CALLS = [
     _SEARCH,
     _SEARCH.gradient(),
     Call("optimal_alpha, by ascent", lambda g, _, s: jaxsum.optimal_alpha(g, s, method="gradient")),
-    Call("optimal_alpha, float64", _plain_search, dtype="float64"),
+    Call("optimal_alpha, float64", _plain_search, dtype="float64", nodes=_nodes_of_pairs),
     Call("optimal_alpha, weighted", _weighted_search),
-    Call("sum_rate, 100 users", jaxsum.sum_rate, users=100),
+    Call("sum_rate, 100 users", jaxsum.sum_rate, users=100, nodes=_nodes_of_pairs),
     Call("sum_rate, 64 antennas", functools.partial(jaxsum.sum_rate, antennas=64)),
     Call("sum_rate, csi_error", functools.partial(jaxsum.sum_rate, csi_error=0.03)),
     Call("sum_rate, NR table", functools.partial(jaxsum.sum_rate, link=jaxsum.nr_cqi_table())),
@@ -114,6 +165,7 @@ CALLS = [
     Call("fair_weights", lambda gains, _, snr_db: jaxsum.fair_weights(gains, snr_db), 1 << 12),
     _SIMULATE,
     _SIMULATE.gradient(),
+    Call("simulate, groups", _simulate_groups, 1 << 6, 20),
     _SCHEDULE,
     _SCHEDULE.gradient(),
     Call("sum_capacity", _on_channels(jaxsum.sum_capacity), 1 << 14),

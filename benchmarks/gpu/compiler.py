@@ -13,9 +13,10 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsum._exact.pairs.grid import GRID_BLOCK
-
 import machine_code
+
+Nodes = dict[str, tuple[int, int]]
+"""By a loop's name, the nodes that it must pass, and how many a row of its table holds."""
 
 
 class Gpu(NamedTuple):
@@ -57,6 +58,11 @@ class Counts(NamedTuple):
     registers: int
     spilled_bytes: int
     open_loops: int
+    """Loops in machine code whose trips could not be read. Each counts once."""
+    unknown_loops: int
+    """Loops of data whose trips on this workload are not known. Each counts once."""
+    library_calls: int
+    """Kernels of cuBLAS and the like, whose instructions are not counted."""
 
 
 def lower(function: Callable[..., Any], shapes: Any, gpu: Gpu) -> Any:
@@ -67,7 +73,7 @@ def lower(function: Callable[..., Any], shapes: Any, gpu: Gpu) -> Any:
     return jax.jit(function).lower(*placed)
 
 
-def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: dict[str, int]) -> Counts:
+def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: Nodes) -> Counts:
     """A loop named in `nodes` runs until it has passed so many. Any other of data runs once."""
     with tempfile.TemporaryDirectory() as folder:
         options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm-gpu|ptx"}
@@ -79,9 +85,10 @@ def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: dict[str, 
     instructions = collections.Counter()
     for name, threads in launches:
         instructions.update({x: n * threads for x, n in code[name].instructions.items()})
-    loops = re.findall(r" while\(.*", text)
+    loops = [line for line in text.splitlines() if " while(" in line]
+    library_calls = len(re.findall(r"\d: k(?:CustomCall|Gemm|CublasLt)", thunks))
     return Counts(
-        kernels=len(launches) + len(re.findall(r"\d: k(?:CustomCall|Gemm|CublasLt)", thunks)),
+        kernels=len(launches) + library_calls,
         copies=len(re.findall(r"\d: kCopy", thunks)),
         loops=len(loops),
         data_loops=sum("known_trip_count" not in loop for loop in loops),
@@ -92,10 +99,12 @@ def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: dict[str, 
         registers=max(x.registers for x in code.values()),
         spilled_bytes=sum(x.spilled_bytes for x in code.values()),
         open_loops=sum(x.open_loops for x in code.values()),
+        unknown_loops=sum(_trips(x, nodes) is None for x in loops),
+        library_calls=library_calls,
     )
 
 
-def _executions(text: str, nodes: dict[str, int]) -> dict[str, int]:
+def _executions(text: str, nodes: Nodes) -> dict[str, int]:
     """How often each operation of a compiled program runs, by the name that its kernel has."""
     blocks = re.findall(r"^(ENTRY )?%(\S+) .*\{\n((?:  .*\n)*)", text, re.M)
     lines = {name: body.splitlines() for _, name, body in blocks}
@@ -106,7 +115,7 @@ def _executions(text: str, nodes: dict[str, int]) -> dict[str, int]:
             executions[re.sub(r"\W", "_", re.search(r"%(\S+)", line)[1])] = times
             if loop := re.search(r" while\(.*condition=%([^\s,]+), body=%([^\s,]+)", line):
                 for called in loop.groups():
-                    visit(called, times * _trips(line, nodes))
+                    visit(called, times * (_trips(line, nodes) or 1))
             elif branches := re.search(r"branch_computations=\{(.*?)\}", line):
                 for called in re.findall(r"%([^\s,]+)", branches[1]):
                     visit(called, times)
@@ -115,14 +124,14 @@ def _executions(text: str, nodes: dict[str, int]) -> dict[str, int]:
     return executions
 
 
-def _trips(loop: str, nodes: dict[str, int]) -> int:
+def _trips(loop: str, nodes: Nodes) -> int | None:
     if known := re.search(r'known_trip_count":\{"n":"(\d+)', loop):
         return int(known[1])
-    if name := re.search(rf'op_name="[^"]*({"|".join(nodes)})/while"', loop):
-        a_trip = int(re.search(r"s32\[(\d+)\]", loop)[1])
-        # The grid takes one block of nodes a trip.
-        return -(-nodes[name[1]] // (GRID_BLOCK if a_trip == 1 else a_trip))
-    return 1
+    for name, (count, a_row) in nodes.items():
+        if re.search(rf'op_name="[^"]*{name}/while"', loop):
+            rows = int(re.search(r"s32\[(\d+)\]", loop)[1])
+            return -(-count // (rows * a_row))
+    return None
 
 
 def _launches(thunks: str, executions: dict[str, int]) -> Iterator[tuple[str, int]]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxsum._backend.layout import gpu_layout
+from jaxsum._model.arguments import Scenarios
 
 import compiler
 import workloads
@@ -21,13 +22,16 @@ GPUS = ("A100", "T4", "H100")
 SLACK = {"instructions": 1.03, "scratch": 1.03, "registers": 1.1}
 _LANES_A_CLOCK = 128  # Each multiprocessor has four schedulers, which issue to 32 threads each.
 
+_UNCOUNTED = ("unread loops", "unknown loops", "library calls")
+
 Row = dict[str, int]
 
 
 def measure(call: Call, gpu: compiler.Gpu) -> Row:
     """Scratch bytes and machine instructions are those of one scenario."""
     with jax.enable_x64(call.dtype == "float64"):
-        nodes = workloads.nodes_needed(*workloads.standard(1 << 16, call.users, call.dtype))
+        gains, alpha, snr_db = workloads.standard(1 << 16, call.users, call.dtype)
+        nodes = call.nodes(Scenarios(gains.T, alpha, snr_db))
         counts = compiler.count(call.function, call.shapes, gpu, nodes)
     return {
         "kernels": counts.kernels,
@@ -41,6 +45,8 @@ def measure(call: Call, gpu: compiler.Gpu) -> Row:
         "registers": counts.registers,
         "spilled bytes": counts.spilled_bytes,
         "unread loops": counts.open_loops,
+        "unknown loops": counts.unknown_loops,
+        "library calls": counts.library_calls,
     }
 
 
@@ -60,6 +66,17 @@ def regressions(call: Call, row: Row, recorded: Row | None) -> Iterator[str]:
     for name, count in row.items():
         if count > recorded[name] * SLACK.get(name, 1):
             yield f"{name} rose from {recorded[name]:,} to {count:,}"
+
+
+def _shown(row: Row, gpu: compiler.Gpu) -> list[str]:
+    """The counts and the bound. Where some work cannot be counted, they say so."""
+    cells = {name: f"{count:,}" for name, count in row.items()}
+    if not any(row[name] for name in _UNCOUNTED):
+        return [*cells.values(), f"{throughput_bound(row, gpu):.1e}"]
+    return [
+        *(cells | {"instructions": f"at least {cells['instructions']}"}).values(),
+        "not counted",
+    ]
 
 
 def _missed(call: Call, row: Row) -> str:
@@ -92,8 +109,7 @@ def main() -> int:
             if place == 0:
                 _print_row("call", *row, "bound, scenarios/s", "target missed")
                 _print_row(*["---"] * (len(row) + 3))
-            counts, bound = (f"{x:,}" for x in row.values()), throughput_bound(row, gpu)
-            _print_row(call.name, *counts, f"{bound:.1e}", _missed(call, row))
+            _print_row(call.name, *_shown(row, gpu), _missed(call, row))
             if options.record:
                 recorded[call.name] = row
             if is_known:

@@ -26,24 +26,27 @@ class _Plan:
     per_iteration: int
     width: int
     name: str
+    is_whole: bool
 
 
 def sum_over_table(
     term: Callable[[Array, Any], T],
     table: np.ndarray,
-    count: Array,
+    count: Array | None,
     inputs: Any,
     *,
     per_iteration: int,
     width: int,
     name: str = "terms",
 ) -> T:
-    """Σ `term(row, inputs)` over the first `count` rows, differentiable in `inputs`.
+    """Σ `term(row, inputs)` over the first `count` rows or all, differentiable in `inputs`.
 
     An iteration takes `per_iteration` rows in full, so `term` must be 0 on those past `count`.
     The last row pads the table. `width` is the number of values worked out for one row.
     A profile shows the loop under `name`.
     """
+    plan = _Plan(table, per_iteration, width, name, is_whole=count is None)
+    count = jnp.int32(len(table)) if count is None else count
     leaves, structure = jax.tree.flatten(inputs)
     flat = jax.jit(lambda row, *leaves: term(row, jax.tree.unflatten(structure, leaves)))
     row = ShapeDtypeStruct(table.shape[1:], table.dtype)
@@ -54,9 +57,7 @@ def sum_over_table(
         tuple(ShapeDtypeStruct(x.shape, x.dtype) for x in (count, *leaves)),
         tuple(results),
     )
-    total: T = jax.tree.unflatten(
-        result_structure, _SUM(body, _Plan(table, per_iteration, width, name), count, *leaves)
-    )
+    total: T = jax.tree.unflatten(result_structure, _SUM(body, plan, count, *leaves))
     return total
 
 
@@ -65,10 +66,11 @@ class _Sum(Loop):
         return [jax.core.ShapedArray(x.shape, x.dtype) for x in body.results]
 
     def run(self, body: Body, plan: _Plan, *operands: Array) -> Sequence[Array]:
-        return (_sum_on_cpu if on_cpu() else _sum_on_gpu)(body, plan, operands)
+        # A GPU runs a plain loop of known length without waiting for the host.
+        return (_plain_sum if on_cpu() or plan.is_whole else _sum_on_gpu)(body, plan, operands)
 
 
-def _sum_on_cpu(body: Body, plan: _Plan, operands: Sequence[Array]) -> Sequence[Array]:
+def _plain_sum(body: Body, plan: _Plan, operands: Sequence[Array]) -> Sequence[Array]:
     """Each term of an iteration has its own running sum, so that the loop holds no reduction."""
     most_iterations = -(-len(plan.table) // plan.per_iteration)
     index = np.arange(most_iterations * plan.per_iteration).reshape(

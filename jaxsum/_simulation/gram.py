@@ -177,7 +177,7 @@ def _in_turn(
     """Fill the slots. Each is told what the earlier rows explain of a user's row."""
 
     def explained(row: Planar, user: Array) -> Planar:
-        return row * row.each(lambda x: stored(_take(x, user))).conj()
+        return row * row.each(lambda x: _take(x, user)).conj()
 
     if is_few(slots):
         rows: list[Planar] = []

@@ -99,10 +99,8 @@ class GroupCoverage:
             return both
 
         table, inputs = root_table(self._users, dtype), (self._windows, given)
-        count, width = jnp.int32(len(table)), self._windows.mass.size
-        return sum_over_table(
-            of_block, table, count, inputs, per_iteration=1, width=width, name="roots"
-        )
+        width = self._windows.mass.size
+        return sum_over_table(of_block, table, None, inputs, per_iteration=1, width=width)
 
     def _in_rank_order(self, by_rank: Array) -> Array:
         """`[K, ..., B]`. The nodes rank by fading, so a ranking by chance averages over ranks."""

@@ -65,7 +65,7 @@ def rates_by_rank(
 def _over_snr(scenarios: Scenarios, levels: np.ndarray, model: Model) -> tuple[Array, Headcount]:
     """Ranked by SNR, rank r is above x if at least r users are. That pools all users."""
     users = len(scenarios.gains)
-    cell, quadrature = _pooled_cell(scenarios, model)
+    cell, quadrature = pooled_group_cell(scenarios, model)
 
     def terms(nodes: Node, cell: PooledCell) -> Array:
         above = stored(chance_above(nodes.level[None], _spread(cell.scales), model.antennas))
@@ -94,11 +94,12 @@ def gradient_over_snr(
         added = stored(weigh_all_but_each(1 - above, above, by_rank))
         return sum_over(jnp.multiply, 1, stored(z * density(z, model.antennas)), added)
 
-    cell, quadrature = _pooled_cell(scenarios, model)
+    cell, quadrature = pooled_group_cell(scenarios, model)
     return integrate_blocks(terms, (cell, weights), quadrature, NODES_A_BLOCK)
 
 
-def _pooled_cell(scenarios: Scenarios, model: Model) -> tuple[PooledCell, Quadrature]:
+def pooled_group_cell(scenarios: Scenarios, model: Model) -> tuple[PooledCell, Quadrature]:
+    """Lay the nodes of the integral over the SNR."""
     users, dtype = len(scenarios.gains), scenarios.gains.dtype
     rule = make_even_rule(users, model.antennas, model.max_users, dtype, SPAN)
     negligible = 1e-8 if is_single(scenarios.gains) else 1e-11
