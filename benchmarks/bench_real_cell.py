@@ -24,7 +24,10 @@ def real_cell() -> Iterator[Result]:
     for name, cell in _SMALL_AND_LARGE.items():
         yield from _exact_rates(name, cell)
     setup = "import real_cells; cell = real_cells.CELLS['small']; weights = cell.gains**0.2"
-    calls = "jax.grad(cell.utility)(weights)", "jaxsum.sum_rate(jaxsum.paper_cell(10), 0.5, 10.0)"
+    calls = (
+        "jax.jit(jax.grad(cell.utility))(weights)",
+        "jaxsum.sum_rate(jaxsum.paper_cell(10), 0.5, 10.0)",
+    )
     ours, plain = np.min([[workloads.first_time(setup, x) for x in calls] for _ in range(3)], 0)
     work, against = "the small cell's first gradient", "the first `sum_rate` of the paper's cell"
     yield Result(work, against, ours / plain, 5, False, f"{shown(ours)} against {shown(plain)}")

@@ -24,6 +24,12 @@ def test_logarithms(dtype):
     assert_close(lambda v: remainder(v, 1 + v), lambda v: (v - mpmath.log1p(v)) / v**2, v, 30)
 
 
+def test_arctangent(dtype):
+    x = np.concatenate([np.linspace(-3, 3, 301), np.geomspace(1e-9, 1e6, 99)]).astype(dtype)
+    found = jax.jit(elementary.arctangent)(x)
+    assert_allclose(found, np.arctan(x.astype(float)), 0, 4 * np.finfo(dtype).eps)
+
+
 def test_exponential(dtype):
     z = np.linspace(0, 10, 400, dtype=dtype)
     assert_close(lambda z: elementary.exponential(z, -1.0), lambda z: mpmath.exp(-z), z, 8)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxsum
 from jaxsum._backend import layout
 
+import coverage_oracle
 import oracle
 from cases import PROMISE, differences, hard_cells, reference
 
@@ -123,6 +124,34 @@ def test_derivatives_of_throughput(model, has_error):
     found = jax.jit(jax.vmap(jax.grad(rate)))(points)
     assert np.isfinite(found).all()
     assert_allclose(found[0], differences(jax.jit(rate), points[0], 1e-4), 0, 1e-6)
+
+
+@pytest.mark.usefixtures("x64")
+def test_two_derivatives_of_a_groups_throughput_in_the_weights():
+    def utility(x):
+        model = {"scheme": "weighted", "weights": x[:5] * WEIGHTS, "link": NR, **GROUP}
+        return jaxsum.user_rates(GAINS, x[5], 8.0, **model).rate @ np.arange(1.0, 6)
+
+    point, both = np.append(np.ones(5), 0.6), jax.jit(jax.value_and_grad(utility))
+    assert_allclose(both(point)[1], differences(lambda x: both(x)[0], point, 1e-3), 0, 1e-4)
+    expected = differences(lambda x: both(x)[1], point, 1e-3)
+    assert_allclose(jax.jit(jax.hessian(utility))(point), expected, 1e-3, 1e-4)
+
+
+def test_the_coverage_of_many_users_whose_weights_tie_or_lie_far_apart(dtype):
+    gains = np.tile(np.geomspace(1, 0.1, 23, dtype=dtype), (4, 1))
+    gains[3, 5:] = 0
+    weights = np.stack([np.ones(23), gains[0], 1e-25 ** (np.arange(23) // 3 / 7), np.ones(23)])
+    size, levels = {"antennas": 16, "max_users": 12}, np.array([-30.0, -5, 0, 4, 40])
+    model = {"scheme": "weighted", "weights": weights.astype(dtype), "admit": "span", **size}
+    found = jaxsum.coverage(gains, 1.0, 8.0, levels.astype(dtype), **model)
+    for own, cell, weight in zip(np.asarray(found), gains.astype(float), weights, strict=True):
+        there, truth = cell > 0, coverage_oracle.of_untested_groups
+        expected = [
+            truth(cell[there], 8, 10 ** (x / 10), weights=weight[there], **size) for x in levels
+        ]
+        assert_allclose(own[there].T, expected, 0, 1e-4 if dtype == "float32" else 1e-6)
+        assert not own[~there].any()
 
 
 @pytest.mark.usefixtures("x64")

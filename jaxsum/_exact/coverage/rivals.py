@@ -6,7 +6,6 @@ window of the ranking metric, where that user's own density lies too. So the wor
 with the spread of the weights. Arrays here begin with the batch, as matrix products follow.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from jax import Array, lax
 from jaxsum._backend.elementary import arctangent, exponential, logarithm, phasor
 from jaxsum._backend.fusion import repeated, stored
 from jaxsum._backend.planar import Planar
+from jaxsum._backend.shifts import shifted_by_zero
 from jaxsum._exact.common.fading import Scales, density, fading_to_reach, survival
 from jaxsum._exact.common.quadrature import Rule
 
@@ -58,7 +58,7 @@ class Windows(NamedTuple):
     mass: Array
     """The chance of the user's fading there."""
     shift: Array
-    """0. Its derivative is that of the logarithm of those fadings."""
+    """0. Its derivative is that of the logarithm of those fadings, in steps."""
     above: Array
     """U, the chance that the user is above."""
     is_above: Array
@@ -78,7 +78,7 @@ def lay_windows(scales: Scales, present: Array, rule: Rule, antennas: int) -> tu
     z = stored(fading_to_reach(lowest * np.exp(rule.step * nodes).astype(dtype), scales, antennas))
     mass = stored(jnp.where(present, rule.step * z * density(z, antennas), 0))
     above = stored(jnp.where(present, survival(z, antennas), 0))
-    shift = jnp.broadcast_to(lax.stop_gradient(scales.log) - scales.log, z.shape)
+    shift = jnp.broadcast_to((lax.stop_gradient(scales.log) - scales.log) / rule.step, z.shape)
 
     median = round(math.log((antennas - 1 / 3) / rule.lowest_fading) / rule.step)
     is_above, is_median = ((present & x).astype(dtype) for x in (nodes < median, nodes == median))
@@ -118,7 +118,8 @@ def mass_at_roots(windows: Windows, roots: Array, rule: Rule) -> tuple[Planar, P
     whole, circle = steps * windows.ahead[:, :, None], 4 * _count_roots(above.shape[1])[0]
     whole -= circle * jnp.floor(whole * (1 / circle) + 0.5)
     rivals = _polar(jnp.maximum(log_size, -40), whole * (1 / circle) + angle * (0.5 / math.pi))
-    found = (rivals * mass).each(lambda x: _shifted(x, shift, rule.step))
+    # Moving the samples, and not the phase of their transform, spares a gradient that transform.
+    found = (rivals * mass).each(lambda x: shifted_by_zero(x, shift))
     return found, Planar(*jnp.split(roots[:, 3:], 2, 1))
 
 
@@ -133,24 +134,3 @@ def _polar_jvp(
 ) -> tuple[Planar, Planar]:
     value = _polar(*primals).each(stored)
     return value, value * Planar(tangents[0], 2 * math.pi * tangents[1])
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _shifted(samples: Array, _shift: Array, _step: float) -> Array:
-    """The samples of a smooth density moved up by a shift of 0, which only a derivative sees.
-
-    Moving them here, and not by a phase of their transform, spares a gradient that transform.
-    """
-    return samples
-
-
-@_shifted.defjvp
-def _shifted_jvp(
-    step: float, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    samples, shift = primals
-    apart = np.subtract.outer(*[np.arange(samples.shape[-1])] * 2)
-    by_sinc = np.divide((-1.0) ** apart, step * apart, out=np.zeros(apart.shape), where=apart != 0)
-    descent = jnp.matmul(samples, by_sinc.astype(samples.dtype), precision="highest")
-    moved = _shifted(tangents[0], shift, step) + tangents[1] * _shifted(descent, shift, step)
-    return _shifted(samples, shift, step), moved
