@@ -49,7 +49,7 @@ def with_beams(
     propagation: Propagation,
     room: int,
 ) -> Block:
-    """Any model, at one threshold. `counted`, `[D]`, is 1 for the draws that count, and else 0."""
+    """Any model, at the thresholds `[A]`. `counted`, `[D]`, is 1 for a draw that counts, or 0."""
     gains, error = scenario.gains, scenario.csi_error
     for_fading, for_order = jax.random.split(key)
     shape = len(gains), model.antennas, len(counted)
@@ -57,24 +57,27 @@ def with_beams(
     direction, strength = unfused(lambda: normalise(fading), always)
     links, rate = _links(direction, strength, scenario), _rate_of(scenario)
     rank = _rank(for_order, scenario, strength, model)
-    users, sent = serve(links, rank, scenario.alpha, model, rate, room)
-    rates = sent.rates
+    true = None
     if error is not None and propagation.receiver == "informed":
         missed = rayleigh_fading(jax.random.fold_in(key, 2), shape, gains.dtype)
-        true = scaled(fading, _root(1 - error)) + scaled(missed, _root(error))
-        links = _links(*normalise(true), scenario._replace(csi_error=None))
-        rates = rate(sinrs(links.of(users), sent.aims, sent.powers))
-    users, rates = unfused(lambda: (users, rates), always)
-    sums = (
-        by_user(users, counted[None] * x, len(gains)).sum(1) for x in (rates, jnp.ones_like(rates))
-    )
-    return Block(sum_over(lambda x: x, 0, rates)[None], *(x[None] for x in sums))
+        whole = scaled(fading, _root(1 - error)) + scaled(missed, _root(error))
+        true = _links(*normalise(whole), scenario._replace(csi_error=None))
+
+    def at(alpha: Array) -> Block:
+        users, sent = serve(links, rank, alpha[None], model, rate, room)
+        rates = sent.rates if true is None else rate(sinrs(true.of(users), sent.aims, sent.powers))
+        users, rates = unfused(lambda: (users, rates), always)
+        counts = (counted[None] * x for x in (rates, jnp.ones_like(rates)))
+        sums = (by_user(users, x, len(gains)).sum(1) for x in counts)
+        return Block(sum_over(lambda x: x, 0, rates), *sums)
+
+    return jax.vmap(at)(scenario.alpha)
 
 
 def without_beams(
     key: Array, always: Array, counted: Array, scenario: Scenarios, model: Model
 ) -> Block:
-    """`with_beams` for zero forcing in Rayleigh fading, at any number of thresholds, `[A]`."""
+    """`with_beams` for groups under zero forcing, in Rayleigh fading."""
     users, dtype = scenario.users, scenario.gains.dtype
     for_fading, for_order = jax.random.split(key)
     # A user's channels do not depend on how many follow it.

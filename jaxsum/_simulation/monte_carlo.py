@@ -66,12 +66,13 @@ def simulate_batch(
     rows = scenarios.gains.shape[:-1]
     streams = jnp.arange(math.prod(rows), dtype=jnp.uint32).reshape(rows)
     is_bound = scenarios.csi_error is None or propagation.receiver == "bound"
-    is_beamless = has_gram_form(model) and propagation.fading is None and is_bound
-    scan = ThresholdScan(scenarios, is_beamless)
-    is_beamless &= model.serves_groups or scan.width > 1  # A pair's beams cost next to nothing.
+    is_plain = has_gram_form(model) and propagation.fading is None and is_bound
+    is_beamless = is_plain and model.serves_groups  # A pair's beams cost next to nothing.
+    # A group's beams cost far more than its channels, and hold much memory.
+    scan = ThresholdScan(scenarios, can_share=is_beamless or not model.serves_groups)
 
     block, users = _block_size(draws, scenarios.users, model.antennas), scenarios.users
-    held = MemoryEstimate(*[held_per_channel(users, model)] * 2)
+    held = MemoryEstimate(*[scan.width * held_per_channel(users, model)] * 2)
     held = draw_memory(users, scan.width, model) if is_beamless else held
     memory = MemoryEstimate(block * max(held.on_cpu, _LEAST_HELD), block * held.on_gpu)
 
@@ -80,7 +81,7 @@ def simulate_batch(
         dtype = arrays[0].dtype
         blocks_at_once = current_layout().chunk(memory, dtype.itemsize)
         side_by_side = max(1, min(blocks_at_once // len(stream), -(-draws // block)))
-        room = spare_room(dtype) // (len(stream) * side_by_side * block)
+        room = spare_room(dtype) // (len(stream) * side_by_side * block * scan.width)
         draw = functools.partial(with_beams, propagation=propagation, room=room)
         draw = functools.partial(without_beams if is_beamless else draw, model=model)
 

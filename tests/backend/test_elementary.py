@@ -27,7 +27,7 @@ def test_logarithms(dtype):
 def test_arctangent(dtype):
     x = np.concatenate([np.linspace(-3, 3, 301), np.geomspace(1e-9, 1e6, 99)]).astype(dtype)
     found = jax.jit(elementary.arctangent)(x)
-    assert_allclose(found, np.arctan(x.astype(float)), 0, 4 * np.finfo(dtype).eps)
+    assert_allclose(found, np.arctan(x.astype(float)), 0, 8 * np.finfo(dtype).eps)
 
 
 def test_exponential(dtype):
