@@ -80,9 +80,3 @@ def normalise(vectors: Array) -> tuple[Array, Array]:
 def is_more_than_rounding(squared_norm: Array) -> Array:
     """Whether a unit vector had a part outside a span, given what was left of it."""
     return squared_norm[:, None] > (4 * float(jnp.finfo(squared_norm.dtype).eps)) ** 2
-
-
-def passes(alignment: Array, served: Array, alpha: Array) -> Array:
-    """Who, other than the user just `served`, has an alignment of at most α²."""
-    others = jnp.arange(len(alignment), dtype=served.dtype)[:, None] != served[None]
-    return others & (jnp.minimum(alignment, 1) <= (alpha * alpha)[None])

@@ -23,6 +23,7 @@ from jaxsum._backend.planar import Planar
 from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
 
 _VECTOR = 8
+_MOST_RANKED = 256  # Each round compares all pairs of users.
 _HUGE = 1e12  # Keeps the factor of a singular matrix finite.
 
 
@@ -72,7 +73,8 @@ def zf_gains(channels: Array, strength: Array, score: Array, alpha: Array, model
     scale = stored(jnp.where(score >= 0, lax.rsqrt(strength), 0))
     best = in_whole_vectors(model.max_users + 4)
     is_ranked_once = model.scheme != "sus" and alpha.shape[1] == 1
-    if not (on_cpu() and is_ranked_once and model.antennas >= 32 and score.shape[1] >= 2 * best):
+    pays = model.antennas >= 32 and 2 * best <= score.shape[1] <= _MOST_RANKED
+    if not (on_cpu() and is_ranked_once and pays):
         return _serve(channels, scale, score, alpha, model)
     draws = jnp.arange(len(score))[:, None]
 
@@ -80,9 +82,8 @@ def zf_gains(channels: Array, strength: Array, score: Array, alpha: Array, model
         """A large array fills its group early. Where it does not, those who failed make room."""
         users = _best_of(state[0], best)
         top = stored(_take(state[0], users))
-        gains = _serve(_take(channels, users[:, None]), _take(scale, users), top, alpha, model)[
-            :, 0
-        ]
+        chosen = _take(channels, users[:, None]), _take(scale, users)
+        gains = _serve(*chosen, top, alpha, model)[:, 0]
         left = state[0].at[draws, users].set(jnp.where(gains > 0, top, -1))
         is_done = ((gains > 0).sum(1) == model.max_users) | (top[:, -1] < 0)
         return left, jnp.zeros_like(score).at[draws, users].set(gains), is_done.all()

@@ -18,7 +18,6 @@ from jaxsum._simulation.channels import (
     inner,
     is_more_than_rounding,
     normalise,
-    passes,
     power,
     squared_norm,
 )
@@ -36,6 +35,12 @@ class Admission(NamedTuple):
     """Its memory while nobody is served."""
     alignment: Callable[[Links, Array, Any], tuple[Array, Any]]
     """Once this user is served too: what each candidate must keep within α², and the memory."""
+
+
+def passes(alignment: Array, served: Array, alpha: Array) -> Array:
+    """Who, other than the user just `served`, has an alignment of at most α²."""
+    others = jnp.arange(len(alignment), dtype=served.dtype)[:, None] != served[None]
+    return others & (jnp.minimum(alignment, 1) <= (alpha * alpha)[None])
 
 
 def outside_of(vectors: Array, axis: Array) -> Array:
