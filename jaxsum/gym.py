@@ -1,6 +1,5 @@
 """The slot loop as a Gymnasium environment. Importing this registers "jaxsum/Scheduler-v0"."""
 
-import sys
 import typing as _typing
 from typing import Any
 
@@ -14,6 +13,8 @@ if _typing.TYPE_CHECKING:
     import gymnasium
 else:
     gymnasium = _require("gymnasium", "gym", "jaxsum.gym")
+
+from jaxsum._bridges import time_limit as _time_limit
 
 __all__ = ["SchedulerEnv", "SchedulerVectorEnv"]
 
@@ -32,8 +33,8 @@ class SchedulerEnv(gymnasium.Env):
         users: K of such a cell, 10 by default.
         snr_db: 10 by default.
         fairness: As for `fair_weights`, 1 by default.
-        slots: An episode is truncated after so many, by default 1,000 or Gymnasium's
-            `max_episode_steps`.
+        slots: An episode is truncated after so many, or with None never. The default of 1,000
+            gives way to Gymnasium's `max_episode_steps`.
         antennas, dimensions, correlation, memory, csi_error, link: As for `slots.reset`.
         beamformer, max_users, admit, power: As for `slots.step`.
 
@@ -80,7 +81,7 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
     ) -> None:
         _refuse(render_mode=render_mode)
         self.num_envs = _check_count("num_envs", num_envs, 1)
-        self._episodes = _episodes.Episodes(self.num_envs, **_limited(settings, max_episode_steps))
+        self._episodes = _episodes.Episodes(self.num_envs, **_time_limit.limited(settings, max_episode_steps))
         single = self.single_observation_space, self.single_action_space = _spaces(
             self._episodes.users
         )
@@ -109,21 +110,7 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
         )
 
 
-def _limited(settings: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:
-    """The settings, with episodes that end at Gymnasium's limit or at `slots` if sooner."""
-    if max_episode_steps is None:
-        return settings
-    limit = 1 << 62 if max_episode_steps == -1 else max_episode_steps  # Gymnasium's "no limit".
-    limit = _check_count("max_episode_steps", limit, 1)
-    return settings | {"slots": min(settings.get("slots", limit), limit)}
-
-
-def _make(**settings: Any) -> SchedulerEnv:
-    """The entry point. `gymnasium.make` tells an environment nothing of `max_episode_steps`.
-
-    A limit in the registry would cut a longer `slots` short, so it is read from that call.
-    """
-    return SchedulerEnv(**_limited(settings, sys._getframe(1).f_locals.get("max_episode_steps")))
+_make = SchedulerEnv  # Saved specs name the entry point so.
 
 
 def _refuse(**unused: Any) -> None:
@@ -142,4 +129,6 @@ gymnasium.register(
     "jaxsum/Scheduler-v0",
     entry_point=f"{__name__}:_make",
     vector_entry_point=f"{__name__}:SchedulerVectorEnv",
+    max_episode_steps=_time_limit.NOT_GIVEN,
+    additional_wrappers=_time_limit.LAST_STEPS,
 )

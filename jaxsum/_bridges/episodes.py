@@ -48,13 +48,14 @@ class Episodes:
         users: int | None = None,
         snr_db: float = 10.0,
         fairness: float = 1.0,
-        slots: int = 1000,
+        slots: int | None = 1000,
         correlation: float = 0.0,
         memory: float = 100.0,
         power: str = "equal",
         **keywords: Unpack[CellKeywords],
     ) -> None:
-        self._cells, self._length = cells, check_count("slots", slots, 1)
+        self._cells = cells
+        self.length = None if slots is None else check_count("slots", slots, 1)
         self._pool = None if gains is None else np.atleast_2d(as_gains(gains))
         self.users = check_count("users", 10 if users is None else users, 1, MAX_USERS)
         if self._pool is not None:
@@ -78,7 +79,7 @@ class Episodes:
     @property
     def is_over(self) -> bool:
         """Whether the last slot has passed."""
-        return self._passed >= self._length
+        return self.length is not None and self._passed >= self.length
 
     def reset(self, random: np.random.Generator) -> np.ndarray:
         """Draw the cells. Gives the observations, `[cells, 2K]`."""

@@ -1,7 +1,8 @@
 """A call of jaxsum as a registered PyTorch operator, for compilers, tracers and `torch.func`.
 
 The operator maps one flat vector to another, so that every transform can batch it. A text describes
-the call in full, and a derivative is the same operator with one more letter in that text.
+the call, and a derivative is the same operator with one more letter in that text. The arguments'
+sizes travel beside the text, as `torch.compile` may hold them as symbols.
 """
 
 import ast
@@ -18,6 +19,7 @@ from jax import ShapeDtypeStruct, lax
 from torch import Tensor
 
 from jaxsum._bridges.calls import Call, on_behalf_of, to_jax, to_torch
+from jaxsum._model.arguments import ARGUMENTS, PER_USER
 
 
 class _Spec(NamedTuple):
@@ -29,9 +31,11 @@ class _Spec(NamedTuple):
     """The derivatives taken so far: "f" forward and "r" in reverse. Each appends its vector."""
 
     @classmethod
-    def parse(cls, text: str) -> "_Spec":
+    def parse(cls, text: str, sizes: Sequence[int]) -> "_Spec":
         call, _, modes = text.rpartition("|")
-        fields, shapes, moving = ast.literal_eval(call)
+        fields, ranks, moving = ast.literal_eval(call)
+        each = iter(sizes)
+        shapes = tuple(tuple(itertools.islice(each, rank)) for rank in ranks)
         return cls(Call(*fields), shapes, moving, modes)
 
     def arguments(self, flat: Any) -> list[Any]:
@@ -44,7 +48,9 @@ class _Spec(NamedTuple):
 
     def results(self) -> list[tuple[int, ...]]:
         """The shapes of the call's results. The last is the flag for bad values."""
-        return _result_shapes(self.call, self.shapes)
+        if all(isinstance(size, int) for shape in self.shapes for size in shape):
+            return _traced_shapes(self.call, self.shapes)
+        return [*_symbolic_shapes(self.call, self.shapes), ()]
 
     def sizes(self) -> tuple[int, int]:
         """The lengths of the operator's argument and of its result."""
@@ -67,20 +73,34 @@ class _Spec(NamedTuple):
 
 
 @functools.cache
-def _result_shapes(call: Call, shapes: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
+def _traced_shapes(call: Call, shapes: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
     return [x.shape for x in jax.eval_shape(call, *(ShapeDtypeStruct(x, "f4") for x in shapes))]
 
 
+def _symbolic_shapes(call: Call, shapes: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The results' shapes by rule, since JAX cannot trace with PyTorch's symbols."""
+    given = dict(zip(call.names, shapes, strict=True))
+    leading = [x[:-1] if name in PER_USER else x for name, x in given.items() if name in ARGUMENTS]
+    batch, users = tuple(torch.broadcast_shapes(*leading)), given["gains"][-1]
+    return {
+        "sum_rate": [batch],
+        "optimal_alpha": [batch] * 2,
+        "user_rates": [(*batch, users)] * 2,
+        "coverage": [(*batch, users, *given.get("sinr_db", ()))],
+        "cell_gains": [(*batch, dict(call.static).get("users_per_cell") or users)],
+    }[call.function]
+
+
 @functools.cache
-def _program(text: str) -> Callable[[Any], Any]:
-    return jax.jit(jax.vmap(_Spec.parse(text).evaluate))
+def _program(spec: _Spec) -> Callable[[Any], Any]:
+    return jax.jit(jax.vmap(spec.evaluate))
 
 
 @torch.library.custom_op("jaxsum::call", mutates_args=())
-def _operator(flat: Tensor, text: str) -> Tensor:
-    spec, rows = _Spec.parse(text), flat.reshape(-1, flat.shape[-1])
+def _operator(flat: Tensor, text: str, sizes: Sequence[int]) -> Tensor:
+    spec, rows = _Spec.parse(text, sizes), flat.reshape(-1, flat.shape[-1])
     with on_behalf_of(flat):
-        found = to_torch(_program(text)(to_jax(rows)), flat.device)
+        found = to_torch(_program(spec)(to_jax(rows)), flat.device)
         if not spec.modes and found[:, -1].any():
             first = int(found[:, -1].argmax())
             spec.call.explain(
@@ -90,40 +110,40 @@ def _operator(flat: Tensor, text: str) -> Tensor:
 
 
 @_operator.register_fake
-def _shape(flat: Tensor, text: str) -> Tensor:
-    return flat.new_empty((*flat.shape[:-1], _Spec.parse(text).sizes()[1]))
+def _shape(flat: Tensor, text: str, sizes: Sequence[int]) -> Tensor:
+    return flat.new_empty((*flat.shape[:-1], _Spec.parse(text, sizes).sizes()[1]))
 
 
 class _Differentiable(torch.autograd.Function):
     """The operator, with derivatives of any order in both modes."""
 
     @staticmethod
-    def forward(flat: Tensor, text: str) -> Tensor:
-        found: Tensor = _operator(flat, text)
+    def forward(flat: Tensor, text: str, sizes: Sequence[int]) -> Tensor:
+        found: Tensor = _operator(flat, text, sizes)
         return found
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        flat, ctx.text = inputs
+        flat, ctx.text, ctx.sizes = inputs
         ctx.save_for_backward(flat)
         ctx.save_for_forward(flat)
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor, None]:
-        return _derivative(ctx, cotangents[0], "r"), None
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor, None, None]:
+        return _derivative(ctx, cotangents[0], "r"), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return _derivative(ctx, tangents[0], "f")
 
     @staticmethod
-    def vmap(_info: Any, axes: tuple[Any, ...], flat: Tensor, text: str) -> tuple[Tensor, int]:
-        return _Differentiable.apply(flat.movedim(axes[0], 0), text), 0
+    def vmap(_info: Any, axes: tuple[Any, ...], flat: Tensor, *call: Any) -> tuple[Tensor, int]:
+        return _Differentiable.apply(flat.movedim(axes[0], 0), *call), 0
 
 
 def _derivative(context: Any, vector: Tensor, mode: str) -> Tensor:
     both = torch.cat([*context.saved_tensors, vector], -1)
-    found: Tensor = _Differentiable.apply(both, context.text + mode)
+    found: Tensor = _Differentiable.apply(both, context.text + mode, context.sizes)
     return found
 
 
@@ -135,9 +155,9 @@ def through_operator(
     call: Call, tensors: Sequence[Tensor], moving: tuple[bool, ...]
 ) -> list[Tensor]:
     """The results of `call` on tensors of one type. Bad values raise when the operator runs."""
-    text = _describe(call, tensors, moving)
-    results = _Spec.parse(text).results()
-    flat = _Differentiable.apply(torch.cat([x.reshape(-1) for x in tensors]), text)
+    text, sizes = _describe(call, tensors, moving)
+    results = _Spec.parse(text, sizes).results()
+    flat = _Differentiable.apply(torch.cat([x.reshape(-1) for x in tensors]), text, sizes)
     parts = flat.split([math.prod(x) for x in results])
     return [x.reshape(shape).clone() for x, shape in zip(parts[:-1], results, strict=False)]
 
@@ -147,12 +167,17 @@ def pull_back(
 ) -> list[Tensor | None]:
     """The gradient of each `moving` argument, in a form that can be batched and differentiated."""
     both = torch.cat([x.reshape(-1) for x in (*tensors, *cotangents)])
-    flat = _Differentiable.apply(both, _describe(call, tensors, moving) + "r")
+    text, sizes = _describe(call, tensors, moving)
+    flat = _Differentiable.apply(both, text + "r", sizes)
     parts = zip(flat.split([x.numel() for x in tensors]), tensors, moving, strict=True)
     return [part.reshape(x.shape) if moves else None for part, x, moves in parts]
 
 
-def _describe(call: Call, tensors: Sequence[Tensor], moving: tuple[bool, ...]) -> str:
+def _describe(
+    call: Call, tensors: Sequence[Tensor], moving: tuple[bool, ...]
+) -> tuple[str, list[int]]:
+    """The operator's text, and the sizes of all arguments in a row."""
     static = tuple((name, x.item() if hasattr(x, "item") else x) for name, x in call.static)
-    shapes = tuple(tuple(map(int, x.shape)) for x in tensors)
-    return f"{((call.function, call.names, static), shapes, tuple(moving))!r}|"
+    ranks = tuple(x.ndim for x in tensors)
+    sizes = [size if isinstance(size, torch.SymInt) else int(size) for x in tensors for size in x.shape]
+    return f"{((call.function, call.names, static), ranks, tuple(moving))!r}|", sizes

@@ -35,9 +35,13 @@ def _call(function: str, thresholds: Any, rates: Any, **arguments: Any) -> tuple
     if thresholds is not None:
         numeric |= zip(LINK, (thresholds, rates), strict=True)
     eager = is_eager([x for x in numeric.values() if isinstance(x, Tensor)])
+    arguments = {name: _fixed(x) for name, x in arguments.items()}
     if thresholds is not None and eager:
         as_table(LinkTable(_on_host(thresholds), _on_host(rates)))
-    if not isinstance(error := numeric.get("csi_error", 0), Tensor) and as_csi_error(error) is None:
+    error = numeric.get("csi_error", 0)
+    if isinstance(error, torch.SymFloat | torch.SymInt) and error == 0:
+        error = 0  # PyTorch then compiles again if it ever changes.
+    if not isinstance(error, Tensor) and not _has_symbols(error) and as_csi_error(error) is None:
         numeric.pop("csi_error", None)
     dtype, device = _type_and_device(numeric)
     like = torch.empty(0, dtype=torch.promote_types(dtype, torch.float32), device=device)
@@ -55,6 +59,30 @@ def _call(function: str, thresholds: Any, rates: Any, **arguments: Any) -> tuple
         with on_behalf_of(like):
             own.explain([*map(_on_host, tensors)], bool(results[0].isnan().any()))
     return tuple(x.to(dtype) for x in results)
+
+
+def _has_symbols(value: Any) -> bool:
+    """Whether `torch.compile` has put a symbol in place of a Python number that changes."""
+    if isinstance(value, list | tuple):
+        return any(map(_has_symbols, value))
+    return isinstance(value, torch.SymFloat | torch.SymInt)
+
+
+def _fixed(value: Any) -> Any:
+    """A static keyword without symbols. PyTorch compiles again for another value."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_fixed, value))
+    if isinstance(value, torch.SymInt):
+        return int(value)
+    return float(value) if isinstance(value, torch.SymFloat) else value
+
+
+def _from_symbols(value: Any, like: Tensor) -> Tensor:
+    """Numbers as a tensor. PyTorch keeps the factor of a product variable, but not a fill value."""
+    if isinstance(value, list | tuple):
+        return torch.stack([_from_symbols(x, like) for x in value])
+    product: Tensor = like.new_ones(()) * value
+    return product
 
 
 def _on_host(value: Any) -> Any:
@@ -76,6 +104,8 @@ def _type_and_device(numeric: dict[str, Any]) -> tuple[torch.dtype, torch.device
 
 def _as_tensor(name: str, value: Any, like: Tensor, eager: bool) -> Tensor:
     intake = _INTAKES.get(name, functools.partial(as_numbers, name))
+    if _has_symbols(value):
+        value = _from_symbols(value, like)
     if not isinstance(value, Tensor):
         return torch.tensor(np.array(intake(value), float), dtype=like.dtype, device=like.device)
     if value.is_complex() or value.dtype == torch.bool:

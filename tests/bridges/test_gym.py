@@ -58,14 +58,21 @@ def test_bad_input():
         ({"slots": 1002}, 1002),
         ({"max_episode_steps": 2}, 2),
         ({"max_episode_steps": 1003}, 1003),
+        ({"max_episode_steps": 1000, "slots": 1002}, 1000),
+        ({"max_episode_steps": 9, "slots": 4}, 4),
+        ({"max_episode_steps": -1}, None),
     ],
 )
 def test_episodes_end_where_they_were_asked_to(settings, length):
-    name = "jaxsum/Scheduler-v0"
+    single = gymnasium.make(NAME, users=3, **settings)
+    saved = gymnasium.envs.registration.EnvSpec.from_json(single.spec.to_json())
     for env in (
-        gymnasium.make(name, users=3, **settings),
-        gymnasium.make_vec(name, 1, users=3, **settings),
+        single,
+        gymnasium.make(saved),
+        gymnasium.make_vec(single.spec, 1),
+        gymnasium.make_vec(NAME, 1, users=3, **settings),
+        gymnasium.make_vec(NAME, 1, "sync", users=3, **settings),
     ):
         env.reset(seed=0)
         action = env.action_space.sample()
-        assert next(n for n in range(1, 2000) if env.step(action)[3]) == length
+        assert next((n for n in range(1, 1010) if env.step(action)[3]), None) == length

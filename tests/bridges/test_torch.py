@@ -142,3 +142,52 @@ def test_graphs_hold_the_call_and_not_its_result():
     assert_allclose(
         torch.compile(tabled, backend="aot_eager")(other).detach(), tabled(other).detach()
     )
+
+
+@pytest.mark.parametrize(
+    ("backend", "dynamic"),
+    [
+        ("aot_eager", None),
+        ("aot_eager", True),
+        pytest.param("inductor", None, marks=pytest.mark.exhaustive),
+        pytest.param("inductor", True, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_compiled_loop_may_change_its_python_numbers(backend, dynamic):
+    def loss(gains, alpha, snr_db):
+        return jaxsum.torch.sum_rate(gains, alpha, snr_db)
+
+    torch.compiler.reset()
+    compiled = torch.compile(loss, backend=backend, dynamic=dynamic, fullgraph=True)
+    (gains,) = moving(CELL)
+    for step in range(12):  # More than PyTorch would compile anew for.
+        settings = 0.3 + step / 20, 10 + step
+        found = compiled(gains, *settings)
+        assert_allclose(found.item(), oracle.sum_rate(CELL, *settings), 1e-9)
+        assert_allclose(*(torch.autograd.grad(x, gains)[0] for x in (found, loss(gains, *settings))))
+    with pytest.raises(ValueError, match="alpha must lie"):
+        compiled(gains, 1.5, 10)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        rate_of,
+        *(
+            pytest.param(x, marks=pytest.mark.exhaustive)
+            for x in (
+                lambda x: jaxsum.torch.user_rates(x, 0.5, x[:, 0]).rate,
+                lambda x: jaxsum.torch.optimal_alpha(x, 10).rate,
+                lambda x: jaxsum.torch.coverage(x, 0.5, 10, [0.5, 5.0]),
+                lambda x: jaxsum.torch.cell_gains(x, 10, users_per_cell=3),
+            )
+        ),
+    ],
+)
+def test_a_batch_marked_dynamic(function):
+    torch.compiler.reset()
+    compiled = torch.compile(function, backend="aot_eager", fullgraph=True)
+    for batch in (2, 4):
+        gains = torch.tensor([CELL] * batch) * torch.arange(1, batch + 1)[:, None]
+        torch._dynamo.mark_dynamic(gains, 0)
+        assert_allclose(compiled(gains), function(gains), 1e-5)
