@@ -81,7 +81,9 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
     ) -> None:
         _refuse(render_mode=render_mode)
         self.num_envs = _check_count("num_envs", num_envs, 1)
-        self._episodes = _episodes.Episodes(self.num_envs, **_time_limit.limited(settings, max_episode_steps))
+        self._episodes = _episodes.Episodes(
+            self.num_envs, **_time_limit.limited(settings, max_episode_steps)
+        )
         single = self.single_observation_space, self.single_action_space = _spaces(
             self._episodes.users
         )

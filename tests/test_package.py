@@ -67,6 +67,9 @@ def test_only_the_table_of_paths_knows_the_fast_kernels():
 
 
 def test_the_backend_knows_no_wireless_word():
-    words = r"\b(antenna|beam|channel|fading|gain|scheme|si?nr|user)s?\b"
+    words = re.compile(r"(?<![a-z])(antenna|beam|channel|fading|gain|scheme|si?nr|user)", re.I)
+    assert all(map(words.search, ("snr_db", "max_users", "beamformer")))
     for path in (PACKAGE / "_backend").glob("*.py"):
-        assert not re.findall(words, path.read_text(encoding="utf-8"), re.IGNORECASE), path
+        # Other libraries' names for the person at the keyboard.
+        text = re.sub("user_cache_path|make_user_context|UserWarning", "", path.read_text("utf-8"))
+        assert not words.findall(text), path

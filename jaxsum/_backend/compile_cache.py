@@ -97,10 +97,15 @@ def evict(cache: Path) -> None:
             status = path.stat()
             entries.append((max(status.st_mtime_ns, status.st_atime_ns), status.st_size, path))
     room = limit if limit >= 0 else _USUAL_LIMIT
-    for _, size, path in sorted(entries, reverse=True):
-        if (room := room - size) < 0:
-            with contextlib.suppress(OSError):
+    for used_ns, size, path in sorted(entries, reverse=True):
+        # Under a limit, JAX writes nothing unless each of its entries has a time of use beside it.
+        stamp = path.with_name(f"{path.name.removesuffix('-cache')}-atime")
+        with contextlib.suppress(OSError):
+            if (room := room - size) < 0:
                 path.unlink()
+                stamp.unlink(missing_ok=True)
+            elif limit >= 0 and path.name.endswith("-cache") and not stamp.exists():
+                stamp.write_bytes(used_ns.to_bytes(8, "little"))
 
 
 @functools.cache

@@ -27,7 +27,7 @@ def on_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-_first_user: list[int] = []
+_first_process: list[int] = []
 
 
 def check_not_forked() -> None:
@@ -35,9 +35,9 @@ def check_not_forked() -> None:
 
     JAX's threads do not survive a fork, so a call there would wait for ever.
     """
-    if not _first_user:
-        _first_user.append(os.getpid())
-    elif _first_user[0] != os.getpid():
+    if not _first_process:
+        _first_process.append(os.getpid())
+    elif _first_process[0] != os.getpid():
         raise RuntimeError(
             "jaxsum cannot run in a process that was forked after it had started JAX. Use the "
             "start method 'spawn': DataLoader(..., multiprocessing_context='spawn'), or "

@@ -179,5 +179,7 @@ def _describe(
     """The operator's text, and the sizes of all arguments in a row."""
     static = tuple((name, x.item() if hasattr(x, "item") else x) for name, x in call.static)
     ranks = tuple(x.ndim for x in tensors)
-    sizes = [size if isinstance(size, torch.SymInt) else int(size) for x in tensors for size in x.shape]
+    sizes = [
+        size if isinstance(size, torch.SymInt) else int(size) for x in tensors for size in x.shape
+    ]
     return f"{((call.function, call.names, static), ranks, tuple(moving))!r}|", sizes

@@ -12,6 +12,7 @@ import typer
 from jaxsum._backend.keywords import Keyword, as_flag, declared
 from jaxsum._cli import console
 from jaxsum._workflows.keywords import CompareKeywords, NetworkKeywords, SweepKeywords
+from jaxsum._workflows.outputs import check_outputs
 
 _PLOT = Keyword(None, "PNG", "Draw the summary: .png, .pdf or .svg.", Path, "Output and running")
 
@@ -83,7 +84,8 @@ def add_command(app: typer.Typer, command: Command) -> None:
             with console.progress_bar() as bar:
                 from jaxsum._cli import report, startup
 
-                startup.prepare(plot, file, keywords["out"])
+                check_outputs(file, keywords | {"plot": plot})
+                startup.prepare(plot)
                 progress = startup.loading_meanwhile(plot, bar)
                 result = _public(command.name)(file, progress=progress, **keywords)
             getattr(report, f"print_{command.name}")(result)

@@ -124,7 +124,8 @@ def print_network(result: "NetworkResult") -> None:
             f"went from {tuning.before:#.4g} ± {tuning.before_stderr:.2g} to {tuning.after:#.4g} ± "
             f"{tuning.after_stderr:.2g}: {tuning.gain:+.1%} ± {tuning.gain_stderr:.1%}."
         )
-    say("Cells' figures are means over the drops. Rates are in bit/s/Hz, and are lower bounds.")
+    say("Cells' figures are means over the drops. Rates are in bit/s/Hz, with no overhead.")
+    say("They suppose independent fading, and count the neighbours' mean power as noise.")
 
 
 def print_compare(result: "Comparison") -> None:
@@ -139,6 +140,7 @@ def print_compare(result: "Comparison") -> None:
         fitted = min(round(result.dimensions), MAX_ANTENNAS)
         say(f"The channels fill D = {result.dimensions:.1f} dimensions.")
         say(f"To sweep such cells, pass --antennas {result.shape[2]} --dimensions {fitted}")
+        say("With --scenario, add --rows 1 if these antennas are single elements.")
     if tuned := [x for x in rows if x["best_alpha"] is not None]:
         filled = {
             x: y for x, y in _THRESHOLD_COLUMNS.items() if any(z[x] is not None for z in tuned)

@@ -13,10 +13,10 @@ from jaxsum._figures.saving import check_plot_path
 from jaxsum._runner.runner import Progress
 
 
-def prepare(plot: Path | None, *in_use: str | None) -> None:
+def prepare(plot: Path | None) -> None:
     """Refuse a plot that could not be written, before the work."""
     if plot is not None:
-        check_plot_path(plot, *in_use)
+        check_plot_path(plot)
     use_compilation_cache()
 
 

@@ -13,13 +13,10 @@ if TYPE_CHECKING:
 _SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def check_plot_path(path: Path, *in_use: str | None) -> None:
-    """Raise unless a plot can be written to `path`, outside the files and folders `in_use`."""
+def check_plot_path(path: Path) -> None:
+    """Raise unless a plot can be written to `path`."""
     if path.suffix.lower() not in _SUFFIXES:
         raise ValueError(f"--plot {path} must end in {', '.join(_SUFFIXES)}")
-    for other in filter(None, in_use):
-        if path.resolve().is_relative_to(Path(other).resolve()):
-            raise ValueError(f"--plot {path} would overwrite or clutter {other}: put it elsewhere")
     check_writable("--plot", path)
 
 

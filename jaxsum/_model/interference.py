@@ -24,11 +24,11 @@ def cell_gains(
 ) -> Array:
     """Each cell's own users, with the other cells' interference counted as noise.
 
-    A user belongs to the cell c that it hears loudest, by snr·g, and to the first of equals.
-    There its gain is g_c / (1 + Σ load_j·snr_j·g_j) over the other cells, and elsewhere 0. The
-    result and the same `snr_db` go into any other function, whose rates are then achievable lower
-    bounds. Derivatives hold each user's cell fixed, so they leave out the users that a louder cell
-    takes over from its neighbours. `tune_network` counts those.
+    A user belongs to the cell c that it hears loudest, by snr·g, and to the first of equals. There
+    its gain is g_c / (1 + Σ load_j·snr_j·g_j) over the other cells, and elsewhere 0. The result and
+    the same `snr_db` go into any other function, whose rates are then achievable if the fading is
+    independent. Derivatives hold each user's cell fixed, so they leave out the users that a louder
+    cell takes over from its neighbours. `tune_network` counts those.
 
     Args:
         gains: `[..., C, U]`, the linear power gain from each cell to each user. 0 is out of reach.

@@ -15,9 +15,13 @@ from jaxsum._reading.table import Selection, Table
 from jaxsum._reading.text_table import cell_value
 
 _THRESHOLDS = re.compile(r"si?nr|threshold|(?<![a-z])db(?![a-z])", re.I)
-_RATES = re.compile(r"^(?!.*cod).*(rate|effic|throughput|bps|bit|(?<![a-z])se(?![a-z]))", re.I)
+_RATES = re.compile(
+    r"^(?!.*cod).*((?<!error.)rate|effic|throughput|bps|bit|(?<![a-z])se(?![a-z]))", re.I
+)
 _MOST_RATE = 32
-_OTHER_UNITS = re.compile(r"linear|[kmg]b(ps|it)|block|(?<![a-z])tbs?(?![a-z])", re.I)
+_PER_HERTZ = re.compile(r"(/|per) ?hz", re.I)
+_OTHER_UNITS = re.compile(r"linear|[kmg]b(ps|it)", re.I)
+_PER_BLOCK = re.compile(r"(per|/)[ _]?(\w+[ _])?block|block[ _]?size|(?<![a-z])tbs?(?![a-z])", re.I)
 
 
 def read_link_table(
@@ -30,6 +34,7 @@ def read_link_table(
     with opened(path) as file:
         table = open_table(file, ReadOptions())
         columns = _columns(table) if named is None else _chosen(table, named)
+        table.first_may_be_label = False
         with as_damage(table.source):
             blocks = list(table.blocks(Selection(columns[1:], columns[0])))
     rows = [
@@ -39,13 +44,17 @@ def read_link_table(
         if rate != 0
         or (is_number(text) and "inf" not in text.lower() and "nan" not in text.lower())
     ]
+    most_rate = np.inf if _PER_HERTZ.search(table.names[columns[1]]) else _MOST_RATE
     lines, values = [x[0] for x in rows], np.reshape([x[1:] for x in rows], (-1, 2))
     with np.errstate(invalid="ignore"):
         steps = np.diff(values, axis=0, prepend=[[-np.inf, 0]])
     faults = {
         "a link table needs a finite number here": ~np.isfinite(values),
         f"no modulation reaches {_MOST_RATE} bit/s/Hz. For bits a block or a second, divide by the "
-        "symbols or the hertz": (values > _MOST_RATE) & [False, True],
+        "symbols or the hertz. If it is meant, name the column 'rate (bit/s/Hz)'": (
+            values > most_rate
+        )
+        & [False, True],
         "thresholds must rise from row to row": (steps <= 0) & [True, False],
         "rates must be at least 0, and never fall": (steps < 0) & [False, True],
     }
@@ -64,10 +73,13 @@ def _columns(table: Table) -> tuple[int, ...]:
             "a link table needs one column of thresholds and one of rates. Pick them by name or "
             "number with --link-columns THRESHOLD,RATE"
         )
-    for (k,) in named:
-        if _OTHER_UNITS.search(table.names[k]):
+    (thresholds,), (rates,) = named
+    for k in (thresholds, rates):
+        name = table.names[k]
+        is_per_block = k == rates and _PER_BLOCK.search(name) and not _PER_HERTZ.search(name)
+        if is_per_block or _OTHER_UNITS.search(name):
             raise table.fault("thresholds must be in dB, and rates in bit/s/Hz", column=k)
-    return named[0][0], named[1][0]
+    return thresholds, rates
 
 
 def _chosen(table: Table, named: Any) -> tuple[int, ...]:

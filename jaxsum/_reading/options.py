@@ -7,7 +7,9 @@ from typing import Any
 from jaxsum._backend.keywords import refuse_given
 from jaxsum._model.choices import check_name
 
-UNITS = ("gain", "gain-db", "path-loss", "path-loss-db", "power-dbm", "distance-m", "distance-km")
+POWER_UNITS = ("power-dbm", "power-w", "power-mw")
+"""Received powers, which hold the transmit power already. All become mW."""
+UNITS = ("gain", "gain-db", "path-loss", "path-loss-db", *POWER_UNITS, "distance-m", "distance-km")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 

@@ -1,7 +1,7 @@
 """The gains from several cells to many places, out of a table, a drive test's log or an array.
 
-1. A row is a place and a column a cell, and three axes are `[cells, y, x]`, unless the shape makes
-   that doubtful. Then the axes must be named.
+1. A row is a place and a column a cell, and three axes are `[cells, y, x]`, unless that is
+   implausible. Then the axes must be named.
 2. A column is a cell only if nothing beside it says which cell each of its values came from.
 3. A place hears only the cells on the carrier of its loudest.
 """
@@ -17,18 +17,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxsum._backend.keywords import as_flag, refuse_given
-from jaxsum._reading import limits
+from jaxsum._backend.keywords import as_flag, refuse_given, warn
+from jaxsum._reading import limits, shapes
 from jaxsum._reading.arrays import ArrayTable, Stored, arranged
 from jaxsum._reading.columns import named_columns, select_columns, trusted_labels
 from jaxsum._reading.formats import as_damage, as_table, open_input
 from jaxsum._reading.inputs import Input
 from jaxsum._reading.numerals import number
-from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.options import POWER_UNITS, ReadOptions
 from jaxsum._reading.rows import Rows
 from jaxsum._reading.table import Selection, Table, shown
 
 LAYOUT_KEYWORDS = ("axes", "cell_id_columns", "carrier_columns", "place_columns")
+_REAL_PATH_GAIN = 1e-4
 _USUAL = ("users", "cells")
 _AXES = ("drops", "y", "x", "users", "cells")
 _ADVICE = "Name the cells with --cell-columns {} (or 'all'), and any labels with --label-column"
@@ -56,34 +57,21 @@ def read_places(
     source: Any, options: ReadOptions, layout: Mapping[str, tuple[str, ...]]
 ) -> tuple[Places, Rows]:
     """The places, and the rows that they came from. `layout` has the `LAYOUT_KEYWORDS` given."""
+    given = layout
     with open_input(source, options) as (content, file, options):
         if isinstance(content, Stored):
             if len(content.shape) > 2 or layout.get("axes", _USUAL) != _USUAL:
                 refuse_given(layout, LAYOUT_KEYWORDS[1:], "to an array with named axes")
                 return _from_array(content, file, options, layout.get("axes"))
-            if "axes" not in layout:
-                _check_shape(content.source, content.shape)
+            if "axes" not in layout and len(content.shape) == 2:
+                shapes.check_matrix(content.source, content.shape)
+                layout = {**layout, "axes": _USUAL}
         table = as_table(content)
         if layout.get("cell_id_columns", ("none",)) != ("none",):
-            refuse_given(layout, ["axes"], "where columns name the cells")
+            refuse_given(given, ["axes"], "where columns name the cells")
             return _by_identity(table, file, options, layout)
         refuse_given(layout, LAYOUT_KEYWORDS[2:], "without --cell-id-columns")
         return _by_column(table, file, options, layout)
-
-
-def _check_shape(source: str, shape: tuple[int, ...]) -> None:
-    if len(shape) == 2 and shape[1] > max(2 * shape[0], 6):
-        usual, other = "users,cells", "cells,users"
-    elif len(shape) == 3 and shape[1] != shape[2] < shape[0]:
-        usual, other = "cells,y,x", "y,x,cells or cells,users,drops"
-    elif len(shape) > 3:
-        usual, other = "cells,y,x", "drops,cells,users, leaving out those of size 1"
-    else:
-        return
-    raise ValueError(
-        f"{source}: its shape {shape} leaves in doubt which axis is the cells. Name the axes in "
-        f"order, such as --axes {usual} or {other}"
-    )
 
 
 def _from_array(
@@ -91,7 +79,7 @@ def _from_array(
 ) -> tuple[Places, Rows]:
     options.refuse(["label_column"], "to a map, or an array with named axes")
     if is_guessed := axes is None:
-        _check_shape(content.source, content.shape)
+        shapes.check_map_shape(content.source, content.shape)
         axes = "cells", "y", "x"
     with as_damage(content.source):
         whole = arranged(content.source, content.whole(), axes, _AXES, ["cells"])
@@ -108,7 +96,29 @@ def _from_array(
     elif is_guessed:
         table.notes.append("took the axes as cells,y,x (see --axes)")
     shape, drops = whole.shape[1:3] if is_map else None, len(whole) if "drops" in axes else None
-    return Places(rows.whole("a network")[0], map_shape=shape, drops=drops), rows
+    gains = rows.whole("a network")[0]
+    if is_guessed and shape is not None:
+        shapes.check_map(content.source, gains.T.reshape(-1, *shape))
+    return Places(gains, map_shape=shape, drops=drops), rows
+
+
+def warn_of_amplifying(places: Places, rows: Rows) -> None:
+    """Name a gain above 1 on a map, or among real path gains. Ray tracers leave such artefacts."""
+    gains = places.gains
+    if rows.unit in POWER_UNITS or not (count := np.count_nonzero(gains > 1)):
+        return
+    place, cell = np.unravel_index(gains.argmax(), gains.shape)
+    if places.map_shape is not None:
+        where = "pixel y={}, x={}".format(*np.unravel_index(place, places.map_shape))
+    elif np.median(gains[gains > 0]) < _REAL_PATH_GAIN:
+        where = f"user {place}"
+    else:
+        return
+    warn(
+        f"{rows.table.source}: cell {cell} has a gain of {gains.max():.3g} at {where}, counted "
+        f"from 0, and no path has more than 1. Such gains, {count:,} in all, raise the rates: set "
+        "them to 0 if they are artefacts"
+    )
 
 
 def _by_column(
@@ -130,7 +140,7 @@ def _by_column(
     names = tuple(table.names[k] for k in selection.users)
     if "axes" not in layout:
         if not any(names) or all(map(_USERS.fullmatch, names)):
-            _check_shape(table.source, gains.shape)
+            shapes.check_matrix(table.source, gains.shape)
     elif layout["axes"] == ("cells", "users"):
         cells = None if labels is None else tuple(labels.to_pylist())
         return Places(gains.T, pa.array(names) if any(names) else None, cells), rows

@@ -7,20 +7,31 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from jaxsum._backend.keywords import warn
 from jaxsum._model.choices import PATH_LOSS_EXPONENT
 from jaxsum._reading.numerals import Missing, number
-from jaxsum._reading.options import UNITS, ReadOptions
+from jaxsum._reading.options import POWER_UNITS, UNITS, ReadOptions
 from jaxsum._reading.table import Block, Selection, Table
 
 _FAR_DB = 40.0
 _WATCHED = 4
 _UNHEARD_DB, _UNHEARD_DBM = -199.9, -160.0
 """No receiver hears such a gain, or such a power, so a shorter gap is evidence enough."""
+_RECEIVED = r"(?!.*\b(p?tx|transmit\w*|noise)\b)(?=.*\b(p?rx|pr|received|rsrp|rssi?)\b)"
+_MILLIWATTS = {"power-w": 1000.0, "power-mw": 1.0}
+_LINEAR_FORMS = {
+    "power-dbm": "power-w or --values power-mw",
+    "gain-db": "gain",
+    "path-loss-db": "gain",
+}
+_LEAST_DB = 0.01  # Nobody's values in dB are all as small as this.
+_MOST_RSRP_DBM = 0.0  # Phones report up to −31.
 _NAMES = {
     "path-loss-db": r"(?=.*\b(pl|(path ?)?loss|attenuation)\b).*\bdb\b",
     "gain-db": r"(?!.*\bantenna\b)(?=.*\b(path ?)?gain\b).*\bdb\b",
-    "power-dbm": r"(?!.*\b(p?tx|transmit\w*|noise)\b)"
-    r"(?=.*\b(p?rx|pr|received|rsrp|rssi?)\b).*\bdbm\b",
+    "power-dbm": rf"{_RECEIVED}.*\bdbm\b",
+    "power-w": rf"{_RECEIVED}(?!.*\bdb).*\b(w|watts?)$",
+    "power-mw": rf"{_RECEIVED}(?!.*\bdb).*\bmw$",
     "distance-m": r"(?=.*\b(d|dist|distance)\b).*\b(m|meters|metres)\b",
     "distance-km": r"(?=.*\b(d|dist|distance)\b).*\bkm\b",
     "path-loss": r"(?=.*\b(pl|(path ?)?loss|attenuation)\b).*\b(lin|linear)\b",
@@ -56,14 +67,16 @@ class Extremes:
             self._ends[side] = dict(sorted(seen.items(), reverse=side > 0)[:_WATCHED])
 
     def marks(
-        self, in_db: Callable[[float], float], floor_db: float
-    ) -> dict[float, tuple[int, tuple[int, int]]]:
-        """Each mark with its count and first place. No receiver hears `floor_db`.
+        self, in_db: Callable[[float], float], is_power: bool
+    ) -> tuple[dict[float, tuple[int, tuple[int, int]]], bool]:
+        """Each likely mark with its count and first place, and whether any is beyond doubt.
 
         A repeated value is one if it lies far beyond the next, or is unheard, or fills most of the
-        table apart from the rest. So is every value beyond it.
+        table apart from the rest. So is every value beyond it. Classes of users that somebody
+        designed look the same, unless the value is the outermost, unheard, or a logger's power.
         """
         found: dict[float, tuple[int, tuple[int, int]]] = {}
+        floor_db, is_sure = _UNHEARD_DBM if is_power else _UNHEARD_DB, False
         for side, seen in self._ends.items():
             ranked = list(seen.items())
             for depth, ((value, (count, _)), (inner, (inner_count, _))) in enumerate(
@@ -76,13 +89,15 @@ class Extremes:
                 is_far = stands_out and gap > max(_FAR_DB, spread)
                 is_unheard = in_db(value) < floor_db < in_db(inner) and gap > _FAR_DB / 2
                 is_stuck = 2 * count > self._count >= count + 10 and len(seen) == _WATCHED
-                if count > 1 and (is_far or is_unheard or (is_stuck and gap > _FAR_DB / 2)):
+                is_stuck &= gap > _FAR_DB / 2
+                if count > 1 and (is_far or is_unheard or is_stuck):
                     found |= dict(ranked[:depth])
-        return found
+                    is_sure |= (is_far and depth == 1) or is_unheard or (is_stuck and is_power)
+        return found, is_sure
 
 
 def _unit_named(name: str) -> str | None:
-    words = re.sub(r"[\W_\d]+", " ", name.casefold())
+    words = re.sub(r"[\W_\d]+", " ", name.casefold()).strip()
     units = [unit for unit, pattern in _NAMES.items() if re.match(pattern, words)]
     return units[0] if len(units) == 1 else None
 
@@ -107,10 +122,33 @@ class Quantity:
         self._typical = float(np.median(known)) if known else 0.0
         if self.unit == "path-loss" and known and 40 < min(known) <= max(known) < 250:
             table.notes.append("took the losses as linear, but they look like dB: see --values")
+        names = " ".join(table.names[k] for k in self._columns).casefold()
+        named = (x for x in ("rsrp", "rssi") if x in names and self.unit in POWER_UNITS)
+        self.measure = next(named, None)
+        """ "rsrp" or "rssi", if these are received powers under such a name."""
+        self._check_decibels(known)
+
+    def _check_decibels(self, sample: list[float]) -> None:
+        """Refuse linear values, and reported indices, that were announced as decibels."""
+        if self.unit not in _LINEAR_FORMS or not (present := [x for x in sample if x != 0]):
+            return
+        typical, column = float(np.median(present)), self._columns[0]
+        if min(present) > 0 and typical < _LEAST_DB:
+            raise self._table.fault(
+                f"values such as {typical:.3g} cannot be {self.unit}. If they are linear, pass "
+                f"--values {_LINEAR_FORMS[self.unit]}",
+                column=column,
+            )
+        if self.measure == "rsrp" and _MOST_RSRP_DBM < typical <= _CLEARLY_ABSOLUTE_DB:
+            raise self._table.fault(
+                f"no RSRP is {typical:.3g} dBm. If these are a phone's reported indices, subtract "
+                "141 in LTE or 157 in NR",
+                column=column,
+            )
 
     def _find_unit(self, given: str | None, usual: str | None) -> str:
         named = {_unit_named(self._table.names[k]) for k in self._columns}
-        if named == {None}:
+        if named <= {None, *_MILLIWATTS}:
             given = given or usual
         if given is None and (len(named) > 1 or None in named):
             raise self._table.fault(
@@ -119,27 +157,34 @@ class Quantity:
         for k in self._columns:
             unit = _unit_named(self._table.names[k])
             # Many tools print a loss with a minus sign. The values' signs settle that.
-            if given and unit not in (None, given) and {unit, given} != {"path-loss-db", "gain-db"}:
+            is_sign = {unit, given} == {"path-loss-db", "gain-db"}
+            is_linear = unit in _MILLIWATTS and given == "gain"  # The SNR then has the unit.
+            if given and unit not in (None, given) and not (is_sign or is_linear):
                 raise self._table.fault(
                     f"its name says {unit}, but --values says {given}. Change one", column=k
                 )
         return given or str(named.pop())
 
     def converted(self, blocks: Iterable[Block], find_marks: bool) -> Iterator[Block]:
-        """The blocks as linear gains, with 0 for an absent user. A power in dBm becomes mW."""
+        """The blocks as linear gains, with 0 for an absent user. A power becomes mW."""
         extremes = Extremes() if find_marks and self._looks_for_marks else None
         for block in blocks:
             yield block._replace(values=self._linear(self._checked(block, extremes)))
-        floor_db = _UNHEARD_DBM if self.unit == "power-dbm" else _UNHEARD_DB
-        if extremes and (found := extremes.marks(self._in_db, floor_db)):
+        if extremes is None:
+            return
+        found, is_sure = extremes.marks(self._in_db, self.unit in POWER_UNITS)
+        if found:
             (value, (count, place)), *others = sorted(found.items(), key=lambda x: -x[1][0])
             more = "".join(f", and so does {x:.15g}" for x, _ in others)
             flags = " ".join(f"--missing {x:.15g}" for x in (value, *dict(others)))
-            raise self._table.fault(
+            doubt = self._table.fault(
                 f"{value:.15g} stands {count:,} times, far from all other values{more}. If it "
                 f"marks an absent user, pass {flags}. If it is real, pass --missing none",
                 *place,
             )
+            if is_sure:
+                raise doubt
+            warn(str(doubt))
 
     def _in_db(self, value: float) -> float:
         return 10 * math.log10(max(self._linear(np.array([value]))[0], 1e-300))
@@ -167,6 +212,8 @@ class Quantity:
     def _linear(self, values: np.ndarray) -> np.ndarray:
         if self.unit == "gain":
             return values
+        if self.unit in _MILLIWATTS:
+            return values * _MILLIWATTS[self.unit]
         if self.unit == "path-loss":
             return 1 / values
         if self.unit.startswith("distance"):
@@ -185,6 +232,8 @@ class Quantity:
             return -_MOST_DB, -1e-9 if absolute else _CLEARLY_ABSOLUTE_DB, -math.inf
         if self.unit == "gain":
             return 0.0, 1e30, 0.0
+        if self.unit in _MILLIWATTS:
+            return 0.0, 10 ** (_CLEARLY_ABSOLUTE_DB / 10) / _MILLIWATTS[self.unit], 0.0
         if self.unit == "path-loss":
             return 1.0 if self._typical > 1e4 else 1e-4, 1e50, math.inf
         nearest = 1e30 ** (-1 / self._exponent) * (1000 if self.unit == "distance-m" else 1)
@@ -206,6 +255,8 @@ class Quantity:
         if self.unit == "path-loss" and typical < 1e-4:
             advice = "gain-db" if typical < 0 else "gain"
             return f"a linear loss of {value:g} looks like a gain. If so, pass --values {advice}"
+        if self.unit in _MILLIWATTS and typical < 0:
+            return f"a power of {value:g} is negative. Are these dBm? Pass --values power-dbm"
         if self.unit == "gain" and typical < 0:
             return f"a gain of {value:g} is negative. Are these dB? Pass --values gain-db"
         return f"{value:g} is not a possible {self.unit}. {mark}"

@@ -32,8 +32,7 @@ class Rows:
         self._trusted = trusted_labels(table, options)
         self._quantity = Quantity(table, self.selection, options)
         self.unit = self._quantity.unit
-        names = (table.names[k].casefold() for k in self.selection.users)
-        self.is_rsrp = self.unit == "power-dbm" and any("rsrp" in name for name in names)
+        self.measure = self._quantity.measure
         self._checksums: list[int] | None = None
         self._sha256: str | None = None
 

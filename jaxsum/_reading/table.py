@@ -43,6 +43,8 @@ class Table(abc.ABC):
     """If any, a second name for each column, by which a flag may call it."""
     may_hide_words = False
     """Whether a column that starts with numbers may go on with text."""
+    first_may_be_label = True
+    """Whether a row that starts with a comment's mark may be data under a label such as #A."""
     indices = 0
     """The first columns, which the format itself says are labels."""
     usual_unit: str | None = None

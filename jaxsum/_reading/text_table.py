@@ -97,7 +97,8 @@ class CellTable(Table):
 
     def _starts_with_label(self, row: Row, selection: Selection) -> bool:
         first = row.cells[0].strip()
-        return 0 not in selection.users and len(row.cells) >= len(self.names) and first[1:2] != " "
+        has_labels = self.first_may_be_label and 0 not in selection.users
+        return has_labels and len(row.cells) >= len(self.names) and first[1:2] != " "
 
     def _padded(self, row: Row, selection: Selection) -> list[str]:
         line, cells = row

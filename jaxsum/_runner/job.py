@@ -66,8 +66,8 @@ class Source(abc.ABC):
     unit = "gain"
     is_random = False
     is_frame = False
-    is_rsrp = False
-    """Whether its values are powers of one subcarrier."""
+    measure: str | None = None
+    """Where its names say so: "rsrp", the power of one subcarrier, or "rssi", that of the band."""
     notes: tuple[str, ...] = ()
 
     @abc.abstractmethod

@@ -34,13 +34,11 @@ class Running(NamedTuple):
     progress: Progress | None
 
     @classmethod
-    def checked(cls, source: Any, keywords: Mapping[str, Any]) -> "Running":
-        """How to run, from a caller's keywords. `source` is its input, which `out` must spare."""
+    def checked(cls, keywords: Mapping[str, Any]) -> "Running":
+        """How to run, from a caller's keywords."""
         out, cluster, size, keep_rows, progress = (keywords[name] for name in cls._fields)
         size = None if size is None else check_count("--chunk-size", size, 1)
-        return cls(
-            None if out is None else _output(out, source), cluster, size, keep_rows, progress
-        )
+        return cls(None if out is None else _output(out), cluster, size, keep_rows, progress)
 
 
 class Finished(NamedTuple):
@@ -153,12 +151,10 @@ def _describe(source: Source, job: Job, scenarios: int) -> dict[str, Any]:
     }
 
 
-def _output(out: str | os.PathLike[str], source: Any) -> Path:
+def _output(out: str | os.PathLike[str]) -> Path:
     if os.fspath(out) in ("", "-"):
         raise ValueError("--out must name a .csv file, a .parquet file or a folder")
     path = Path(out)
-    if isinstance(source, str | os.PathLike) and path.resolve() == Path(source).resolve():
-        raise ValueError(f"--out {path} is the input: choose another name")
     if path.suffix.lower() in FILE_SUFFIXES:
         check_writable("--out", path)
     elif path.suffix[1:2].isalpha() and len(path.suffix) <= 8 and not path.exists():

@@ -1,7 +1,6 @@
 """Write rows to one CSV or Parquet file."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -59,10 +58,8 @@ def _without_formulas(rows: pa.Table) -> pa.Table:
     return rows
 
 
-def check_table_path(out: Path, source: Any) -> None:
-    """Raise unless rows can be written to the one file `out`, which must not be the `source`."""
+def check_table_path(flag: str, out: Path) -> None:
+    """Raise unless rows can be written to the one file `out`."""
     if out.suffix.lower() not in FILE_SUFFIXES:
-        raise ValueError(f"--out {out} must end in {' or '.join(FILE_SUFFIXES)}")
-    if isinstance(source, str | os.PathLike) and out.resolve() == Path(source).resolve():
-        raise ValueError(f"--out {out} is the input: choose another name")
-    check_writable("--out", out)
+        raise ValueError(f"{flag} {out} must end in {' or '.join(FILE_SUFFIXES)}")
+    check_writable(flag, out)

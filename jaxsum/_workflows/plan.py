@@ -27,6 +27,7 @@ from jaxsum._model.choices import (
     check_count,
     check_name,
 )
+from jaxsum._reading.options import POWER_UNITS
 from jaxsum._runner.job import Source
 from jaxsum._workflows.axes import (
     MOST_COVERAGE_LEVELS,
@@ -200,9 +201,7 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
     plan = Plan(
         scheme=optional("scheme", parse_names, SCHEMES) or schemes,
         beamformer=optional("beamformer", parse_names, BEAMFORMERS) or beamformers,
-        snr_db=snr_axis(
-            source.unit, keywords["snr_db"], tx, noise_dbm_of(keywords, source.is_rsrp)
-        ),
+        snr_db=snr_axis(source.unit, keywords["snr_db"], tx, noise_dbm_of(keywords, source, tx)),
         alpha=None if is_best(alpha) else parse_axis("--alpha", alpha, 0, 1),
         antennas=optional("antennas", parse_counts, 2, MAX_PANEL if dimensions else MAX_ANTENNAS),
         dimensions=dimensions,
@@ -214,7 +213,7 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
         seed=None if draws is None else seed_of(keywords),
         per_user=bool(keywords["per_user"]),
         precision=check_name("--precision", keywords["precision"], PRECISIONS),
-        tx_dbm=tx[0] if tx and source.unit == "power-dbm" else None,
+        tx_dbm=tx[0] if tx and source.unit in POWER_UNITS else None,
         csi_error_db=optional("csi_error_db", _error_axis),
         link=_link_table(keywords["link"], keywords["link_columns"]),
         coverage_db=optional("coverage_db", parse_axis, -200, 200),

@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._backend.keywords import refuse_given
+from jaxsum._backend.keywords import refuse_given, warn
 from jaxsum._model.choices import MAX_USERS, check_count, check_name
 from jaxsum._propagation.large_scale import check_carrier, gains
 from jaxsum._propagation.layouts import SCENARIOS, Layout, drop, hex_layout, site_layout
 from jaxsum._reading.sites import read_sites
 from jaxsum._runner.job import Chunk, Piece, Source, Survey
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
-from jaxsum._workflows.plan import seed_of
+from jaxsum._workflows.plan import Plan, seed_of
 from jaxsum._workflows.sources import DEFAULT_USERS
 
 SCENARIO_KEYWORDS = ("scenario", "sites", "rings", "spacing_m", "carrier_ghz", "rows")
 _BLOCK_GAINS = 1 << 17
 _USUAL_ROWS, _USUAL_BANDWIDTH_MHZ = 8, 20
+_MOST_ELEMENTS = 192  # Those of a large commercial panel.
+_TOP_OF_FR1_GHZ = 7.125
 
 
 def key_of(seed: int) -> Array:
@@ -104,6 +106,7 @@ class ScenarioDrops(Source):
         )
         layout, powers, self.notes = _layout(keywords, scenario, is_one_cell)
         self.name, self.cells = f"TR 38.901 {scenario}", len(layout.site)
+        self._has_powers, self._has_rows = powers is not None, keywords["rows"] is not None
         self.power_dbm = SCENARIOS[scenario].power_dbm if powers is None else float(powers.max())
 
         def given(name: str, usual: Any) -> Any:
@@ -133,7 +136,29 @@ class ScenarioDrops(Source):
             usual["tx_dbm"] = self.power_dbm
             if keywords["noise_dbm"] is None:
                 usual["bandwidth_mhz"] = _USUAL_BANDWIDTH_MHZ
-        return {**keywords} | {name: x for name, x in usual.items() if keywords[name] is None}
+        usual = {name: x for name, x in usual.items() if keywords[name] is None}
+        taken = [f"--tx-dbm {self.power_dbm:g}"] * ("tx_dbm" in usual and not self._has_powers)
+        taken += [f"--bandwidth-mhz {_USUAL_BANDWIDTH_MHZ}"] * ("bandwidth_mhz" in usual)
+        if taken:
+            carrier, flags = self.deployment.carrier_ghz, " and ".join(taken)
+            self.notes += (f"took {flags} by default, at {carrier:g} GHz",)
+            if carrier > _TOP_OF_FR1_GHZ:
+                warn(
+                    f"the default of {flags} is 3GPP's for 6 GHz, and too generous at {carrier:g} "
+                    "GHz. Its calibration at 30 GHz has --tx-dbm 35 --bandwidth-mhz 100"
+                )
+        return {**keywords} | usual
+
+    def describe_array(self, plan: Plan) -> None:
+        """Note how many elements the antennas have, as a column's gain is easily counted twice."""
+        rows, antennas = self.deployment.rows, max(plan.antennas)
+        count = f"{antennas} antennas, each a column of {rows}, are {antennas * rows} elements"
+        self.notes += (count,) * (rows > 1)
+        if not self._has_rows and antennas * rows > _MOST_ELEMENTS:
+            warn(
+                f"{count}, more than a real panel has. If --antennas counts single elements, pass "
+                f"--rows 1. If not, pass --rows {rows}"
+            )
 
     @property
     def most_in_a_cell(self) -> int:

@@ -46,7 +46,7 @@ class FromRows(Source):
     """Scenarios that are made of a table's rows."""
 
     def __init__(self, rows: Rows, users: int) -> None:
-        self._rows, self.users, self.is_rsrp = rows, users, rows.is_rsrp
+        self._rows, self.users, self.measure = rows, users, rows.measure
         self.name, self.unit, self.notes = rows.table.source, rows.unit, (*rows.table.notes,)
 
     def survey(self) -> Survey:

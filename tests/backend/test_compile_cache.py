@@ -5,6 +5,8 @@ import pytest
 from jaxsum._backend import compile_cache, devices
 from jaxsum._cli import console
 
+from cases import python
+
 ROWS = np.arange(5, dtype="float32")
 traced = []
 
@@ -63,3 +65,17 @@ def test_the_least_recently_used_program_goes_first(tmp_path):
         assert [run(tmp_path, 5), run(tmp_path, 2), run(tmp_path, 3)] == [True, False, True]
     finally:
         jax.config.update("jax_compilation_cache_max_size", -1)
+
+
+def test_jax_goes_on_writing_when_a_limit_is_set_later(tmp_path):
+    code = """
+import sys, jax
+from jaxsum._cli import startup
+startup.use_compilation_cache()
+jax.jit(lambda x: x + int(sys.argv[1]))(1)
+"""
+    env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    for run, limit in enumerate(("-1", "100000000"), 1):
+        done = python("-c", code, run, env=env | {"JAX_COMPILATION_CACHE_MAX_SIZE": limit})
+        assert len(list(tmp_path.glob("jit__lambda*-cache"))) == run, done.stderr

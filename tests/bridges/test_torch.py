@@ -164,7 +164,9 @@ def test_a_compiled_loop_may_change_its_python_numbers(backend, dynamic):
         settings = 0.3 + step / 20, 10 + step
         found = compiled(gains, *settings)
         assert_allclose(found.item(), oracle.sum_rate(CELL, *settings), 1e-9)
-        assert_allclose(*(torch.autograd.grad(x, gains)[0] for x in (found, loss(gains, *settings))))
+        assert_allclose(
+            *(torch.autograd.grad(x, gains)[0] for x in (found, loss(gains, *settings)))
+        )
     with pytest.raises(ValueError, match="alpha must lie"):
         compiled(gains, 1.5, 10)
 

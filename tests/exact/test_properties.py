@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxsum
 
@@ -17,6 +17,12 @@ cells = st.lists(st.floats(-40, 0), min_size=1, max_size=WIDTH).map(
 )
 alphas, snrs = st.floats(0, 1), st.floats(-10, 60)
 schemes = st.sampled_from(["rus", "mus", "cus"])
+
+
+def assert_allclose(found, expected, rtol):
+    """NumPy's would pass where both are NaN, or both 0."""
+    assert np.all((found > 0) & np.isfinite(found))
+    np.testing.assert_allclose(found, expected, rtol, equal_nan=False)
 
 
 def rate(gains, alpha, snr_db, **model):
@@ -68,6 +74,7 @@ def test_a_traced_bad_value_touches_no_other_scenario(function):
     gains[0, 1], gains[1, 2], gains[2, 0], alpha[3], snr_db[4] = np.nan, -1, np.inf, 1.5, np.nan
     for old, new in zip(*map(jax.tree.leaves, (before, compiled(*good))), strict=True):
         assert np.isnan(new[:5]).all()
+        assert np.isfinite(new[5:]).all()
         assert_array_equal(new[5:], old[5:])
 
 

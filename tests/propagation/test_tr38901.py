@@ -35,6 +35,25 @@ def test_the_calibration_of_3gpp(scenario):
     assert np.bincount(gains.argmax(0)).min() > 0.8 * 20_000 / 57, "wrapped around, cells are alike"
 
 
+@pytest.mark.parametrize("distance", [50.0, 900.0, 4500.0])
+def test_rural_path_loss_is_the_standards(distance):
+    """Table 7.4.1-1 as it is printed, at 0.7 GHz, for which the break lies at 770 m."""
+    log, ghz, base, user, house, street = np.log10, 0.7, 35, 1.5, 5, 20
+    slant, break_m = np.hypot(distance, base - user), 2 * np.pi * base * user * ghz * 1e9 / 3e8
+
+    def near(d):
+        loss = 20 * log(40 * np.pi * d * ghz / 3) + min(0.03 * house**1.72, 10) * log(d)
+        return loss - min(0.044 * house**1.72, 14.77) + 0.002 * log(house) * d
+
+    seen = near(slant) if distance < break_m else near(break_m) + 40 * log(slant / break_m)
+    hidden = 161.04 - 7.1 * log(street) + 7.5 * log(house) + 20 * log(ghz)
+    hidden += (43.42 - 3.1 * log(base)) * (log(slant) - 3) - (3.2 * log(11.75 * user) ** 2 - 4.97)
+    hidden -= (24.37 - 3.7 * (house / base) ** 2) * log(base)
+    link = map(jnp.asarray, (distance, 35.0, user, 1.0, [True, False]))
+    found = large_scale.path_loss_db("rma", *link, ghz)[0]
+    assert_allclose(found, [seen, max(seen, hidden)], atol=0.01)
+
+
 def test_a_column_is_the_sum_of_its_elements():
     sine = np.linspace(-1, 1, 41)
     phases = np.pi * np.arange(8)[:, None] * (sine - np.sin(np.deg2rad(12)))

@@ -34,7 +34,8 @@ SLOTS = {"cell_columns": "RSRP*", "cell_id_columns": "PCI*"}
 )
 def test_the_three_cells(name, careless, flag, right):
     for keywords in ({}, careless):
-        with pytest.raises(ValueError, match=flag):
+        is_plausible = flag == "--axes"
+        with pytest.warns(match=flag) if is_plausible else pytest.raises(ValueError, match=flag):
             jaxsum.network(FILES / name, **POWERS, **keywords)
     summary = jaxsum.network(FILES / name, **POWERS, **right).summary
     assert summary["users"].to_pylist() == [4] * 3

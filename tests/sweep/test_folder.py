@@ -183,3 +183,23 @@ def test_stored_groups_and_networks_resume(tmp_path, command, keywords):
     assert result.rows.schema == stored.schema
     for name in {"sum_rate", "cell_rate", "rate", "user"} & set(stored.column_names):
         assert_allclose(result.rows[name], stored[name], 1e-4, 1e-5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("name", "command", "keywords"),
+    [
+        ("scenario", "network", {"scenario": "umi", "rings": 0, "users": 12}),
+        ("sites", "network", {"sites": DATA / "format_1" / "sites.csv", "users": 12}),
+        ("scenario_sweep", "sweep", {"scenario": "uma", "users": 3, "beamformer": "zf"}),
+    ],
+)
+def test_stored_scenarios_and_sites_resume(tmp_path, name, command, keywords):
+    shutil.copytree(DATA / "format_1" / name, tmp_path, dirs_exist_ok=True)
+    stored = pq.read_table(tmp_path)
+    (tmp_path / "part-00000001.parquet").unlink()
+    result = getattr(jaxsum, command)(out=tmp_path, drops=4, alpha=0.6, keep_rows=True, **keywords)
+    assert "already done" in result.notes[-1]
+    assert result.rows.schema == stored.schema
+    for name in {"sum_rate", "cell_rate", "rate", "cell"} & set(stored.column_names):
+        assert_allclose(result.rows[name], stored[name], 2e-3)  # Near a column's null.

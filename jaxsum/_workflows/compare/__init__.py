@@ -29,6 +29,7 @@ from jaxsum._workflows.compare.methods import (
 )
 from jaxsum._workflows.compare.study import Study, as_tables
 from jaxsum._workflows.keywords import CompareKeywords, FilePath
+from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.plan import PRECISIONS, seed_of
 
 _MOST_SETS_UNASKED = 2000
@@ -88,8 +89,9 @@ def compare(
     seed, out, progress = seed_of(keywords), keywords["out"], keywords["progress"]
     precision = check_name("--precision", keywords["precision"], PRECISIONS)
     admit = check_name("--admit", keywords["admit"], ADMISSIONS)
+    check_outputs(source, keywords)
     if out is not None:
-        check_table_path(Path(out), source)
+        check_table_path("--out", Path(out))
     if source is None:
         refuse_given(keywords, ("axes", "dataset"), "to drawn channels")
         channels = drawn_channels(keywords["draws"], keywords["users"], keywords["antennas"], seed)

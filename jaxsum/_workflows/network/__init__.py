@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsum._backend.keywords import declared, lists_keywords, refuse_given
 from jaxsum._reading.options import read_options
-from jaxsum._reading.places import LAYOUT_KEYWORDS, Places, read_places
+from jaxsum._reading.places import LAYOUT_KEYWORDS, Places, read_places, warn_of_amplifying
 from jaxsum._runner.runner import Running, run
 from jaxsum._runner.tables import check_table_path, table_file
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES, as_texts, parse_axis
@@ -20,6 +20,7 @@ from jaxsum._workflows.network.job import NetworkJob
 from jaxsum._workflows.network.source import Drops
 from jaxsum._workflows.network.summary import NetworkResult, NetworkTally
 from jaxsum._workflows.network.tuned_sources import tune_source
+from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.plan import Plan, make_plan, seed_of
 from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
 
@@ -58,7 +59,8 @@ def network(
         ([2.0, 1.0], [0, 1, 0])
     """
     given: dict[str, Any] = {**keywords, "user_columns": keywords["cell_columns"], "per_user": True}
-    running, drops = Running.checked(source, given), _open_drops(source, given)
+    check_outputs(source, given)
+    running, drops = Running.checked(given), _open_drops(source, given)
     if isinstance(drops, ScenarioDrops):
         given = drops.with_link_budget(given)
     if given["scheme"] is None and given["weight_exponent"] is None:
@@ -66,13 +68,14 @@ def network(
     if given["beamformer"] is None:
         given["beamformer"] = "zf"
     plan, loads = make_plan(given, drops), _loads(given["load"], drops.cells)
+    if isinstance(drops, ScenarioDrops):
+        drops.describe_array(plan)
     if given["tune"] is None:
         refuse_given(given, ["fairness", "tuned_out"], "without --tune")
         return _evaluate(drops, plan, loads, running)
 
     if (out := given["tuned_out"]) is not None:
-        for other in (source, given["sites"], given["out"]):
-            check_table_path(Path(out), other)
+        check_table_path("--tuned-out", Path(out))
     tuning, settings = tune_source(drops, plan, loads, given)
     if out is not None:
         with table_file(Path(out)) as write:
@@ -93,6 +96,7 @@ def _open_drops(source: Any, given: Mapping[str, Any]) -> Drops | ScenarioDrops:
         places, rows = read_places(source, read_options(given), layout)
     except ValueError as error:
         raise ValueError(str(error).replace("--user-columns", "--cell-columns")) from None
+    warn_of_amplifying(places, rows)
     return Drops(places, rows, given["users"], given["drops"], seed_of(given), layout)
 
 

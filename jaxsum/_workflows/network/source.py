@@ -27,7 +27,7 @@ class Drops(Source):
         layout: Mapping[str, Any],
     ) -> None:
         self.places, self._rows, self._seed, self._layout = places, rows, seed, layout
-        self.is_rsrp = rows.is_rsrp
+        self.measure = rows.measure
         self.name, self.unit, self.notes = rows.table.source, rows.unit, (*rows.table.notes,)
         self._covered = np.flatnonzero(places.gains.any(1))
         self.is_random = users is not None or drops is not None

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxsum._backend.keywords import declared, lists_keywords
 from jaxsum._reading.options import read_options
 from jaxsum._workflows.keywords import FilePath, ReadKeywords, SweepKeywords
+from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.plan import make_plan, seed_of
 from jaxsum._workflows.sources import open_source
 from jaxsum._workflows.sweep.summary import SweepResult
@@ -27,8 +28,8 @@ def read_gains(
         path: The file, or "-" for standard input.
         users: With `column`, the consecutive rows that form a scenario. 10 by default.
         values: "gain", "gain-db", "path-loss", "path-loss-db", "distance-m", "distance-km", or
-            "power-dbm", which gives mW, to go with an `snr_db` of minus the noise in dBm. Needed
-            unless the header is beyond doubt.
+            "power-dbm", "power-w" or "power-mw", which give mW, to go with an `snr_db` of minus
+            the noise in dBm. Needed unless the header is beyond doubt.
         column: The name, or the number from 1, of the column to read if each row is one user.
         group_by: With `column`, the column whose values say which rows form a scenario.
         missing: Texts or numbers that mark an absent user, besides an empty cell and NaN.
@@ -106,10 +107,13 @@ def sweep(
     from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
     from jaxsum._workflows.sweep.job import sweep_cells
 
-    running, seed = Running.checked(source, keywords), seed_of(keywords)
+    check_outputs(source, keywords)
+    running, seed = Running.checked(keywords), seed_of(keywords)
     if asks_for_a_scenario(source, keywords, declared(ReadKeywords)):
         cells = ScenarioDrops(keywords, is_one_cell=True)
-        return sweep_cells(cells, make_plan(cells.with_link_budget(keywords), cells), running)
+        plan = make_plan(cells.with_link_budget(keywords), cells)
+        cells.describe_array(plan)
+        return sweep_cells(cells, plan, running)
     sizes = keywords["users"], keywords["drops"]
     with open_source(source, read_options(keywords), *sizes, seed) as scenarios:
         return sweep_cells(scenarios, make_plan(keywords, scenarios), running)
