@@ -14,7 +14,7 @@ import numpy as np
 import jaxsum
 from jaxsum import tr38901
 from jaxsum._figures import style
-from jaxsum._propagation import large_scale
+from jaxsum._propagation import antennas, large_scale
 from jaxsum._propagation.layouts import SCENARIOS
 
 import neighbours
@@ -164,7 +164,7 @@ def against_sionna() -> Iterator[list[str]]:
             *map(torch.tensor, np.deg2rad([90 + below, aside]))
         )[0]
         element = abs(
-            large_scale.element_gain_db(below, jnp.asarray(aside)) - 20 * np.log10(field.numpy())
+            antennas.element_gain_db(below, jnp.asarray(aside)) - 20 * np.log10(field.numpy())
         ).max()
         yield [
             name,

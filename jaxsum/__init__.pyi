@@ -31,7 +31,9 @@ from ._search.optimum import Optimum as Optimum
 from ._simulation.api import rayleigh_channels as rayleigh_channels
 from ._simulation.api import schedule as schedule
 from ._simulation.api import simulate as simulate
+from ._simulation.dimensions import ChannelFit as ChannelFit
 from ._simulation.dimensions import effective_dimensions as effective_dimensions
+from ._simulation.dimensions import fit_channels as fit_channels
 from ._simulation.fading import local_scattering as local_scattering
 from ._simulation.fading import rician_fading as rician_fading
 from ._simulation.monte_carlo import Simulation as Simulation

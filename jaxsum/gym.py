@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsum._backend.extras import require as _require
 from jaxsum._bridges import episodes as _episodes
+from jaxsum._bridges.real_cells import with_real_cells as _with_real_cells
 from jaxsum._model.choices import check_count as _check_count
 
 if _typing.TYPE_CHECKING:
@@ -31,11 +32,16 @@ class SchedulerEnv(gymnasium.Env):
         gains: `[K]`, or `[cells, K]` of which each reset draws one. By default, it draws a cell
             like the paper's.
         users: K of such a cell, 10 by default.
-        snr_db: 10 by default.
+        scenario: "uma", "umi" or "rma". Each reset then draws a sector's users, on 3GPP's channels.
+        array, ports: Its panel, "8x8x2" with 32 ports by default.
+        user_antennas, layers, speed_kmh, slot_s, carrier_ghz, walls: As for
+            `tr38901.moving_channels`.
+        snr_db: 10 by default, or the scenario's power over the noise of 20 MHz.
         fairness: As for `fair_weights`, 1 by default.
         slots: An episode is truncated after so many, or with None never. The default of 1,000
             gives way to Gymnasium's `max_episode_steps`.
-        antennas, dimensions, correlation, memory, csi_error, link: As for `slots.reset`.
+        antennas, dimensions, layer_gains, correlation, memory, csi_error, link: As for
+            `slots.reset`.
         beamformer, max_users, admit, power: As for `slots.step`.
 
     Example:
@@ -49,7 +55,7 @@ class SchedulerEnv(gymnasium.Env):
 
     def __init__(self, render_mode: None = None, **settings: Any) -> None:
         _refuse(render_mode=render_mode)
-        self._episodes = _episodes.Episodes(1, **settings)
+        self._episodes = _episodes.Episodes(1, **_with_real_cells(settings))
         self.observation_space, self.action_space = _spaces(self._episodes.users)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -81,9 +87,8 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
     ) -> None:
         _refuse(render_mode=render_mode)
         self.num_envs = _check_count("num_envs", num_envs, 1)
-        self._episodes = _episodes.Episodes(
-            self.num_envs, **_time_limit.limited(settings, max_episode_steps)
-        )
+        settings = _with_real_cells(_time_limit.limited(settings, max_episode_steps))
+        self._episodes = _episodes.Episodes(self.num_envs, **settings)
         single = self.single_observation_space, self.single_action_space = _spaces(
             self._episodes.users
         )

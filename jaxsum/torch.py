@@ -57,9 +57,13 @@ def coverage(
 
 
 def cell_gains(
-    gains: Any, snr_db: Any, *, load: Any = 1.0, users_per_cell: int | None = None
+    gains: Any,
+    snr_db: Any,
+    *,
+    load: Any = 1.0,
+    users_per_cell: int | None = None,
+    user_antennas: int = 1,
 ) -> Tensor:
     """Each cell's own users under interference, `[..., C, U]`. See `jaxsum.cell_gains`."""
-    return _call(
-        "cell_gains", gains=gains, snr_db=snr_db, load=load, users_per_cell=users_per_cell
-    )[0]
+    sizes = {"users_per_cell": users_per_cell, "user_antennas": user_antennas}
+    return _call("cell_gains", gains=gains, snr_db=snr_db, load=load, **sizes)[0]

@@ -11,7 +11,7 @@ from cases import python
 PACKAGE = Path(jaxsum.__file__).parent
 LAYERS = [
     *["_backend", "_model", "_exact", "_search", "_simulation", "_baselines", "_propagation"],
-    *["_reading", "_runner", "_workflows", "_figures", "_bridges", "_cli"],
+    *["_network", "_reading", "_runner", "_workflows", "_figures", "_bridges", "_cli"],
 ]
 APART = {"_simulation": {"_exact", "_search"}}
 """The simulator and the quadrature are each other's check."""
@@ -58,6 +58,14 @@ def test_imports_point_one_way(layer):
     allowed = {"_version", *LAYERS[: LAYERS.index(layer) + 1]} - APART.get(layer, set())
     for path in (PACKAGE / layer).rglob("*.py"):
         assert {x.split(".")[0] for x in imported(path)} <= allowed, path
+
+
+def test_the_networks_simulation_uses_no_exact_rate():
+    for name in ("simulation.py", "receiver.py", "evaluator.py"):
+        assert not {x.split(".")[0] for x in imported(PACKAGE / "_network" / name)} & {
+            "_exact",
+            "_search",
+        }
 
 
 def test_only_the_table_of_paths_knows_the_fast_kernels():

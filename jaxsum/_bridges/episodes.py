@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsum._backend.keywords import declared, lists_keywords
 from jaxsum._backend.threads import check_not_forked
+from jaxsum._bridges.real_cells import RealCells
 from jaxsum._model.checks import check_values, reject
 from jaxsum._model.choices import (
     CELL_KM,
@@ -21,6 +22,7 @@ from jaxsum._model.choices import (
 from jaxsum._model.conversion import as_gains
 from jaxsum._model.fairness import log_mean
 from jaxsum._model.keywords import CellKeywords, ServiceKeywords
+from jaxsum._propagation.layouts import SCENARIOS
 from jaxsum._simulation import slots
 
 SNR_DB_RANGE = (-100.0, 150.0)
@@ -46,15 +48,24 @@ class Episodes:
         *,
         gains: Any = None,
         users: int | None = None,
-        snr_db: float = 10.0,
+        snr_db: float | None = None,
         fairness: float = 1.0,
         slots: int | None = 1000,
         correlation: float = 0.0,
         memory: float = 100.0,
         power: str = "equal",
+        real_cells: RealCells | None = None,
         **keywords: Unpack[CellKeywords],
     ) -> None:
-        self._cells = cells
+        if real_cells is not None:
+            if gains is not None:
+                raise ValueError("a scenario draws its own gains: drop those")
+            if keywords["antennas"] not in (2, real_cells.panel.ports):
+                raise ValueError("antennas contradicts the array's ports: drop it")
+            keywords["antennas"] = real_cells.panel.ports
+        if snr_db is None:
+            snr_db = 10.0 if real_cells is None else SCENARIOS[real_cells.scenario].snr_db
+        self._cells, self._real_cells = cells, real_cells
         self.length = None if slots is None else check_count("slots", slots, 1)
         self._pool = None if gains is None else np.atleast_2d(as_gains(gains))
         self.users = check_count("users", 10 if users is None else users, 1, MAX_USERS)
@@ -84,11 +95,18 @@ class Episodes:
     def reset(self, random: np.random.Generator) -> np.ndarray:
         """Draw the cells. Gives the observations, `[cells, 2K]`."""
         check_not_forked()
-        if self._pool is None:
+        gains: Any
+        fading = None
+        if self._real_cells is not None:
+            gains, fading = self._real_cells.draw(
+                int(random.integers(1 << 31)), self._cells, self.users
+            )
+        elif self._pool is None:
             gains = random.uniform(*CELL_KM, (self._cells, self.users)) ** -PATH_LOSS_EXPONENT
         else:
             gains = random.choice(self._pool, self._cells)
-        self._state, self._passed = self._reset(int(random.integers(1 << 31)), gains), 0
+        self._state = self._reset(int(random.integers(1 << 31)), gains, fading=fading)
+        self._passed = 0
         return np.array(_observation(self._state))
 
     def step(self, actions: Any) -> Slot:

@@ -19,7 +19,9 @@ from jax import ShapeDtypeStruct, lax
 from torch import Tensor
 
 from jaxsum._bridges.calls import Call, on_behalf_of, to_jax, to_torch
-from jaxsum._model.arguments import ARGUMENTS, PER_USER
+from jaxsum._model.arguments import OF_CELLS, PER_USER
+
+_BATCHED = (*OF_CELLS, "load")
 
 
 class _Spec(NamedTuple):
@@ -80,7 +82,7 @@ def _traced_shapes(call: Call, shapes: tuple[tuple[int, ...], ...]) -> list[tupl
 def _symbolic_shapes(call: Call, shapes: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
     """The results' shapes by rule, since JAX cannot trace with PyTorch's symbols."""
     given = dict(zip(call.names, shapes, strict=True))
-    leading = [x[:-1] if name in PER_USER else x for name, x in given.items() if name in ARGUMENTS]
+    leading = [x[:-1] if name in PER_USER else x for name, x in given.items() if name in _BATCHED]
     batch, users = tuple(torch.broadcast_shapes(*leading)), given["gains"][-1]
     return {
         "sum_rate": [batch],

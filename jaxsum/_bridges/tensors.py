@@ -16,7 +16,7 @@ from jaxsum._model.conversion import as_gains, as_numbers, as_weights
 from jaxsum._model.keywords import as_csi_error
 from jaxsum._model.links import LinkTable, as_table
 
-_NUMERIC = (*OF_CELLS, "sinr_db", "load")
+_NUMERIC = (*OF_CELLS, "sinr_db", "layer_gains", "load")
 _INTAKES: dict[str, Callable[[Any], Any]] = {"gains": as_gains, "weights": as_weights}
 
 

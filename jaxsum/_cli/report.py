@@ -1,5 +1,6 @@
 """The commands' summaries, as text."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from jaxsum._workflows.network.summary import NetworkResult
 
 _MOST_ROWS = 200
+_FEW_CELLS = 3
 _COLUMNS = {
     "scheme": ("scheme", "{}"),
     "beamformer": ("beamformer", "{}"),
@@ -29,6 +31,7 @@ _COLUMNS = {
     "sum_rate_mbps": ("Mbit/s", "{:#.4g}"),
     "simulated_rate": ("simulated", "{:#.6g}"),
     "simulated_stderr": ("stderr", "{:.2g}"),
+    "difference": ("exact is off by", "{:+.1%}"),
     "rate_std": ("std dev", "{:#.3g}"),
     "jain_index": ("Jain", "{:.3f}"),
     "best": ("", "{}"),
@@ -58,6 +61,17 @@ _CELL_COLUMNS = {
     "cell_alpha": ("best alpha", "{:.4f}"),
     "cell_rate": ("sum rate", "{:#.6g}"),
     "cell_rate_mbps": ("Mbit/s", "{:#.4g}"),
+    "simulated_cell_rate": ("simulated", "{:#.6g}"),
+}
+_NETWORK_COLUMNS = {
+    **{name: _COLUMNS[name] for name in list(_COLUMNS)[: list(_COLUMNS).index("sum_rate")]},
+    "figure": ("", "{}"),
+    "rate": ("rate", "{:#.4g}"),
+    "stderr": ("stderr", "{:.2g}"),
+    "rate_mbps": ("Mbit/s", "{:#.4g}"),
+    "simulated_rate": ("simulated", "{:#.4g}"),
+    "simulated_stderr": ("stderr", "{:.2g}"),
+    "difference": _COLUMNS["difference"],
 }
 
 
@@ -78,6 +92,9 @@ def print_sweep(result: SweepResult) -> None:
         _mark_the_best(rows)
     levels = {x: (f"users > {x[9:-2]} dB", "{:.4f}") for x in rows[0] if x.startswith("coverage_")}
     best = {"alpha": ("best alpha", "{:.4f}")} if result.best_alpha else {}
+    for row in rows if "simulated_rate" in rows[0] else ():
+        is_known = row["sum_rate"] is not None and row["simulated_rate"] > 0
+        row["difference"] = row["sum_rate"] / row["simulated_rate"] - 1 if is_known else None
     _print_table(rows, _COLUMNS | best | levels)
     say("Means over the scenarios. Rates are in bit/s/Hz.")
     if "best" in rows[0]:
@@ -85,37 +102,28 @@ def print_sweep(result: SweepResult) -> None:
 
 
 def print_network(result: "NetworkResult") -> None:
-    """What was read, each cell's means, and the percentiles of the users' rates."""
+    """What was read, the whole network's figures, and its worst and best cells."""
     cells, names = result.cells, result._places.cell_names
     say(
         f"{result.source}: {_counted(result.drops, 'drop')} of {_counted(result.users, 'user')} in "
         f"{_counted(cells, 'cell')} as {result.values}. Device: {result.device}"
     )
     _print_notes(result.notes)
+    overview = result.overview.to_pylist()
+    _print_table(overview, _NETWORK_COLUMNS)
+    if any(x["scheme"] == "mus" for x in overview):
+        say("mus serves the strongest users, so the 5% user gets next to 0. --scheme cus is fair.")
     rows = result.summary.to_pylist()
     for row in rows:
         row["cell"] = (names and names[row["cell"]]) or row["cell"]
         if not result.best_alpha:
             del row["cell_alpha"]
+    if cells > 4 * _FEW_CELLS:
+        say(f"The worst and the best {_FEW_CELLS} cells:")
+        by_setting = (rows[i : i + cells] for i in range(0, len(rows), cells))
+        ranked = (sorted(x, key=lambda row: row["cell_rate"]) for x in by_setting)
+        rows = [row for x in ranked for row in (*x[:_FEW_CELLS], *x[-_FEW_CELLS:])]
     _print_table(rows, _COLUMNS | _CELL_COLUMNS)
-    by_setting: dict[tuple[Any, ...], dict[str, Any]] = {}
-    for row in result.quantiles.to_pylist():
-        name, rate, mbps = (
-            f"{100 * row.pop('quantile'):g}%",
-            row.pop("rate"),
-            row.pop("rate_mbps", None),
-        )
-        own = by_setting.setdefault(tuple(row.values()), row)
-        own |= {name: rate} | ({} if mbps is None else {f"{name} Mbit/s": mbps})
-    say("Percentiles of the users' rates:")
-    percentiles = {
-        x: (x, "{:#.4g}") for unit in ("", " Mbit/s") for x in (f"{n}%{unit}" for n in (5, 50, 95))
-    }
-    _print_table(list(by_setting.values()), _COLUMNS | percentiles)
-    if any(x["scheme"] == "mus" for x in by_setting.values()):
-        say(
-            "mus serves the strongest users, so the 5th percentile is near 0. --scheme cus is fair."
-        )
     if (tuning := result.tuning) is not None and result.settings is not None:
         shown = ("cell", "tilt_deg", "power_dbm", "backoff_db", "alpha")
         _print_table(result.settings.to_pylist(), {x: (x, "{:.3g}") for x in shown})
@@ -124,8 +132,15 @@ def print_network(result: "NetworkResult") -> None:
             f"went from {tuning.before:#.4g} ± {tuning.before_stderr:.2g} to {tuning.after:#.4g} ± "
             f"{tuning.after_stderr:.2g}: {tuning.gain:+.1%} ± {tuning.gain_stderr:.1%}."
         )
-    say("Cells' figures are means over the drops. Rates are in bit/s/Hz, with no overhead.")
-    say("They suppose independent fading, and count the neighbours' mean power as noise.")
+    if (gain := result.simulated_gain) is not None:
+        stderr = "" if math.isnan(gain.stderr) else f" ± {gain.stderr:.1%}"
+        say(f"Simulated on the channels, the gain is {gain.mean:+.1%}{stderr}.")
+    say("Rates are in bit/s/Hz. Cells' figures are means over the drops, and so are the errors.")
+    if result._deployment is not None and result._deployment.setup.panel is not None:
+        say("The exact model is a fit to the panel's channels, which --simulate checks.")
+        say("Real feedback and overhead leave far less: see --csi-error-db and --overhead.")
+    else:
+        say("They suppose independent fading, and count the neighbours' mean power as noise.")
 
 
 def print_compare(result: "Comparison") -> None:
@@ -139,7 +154,12 @@ def print_compare(result: "Comparison") -> None:
     if result.dimensions is not None:
         fitted = min(round(result.dimensions), MAX_ANTENNAS)
         say(f"The channels fill D = {result.dimensions:.1f} dimensions.")
-        say(f"To sweep such cells, pass --antennas {result.shape[2]} --dimensions {fitted}")
+        flags = f"--antennas {result.shape[2]} --dimensions {fitted}"
+        if result.layer_gains is not None:
+            gains = ",".join(f"{x:.3g}" for x in result.layer_gains)
+            say(f"The gains of each user's layers are {gains}.")
+            flags += f" --layer-gains {gains}"
+        say(f"To sweep such cells, pass {flags}")
         say("With --scenario, add --rows 1 if these antennas are single elements.")
     if tuned := [x for x in rows if x["best_alpha"] is not None]:
         filled = {

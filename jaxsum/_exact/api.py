@@ -45,6 +45,9 @@ def sum_rate(
         csi_error: `[..., K]` or one for all, in [0, 1). The share of a channel's power that the
             base station's estimate misses. The rate is then an achievable lower bound.
         link: The rates that modulation and coding reach, in place of log(1 + SINR).
+        layer_gains: `[L]`, up to 4, for users with several antennas. Each user then counts as L
+            users with the gains g·G_l, and its weight times G_l. `max_users` and the limit of 256
+            count those layers, and a user's results are sums over them. See `fit_channels`.
 
     Returns:
         `[...]`, the broadcast shape of the arguments' leading axes.

@@ -21,9 +21,10 @@ from jaxsum._exact.pairs.grid import (
 )
 from jaxsum._exact.pairs.ladders import LadderCurve, lattice_for
 from jaxsum._exact.pairs.rates import PairCurve, PairKernels
-from jaxsum._exact.transforms import EstimationError, OneServed
+from jaxsum._exact.transforms import EstimationError, Layers, OneServed
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import ORDERED, Model
+from jaxsum._model.layers import model_of_layers
 
 
 class Call(NamedTuple):
@@ -132,11 +133,15 @@ def choose(choice: str, call: Call) -> Any:
 def kernels_for(scenarios: Scenarios, model: Model) -> Kernels:
     """The kernels for scenarios as callers see them, behind any transforms that they need."""
     levels = 0 if scenarios.sinr_db is None else scenarios.sinr_db.shape[-1]
-    sizes, error = Sizes(scenarios.users, levels, scenarios.gains.dtype), scenarios.csi_error
+    error, layers, scheme = scenarios.csi_error, scenarios.layers, model.scheme
+    sizes = Sizes(scenarios.users * layers, levels, scenarios.gains.dtype)
+    model = model_of_layers(model, layers)
     if error is not None and model.scheme == "mus":
         # It ranks by the estimates, not by the SNRs. One error for all keeps their order.
         model = model._replace(scheme=ORDERED if error.shape[-1] == 1 else "weighted")
     kernels: Kernels = choose("kernels", Call(model, sizes))(model, sizes)
     if model.max_users == 1:
         kernels = OneServed(kernels)
-    return kernels if error is None else EstimationError(kernels)
+    if error is not None:
+        kernels = EstimationError(kernels)
+    return kernels if scenarios.layer_gains is None else Layers(kernels, scheme, layers)

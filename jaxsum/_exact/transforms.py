@@ -1,4 +1,4 @@
-"""Models that are another model on transformed scenarios: estimation error, and one user served."""
+"""Models that restate the scenarios for another: layers, estimation error, one user served."""
 
 import abc
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from jaxsum._backend.folds import reduce_over
 from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._exact.kernels import Curve, Gradients, Grid, Kernels, RateTerms, UserRates
 from jaxsum._model.arguments import Scenarios, nan_unless, sanitise, sanitised, weight_span
+from jaxsum._model.layers import as_layers, over_layers
 from jaxsum._model.units import mean_snr
 
 
@@ -135,3 +136,28 @@ class EstimationError(Transform):
             return wanted
         ranked = ("weights",) * self.model.has_weights
         return tuple(dict.fromkeys(("gains", *ranked, *passed_on)))
+
+
+class Layers(Transform):
+    """Users with several layers: so many times the users, whose results are summed."""
+
+    def __init__(self, inner: Kernels, scheme: str, layers: int) -> None:
+        super().__init__(inner)
+        self._scheme, self._layers = scheme, layers
+
+    def restated(self, scenarios: Scenarios) -> Scenarios:
+        return as_layers(scenarios, self._scheme)
+
+    def moved_by(self, wanted: tuple[str, ...]) -> tuple[str, ...]:
+        if "layer_gains" not in wanted:
+            return wanted
+        is_weighted = self._scheme == "weighted" or (self._scheme == "cus" and self._layers > 1)
+        moved = "gains", *("weights",) * is_weighted, *(x for x in wanted if x != "layer_gains")
+        return tuple(dict.fromkeys(moved))
+
+    def user_rates(self, scenarios: Scenarios, rough: bool = False) -> UserRates:
+        by_layer = super().user_rates(scenarios, rough)
+        return UserRates._make(over_layers(x, self._layers) for x in by_layer)
+
+    def coverage(self, scenarios: Scenarios) -> Array:
+        return over_layers(super().coverage(scenarios), self._layers)

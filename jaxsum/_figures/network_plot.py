@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 from jaxsum._figures import style
 from jaxsum._figures.saving import saved
+from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.keywords import FilePath
 from jaxsum._workflows.network.summary import NetworkResult
-from jaxsum._workflows.scenarios import Deployment
 
 _RATE_LABEL = "A user's rate (bit/s/Hz)"
 

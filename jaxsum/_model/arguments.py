@@ -60,6 +60,10 @@ ARGUMENTS = {
         "csi_error is a linear ratio in [0, 1): if this is in dB, pass 10 ** (dB / 10)",
         per_user=True,
     ),
+    "layer_gains": Argument(
+        lambda x: (x >= 1e-6) & (x <= 1e6),
+        "layer_gains are linear ratios from 1e-6 to 1e6, not dB: leave out a layer that has none",
+    ),
     "load": Argument(
         _is_share, "load must lie in [0, 1]: it is a share of the power, not a percentage or dB"
     ),
@@ -93,11 +97,18 @@ class Scenarios(NamedTuple):
     """`[T]` or `[T, B]`: the thresholds of a link table, or the levels of coverage."""
     link_rates: Array | None = None
     """The link table's rate at each."""
+    layer_gains: Array | None = None
+    """`[L]` or `[L, B]`."""
 
     @property
     def users(self) -> int:
         """K, as callers see the arguments."""
         return self.gains.shape[-1]
+
+    @property
+    def layers(self) -> int:
+        """L, as callers see the arguments."""
+        return 1 if self.layer_gains is None else self.layer_gains.shape[-1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -107,7 +118,7 @@ class Scenarios(NamedTuple):
 
     @property
     def of_cells(self) -> dict[str, Any]:
-        """The fields by name, but for the link table, which is checked as it comes in."""
+        """The fields by name, but for the tables, which are checked as they come in."""
         return {name: getattr(self, name) for name in OF_CELLS}
 
     def each(self, *shape: int) -> ShapeDtypeStruct:
@@ -115,7 +126,8 @@ class Scenarios(NamedTuple):
         return ShapeDtypeStruct(shape, self.gains.dtype)
 
 
-OF_CELLS = tuple(name for name in Scenarios._fields if name in ARGUMENTS)
+_TABLES = ("sinr_db", "link_rates", "layer_gains")
+OF_CELLS = tuple(name for name in Scenarios._fields if name not in _TABLES)
 PER_USER = tuple(name for name in OF_CELLS if ARGUMENTS[name].per_user)
 CORE_RANKS = tuple(int(x in PER_USER or x not in OF_CELLS) for x in Scenarios._fields)
 """For each field of `Scenarios`, how many of its axes belong to one scenario."""
@@ -200,6 +212,10 @@ def sanitise(scenarios: Scenarios) -> tuple[Scenarios, Array]:
                 else sanitised(name, values)
             )
             valid.append(good)
+    if scenarios.layer_gains is not None:
+        good = ARGUMENTS["layer_gains"].holds(scenarios.layer_gains)
+        clean["layer_gains"] = jnp.where(good, scenarios.layer_gains, 1)
+        valid.append(good.all(0))
     sinr_db, rates, good_table = sanitise_table(scenarios.sinr_db, scenarios.link_rates)
     whole = scenarios._replace(sinr_db=sinr_db, link_rates=rates, **clean)
     return whole, functools.reduce(operator.and_, valid) & good_table

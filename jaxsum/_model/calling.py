@@ -52,7 +52,7 @@ def compiled(program: Callable[..., T], static: tuple[Hashable, ...]) -> Callabl
     def run(*arrays: Any) -> T:
         scenarios = standardise(Scenarios(*arrays[:_FIELDS]))
         for model in (x for x in static if isinstance(x, Model)):
-            check_group_size(scenarios.users, model)
+            check_group_size(scenarios.users, model, scenarios.layers)
             scenarios = with_array_gain(scenarios, model.array_gain)
         return program(scenarios, *arrays[_FIELDS:], *static)
 

@@ -25,6 +25,8 @@ MAX_PANEL = 1024
 MAX_USERS = 4096
 MOST_SERVED_EXACTLY = 16
 MOST_USERS_OF_A_GROUP = 256
+MOST_LAYERS = 4
+MOST_USER_ANTENNAS = 16
 MOST_FAIRNESS = 8
 MEAN_SNR_RANGE_DB = (-60.0, 100.0)
 
@@ -126,12 +128,13 @@ def exact_model(keywords: Mapping[str, Any]) -> Model:
     return model
 
 
-def check_group_size(users: int, model: Model) -> None:
+def check_group_size(users: int, model: Model, layers: int = 1) -> None:
     """Refuse, before any long work, a cell too large for the exact rate of a group."""
-    if model.serves_groups and users > MOST_USERS_OF_A_GROUP:
+    if model.serves_groups and users > (most := MOST_USERS_OF_A_GROUP // layers):
+        each = f" of {layers} layers" * (layers > 1)
         raise ValueError(
-            f"exact rates with max_users={model.max_users} take up to {MOST_USERS_OF_A_GROUP} "
-            f"users, got {users:,}: use simulate"
+            f"exact rates with max_users={model.max_users} take up to {most} users{each}, "
+            f"got {users:,}: use simulate"
         )
 
 

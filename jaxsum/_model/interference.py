@@ -13,14 +13,22 @@ from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import ARGUMENTS, sanitised, working_dtype
 from jaxsum._model.checks import check_values, concrete
-from jaxsum._model.choices import check_count
+from jaxsum._model.choices import MOST_USER_ANTENNAS, check_count
 from jaxsum._model.conversion import as_gains, as_numbers
 from jaxsum._model.keywords import Numbers
 from jaxsum._model.units import amplitude
 
+_DIRECTIONS_A_CELL = 4
+"""How many of a handset's antennas it would take to null one neighbour. It is a fit to UMa."""
+
 
 def cell_gains(
-    gains: Numbers, snr_db: Numbers, *, load: Numbers = 1.0, users_per_cell: int | None = None
+    gains: Numbers,
+    snr_db: Numbers,
+    *,
+    load: Numbers = 1.0,
+    users_per_cell: int | None = None,
+    user_antennas: int = 1,
 ) -> Array:
     """Each cell's own users, with the other cells' interference counted as noise.
 
@@ -37,6 +45,9 @@ def cell_gains(
         users_per_cell: If given, each cell's users are packed, in their order, into an axis of this
             length, so that a cell does not pay for the others' users. A cell with more is an
             error, or under tracing gets NaN.
+        user_antennas: N. A handset with several rejects part of the interference, most of all that
+            of a few strong neighbours. The gain is then g_c / x, where with p_j = snr_j·g_j,
+            x = 1 + Σ load_j·p_j / (1 + (N − 1)·p_j / (4x)). This is a fit to 3GPP's channels.
 
     Returns:
         `[..., C, U]`, or `[..., C, users_per_cell]`.
@@ -52,7 +63,8 @@ def cell_gains(
     _check_shapes(*map(np.shape, (gains, snr_db, load)))
     if users_per_cell is not None:
         users_per_cell = check_count("users_per_cell", users_per_cell, 1)
-    own, crowds, valid = _cell_gains(gains, snr_db, load, users_per_cell)
+    user_antennas = check_count("user_antennas", user_antennas, 1, MOST_USER_ANTENNAS)
+    own, crowds, valid = _cell_gains(gains, snr_db, load, users_per_cell, user_antennas)
     if isinstance(valid, Tracer) or not valid:
         check_values(gains=gains)
         check_values(snr_db=snr_db, load=load)
@@ -80,15 +92,17 @@ def _check_shapes(gains: tuple[int, ...], snr_db: tuple[int, ...], load: tuple[i
         )
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _cell_gains(gains: Array, snr_db: Array, load: Array, room: int | None) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _cell_gains(
+    gains: Array, snr_db: Array, load: Array, room: int | None, user_antennas: int
+) -> tuple[Array, ...]:
     """The gains, each cell's number of users, and whether all is well."""
     gains, snr_db, load = map(jnp.asarray, (gains, snr_db, load))
     dtype, (cells, users) = working_dtype(gains, snr_db, load), gains.shape[-2:]
     by_cell = (jnp.broadcast_to(x.astype(dtype), (*x.shape[:-1], cells)) for x in (snr_db, load))
     result = ShapeDtypeStruct((cells, room or users), dtype), ShapeDtypeStruct((cells,), jnp.int32)
     own, crowds = map_rows(
-        functools.partial(_networks, room=room),
+        functools.partial(_networks, room=room, user_antennas=user_antennas),
         (gains.astype(dtype), *by_cell),
         (2, 1, 1),
         result,
@@ -97,42 +111,88 @@ def _cell_gains(gains: Array, snr_db: Array, load: Array, room: int | None) -> t
     return own, crowds, ~jnp.isnan(own[..., 0]).any()
 
 
-def _networks(chunk: tuple[Array, ...], room: int | None) -> tuple[Array, Array]:
+def _networks(
+    chunk: tuple[Array, ...], room: int | None, user_antennas: int
+) -> tuple[Array, Array]:
     # The users are the long axis here, so they go last and not the networks.
-    each = jax.vmap(functools.partial(_network, room=room))
+    each = jax.vmap(functools.partial(_network, room=room, user_antennas=user_antennas))
     own, crowds = each(*(jnp.moveaxis(x, -1, 0) for x in chunk))
     return jnp.moveaxis(own, 0, -1), crowds.T
 
 
-def _network(gains: Array, snr_db: Array, load: Array, room: int | None) -> tuple[Array, Array]:
+def _network(
+    gains: Array, snr_db: Array, load: Array, room: int | None, user_antennas: int
+) -> tuple[Array, Array]:
     snr_db, good_snr = sanitised("snr_db", snr_db)
     (load, good_load), good_gains = sanitised("load", load), ARGUMENTS["gains"].holds(gains)
     valid = jnp.broadcast_to((good_snr & good_load).all() & good_gains.all(), snr_db.shape)
-    gains = jnp.where(good_gains, gains, 0)
-
-    half = amplitude(snr_db)[:, None]
-    received = jnp.minimum(gains * half * half, 1e30)
     cells = jnp.arange(len(gains), dtype=jnp.int32)[:, None]
-    loudest = jnp.where(received == received.max(0, keepdims=True), cells, len(gains)).min(0)
-    is_own = cells == loudest[None]
-    interference = jnp.where(is_own, 0, load[:, None] * received).sum(0)
-    own = jnp.where(is_own, gains, 0).sum(0)
-    # A user who is drowned out is still there.
-    effective = jnp.where(own > 0, jnp.maximum(own / (1 + interference), jnp.finfo(own).tiny), 0)
-
-    member = jnp.where(own > 0, loudest, len(gains))
-    crowds = jnp.zeros(len(gains), jnp.int32).at[member].add(1, mode="drop")
+    cell, gain, _ = loudest(
+        jnp.where(good_gains, gains, 0), snr_db[:, None], load[:, None], user_antennas
+    )
+    crowds = jnp.zeros(len(gains), jnp.int32).at[cell].add(1, mode="drop")
     if room is None:
-        return jnp.where(valid[:, None], jnp.where(is_own, effective[None], 0), jnp.nan), crowds
-    order = _in_order_of(member, len(gains))
+        return jnp.where(
+            valid[:, None], jnp.where(cells == cell[None], gain[None], 0), jnp.nan
+        ), crowds
+    order = in_order_of(cell, len(gains))
     starts = jnp.cumsum(crowds) - crowds
     positions = jnp.arange(room, dtype=jnp.int32)[None]
-    packed = effective[order.take(starts[:, None] + positions, mode="clip")]
+    packed = gain[order.take(starts[:, None] + positions, mode="clip")]
     packed = jnp.where(positions < crowds[:, None], packed, 0)
     return jnp.where((valid & (crowds <= room))[:, None], packed, jnp.nan), crowds
 
 
-def _in_order_of(member: Array, cells: int) -> Array:
+def loudest(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> tuple[Array, ...]:
+    """Each user's loudest cell, its gain there over its noise and interference, and that sum.
+
+    The arguments broadcast to `[C, U]`. A user whom no cell reaches gets the cell C.
+    """
+    half = amplitude(snr_db)
+    received = jnp.minimum(gains * half * half, 1e30)
+    cells = jnp.arange(len(gains), dtype=jnp.int32)[:, None]
+    cell = jnp.where(received == received.max(0, keepdims=True), cells, len(gains)).min(0)
+    is_own = cells == cell[None]
+    noise = noise_and_interference(jnp.where(is_own, 0, received), load, user_antennas)
+    own = jnp.where(is_own, gains, 0).sum(0)
+    # A user who is drowned out is still there.
+    gain = jnp.where(own > 0, jnp.maximum(own / noise, jnp.finfo(own).tiny), 0)
+    return jnp.where(own > 0, cell, len(gains)), gain, noise
+
+
+def noise_and_interference(powers: Array, load: Array, user_antennas: int) -> Array:
+    """What an MMSE receiver leaves of the mean `powers` from other cells, `[C, U]`, over the noise.
+
+        x = 1 + Σ load_j·p_j / (1 + (N − 1)·p_j / (4x))
+
+    The right side is concave in x, so Newton's method falls to the root from the plain sum. Its
+    last two steps alone carry derivatives, which are then those of the root up to the third.
+    """
+    plain = 1 + (load * powers).sum(0)
+    if user_antennas == 1:
+        return plain
+
+    def newton(level: Array, powers: Array, load: Array) -> Array:
+        relative = powers / level[None]
+        nulled = relative * ((user_antennas - 1) / _DIRECTIONS_A_CELL)
+        kept = 1 / (1 + nulled)
+        slope = (load * relative * kept * (nulled * kept)).sum(0)
+        intercept = 1 + (load * powers * kept * kept).sum(0)
+        return jnp.minimum(intercept / jnp.maximum(1 - slope, 1e-6), level * 2)
+
+    start, *fixed = jax.lax.stop_gradient((plain, powers, load))
+
+    def is_falling(levels: tuple[Array, Array]) -> Array:
+        return (levels[1] < 0.99 * levels[0]).any()
+
+    def step(levels: tuple[Array, Array]) -> tuple[Array, Array]:
+        return levels[1], jnp.minimum(newton(levels[1], *fixed), levels[1])
+
+    level = jax.lax.while_loop(is_falling, step, (2 * start, start))[1]
+    return newton(newton(level, powers, load), powers, load)
+
+
+def in_order_of(member: Array, cells: int) -> Array:
     """`argsort`. One sort of combined keys takes a CPU a third of the time."""
     users = len(member)
     if (cells + 1) * users >= 1 << 31:

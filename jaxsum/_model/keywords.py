@@ -9,6 +9,7 @@ from jaxsum._backend.keywords import Keyword
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.conversion import as_gains, as_numbers, as_weights
+from jaxsum._model.layers import as_layer_gains
 from jaxsum._model.links import LinkTable, as_table
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
@@ -20,6 +21,7 @@ class LinkKeywords(TypedDict, total=False):
 
     csi_error: Annotated[Numbers, Keyword(0.0)]
     link: Annotated[LinkTable | None, Keyword()]
+    layer_gains: Annotated[Numbers | None, Keyword()]
 
 
 class ChannelKeywords(LinkKeywords, total=False):
@@ -69,6 +71,7 @@ def as_scenarios(gains: Any, alpha: Any, snr_db: Any, model: Mapping[str, Any]) 
         csi_error=as_csi_error(model["csi_error"]),
         sinr_db=sinr_db,
         link_rates=link_rates,
+        layer_gains=as_layer_gains(model["layer_gains"]),
     )
 
 

@@ -1,52 +1,68 @@
-"""The large-scale model of 3GPP TR 38.901 V16: path loss, penetration, shadowing and antennas."""
+"""The large-scale model of 3GPP TR 38.901 V16: line of sight, path loss, walls and shadowing."""
 
-import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsum._backend.elementary import logarithm, phasor
 from jaxsum._backend.folds import select
-from jaxsum._model.choices import check_count
-from jaxsum._model.units import amplitude
+from jaxsum._backend.keywords import warn
+from jaxsum._model.choices import check_name
 from jaxsum._propagation.layouts import SCENARIOS, Layout, Users, check_cells
+from jaxsum._propagation.parameters import log10
+from jaxsum._propagation.seeds import Seed
 
-_LIGHT_M_A_NS = 0.299792458
+WALLS = ("mixed", "legacy")
+LIGHT_M_A_NS = 0.299792458
 _SHADOWING_DB = {"uma": (4, 6, 7), "umi": (4, 7.82, 7), "rma": (4, 8, 8)}
 """The standard deviation with line of sight, without it, and indoors."""
 _BUILDING_M, _STREET_M = 5.0, 20.0
+_LEGACY_WALL_DB, _LEGACY_DEPTH_M, _LEGACY_TOP_GHZ = 20, 25, 6
 
 
-def gains(layout: Layout, users: Users, *, carrier_ghz: float = 3.5, rows: int = 1) -> Array:
-    """The mean power gain from each cell to each user, linear, `[C, U]`. It has no fast fading.
+class Links(NamedTuple):
+    """What lies between cells and users, before any antenna. The arrays broadcast."""
 
-    Args:
-        layout: The gains are differentiable in its heights, azimuths and tilts.
-        users: From `drop`, on a layout with the same sites.
-        carrier_ghz: From 0.5 to 100, or in RMa to 30. It is static.
-        rows: The elements of a column, half a wavelength apart, that act as one antenna. Their
-            phases make the tilt, so with one row the tilt has no effect.
+    distance_m: Array
+    """Along the ground."""
+    bearing_deg: Array
+    """From the cell to the user, anticlockwise from east."""
+    base_m: Array
+    user_m: Array
+    indoor: Array
+    in_sight: Array
+    """Whether the path has line of sight, as far as it lies outdoors."""
+    shadowing: Array
+    """Standard normal. It is positive for more loss."""
+    loss_db: Array
+    """The path loss, the walls and the shadowing together."""
+    seed: Seed
+    """Of the link's rays, which the cells of one site share."""
+    user_seed: Seed
+    """Of the way that the handset faces and moves."""
 
-    Example:
-        >>> import jax
-        >>> from jaxsum import tr38901
-        >>> layout = tr38901.hex_layout(rings=1)
-        >>> tr38901.gains(layout, tr38901.drop(jax.random.key(0), layout, 210), rows=8).shape
-        (21, 210)
-    """
+
+def check_drop(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> None:
+    """Refuse a drop that is not the layout's, and settings that the standard does not cover."""
     check_carrier(layout.scenario, carrier_ghz)
+    check_name("walls", walls, WALLS)
     check_cells(layout.scenario, layout.height_m, layout.tilt_deg)
     if users.shadowing.shape[:-1] != layout.sites_m.shape[:1]:
         raise ValueError(
             f"users.shadowing {users.shadowing.shape} is not one drop around the layout's "
             f"{len(layout.sites_m)} sites: use jax.vmap for many drops"
         )
-    found: Array = _gains(layout, users, float(carrier_ghz), check_count("rows", rows, 1, 64))
-    return found
+    warn_of_walls(layout.scenario, carrier_ghz, walls)
+
+
+def warn_of_walls(scenario: str, carrier_ghz: float, walls: str) -> None:
+    """Warn where the legacy wall is used beyond its purpose."""
+    if walls == "legacy" and scenario == "rma":
+        warn("legacy walls have no effect in rma, which has one kind of wall")
+    elif walls == "legacy" and carrier_ghz > _LEGACY_TOP_GHZ:
+        warn(f"legacy walls are for up to {_LEGACY_TOP_GHZ} GHz, and too thin at {carrier_ghz:g}")
 
 
 def check_carrier(scenario: str, carrier_ghz: float) -> None:
@@ -57,38 +73,44 @@ def check_carrier(scenario: str, carrier_ghz: float) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _gains(layout: Layout, users: Users, carrier_ghz: float, rows: int) -> Array:
+def by_cell(layout: Layout, values: Any, dtype: Any) -> Array:
+    """One of the layout's arrays as `[C]`, though it may be one value for all."""
+    return jnp.broadcast_to(jnp.asarray(values, dtype), len(layout.site))
+
+
+def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> Links:
+    """The links `[C, U]` of a drop."""
     site, scenario, dtype = np.array(layout.site), layout.scenario, users.place_m.dtype
-    height, azimuth, tilt = (
-        jnp.broadcast_to(jnp.asarray(x, dtype), site.shape)[:, None]
-        for x in (layout.height_m, layout.azimuth_deg, layout.tilt_deg)
-    )
     east, north = _from_nearest_copy(layout, users.place_m)
     distance, user_m = jnp.sqrt(jnp.maximum(east**2 + north**2, 1)), users.height_m[None]
-    in_sight = users.sight < sight_probability(scenario, distance - users.depth_m[None], user_m)
+    seed, indoor = Seed.of(users.sight, users.clutter), users.indoor[None]
+    if walls == "legacy" and scenario != "rma":  # Table 7.4.3-3 draws a depth for each link.
+        depth_m = jnp.where(indoor, _LEGACY_DEPTH_M * seed.split(99, 0).uniforms(dtype)[0], 0)
+        walls_db = jnp.where(indoor, _LEGACY_WALL_DB + 0.5 * depth_m, 0)[site]
+    else:
+        depth_m, walls_db = users.depth_m[None], penetration_db(scenario, users, carrier_ghz)[None]
+    in_sight = users.sight < sight_probability(scenario, distance - depth_m, user_m)
     clutter_m = (
         environment_height(distance, user_m, users.clutter)[site]
         if scenario == "uma"
         else jnp.ones((), dtype)
     )
     bearing = jnp.rad2deg(jnp.arctan2(north, east))
-    distance, in_sight, bearing, shadowing = (
-        x[site] for x in (distance, in_sight, bearing, users.shadowing)
+    distance, in_sight, bearing, shadowing, *words = (
+        x[site] for x in (distance, in_sight, bearing, users.shadowing, *seed)
     )
 
+    base_m = by_cell(layout, layout.height_m, dtype)[:, None]
     loss, is_far = path_loss_db(
-        scenario, distance, height, user_m, clutter_m, in_sight, carrier_ghz
+        scenario, distance, base_m, user_m, clutter_m, in_sight, carrier_ghz
     )
     seen, hidden, indoors = map(float, _SHADOWING_DB[scenario])
     spread = jnp.where(in_sight, jnp.where(is_far & (scenario == "rma"), 6.0, seen), hidden)
-    loss += shadowing * jnp.where(users.indoor[None], indoors, spread)
-    loss += penetration_db(scenario, users, carrier_ghz)[None]
-
-    below = jnp.arctan((height - user_m) / distance)
-    gain_db = element_gain_db(jnp.rad2deg(below), bearing - azimuth) - loss
-    sine = (height - user_m) * lax.rsqrt(distance**2 + (height - user_m) ** 2)
-    return amplitude(gain_db) ** 2 * column_gain(sine, tilt, rows)
+    loss = loss + shadowing * jnp.where(indoor, indoors, spread) + walls_db
+    of_user = Seed.of(users.penetration[None], users.sight[:1])
+    return Links(
+        distance, bearing, base_m, user_m, indoor, in_sight, shadowing, loss, Seed(*words), of_user
+    )
 
 
 def _from_nearest_copy(layout: Layout, place_m: Array) -> tuple[Array, Array]:
@@ -99,10 +121,6 @@ def _from_nearest_copy(layout: Layout, place_m: Array) -> tuple[Array, Array]:
         x, y = direct[0] - shift[0], direct[1] - shift[1]
         east, north = select(x**2 + y**2 < east**2 + north**2, (x, y), (east, north))
     return east, north
-
-
-def _log10(x: Array) -> Array:
-    return logarithm(x) * (1 / math.log(10))
 
 
 def _above_the_roofs(distance: Array, user_m: Array) -> Array:
@@ -140,25 +158,23 @@ def path_loss_db(
 ) -> tuple[Array, Array]:
     """The basic path loss at a ground `distance` (Table 7.4.1-1), and where past the break."""
     rise, log_f = (base_m - user_m) ** 2, math.log10(ghz)
-    log_d = _log10(distance**2 + rise) / 2
+    log_d = log10(distance**2 + rise) / 2
     if scenario == "rma":
-        break_m = 2 * math.pi * base_m * user_m * ghz / _LIGHT_M_A_NS
-        is_far, log_h, log_b = distance > break_m, math.log10(_BUILDING_M), _log10(base_m)
+        break_m = 2 * math.pi * base_m * user_m * ghz / LIGHT_M_A_NS
+        is_far, log_h, log_b = distance > break_m, math.log10(_BUILDING_M), log10(base_m)
         near_m = jnp.where(is_far, break_m, jnp.sqrt(distance**2 + rise))
         seen: Any = 20 * math.log10(40 * math.pi * ghz / 3) - 0.044 * _BUILDING_M**1.72
         seen += (
-            (0.03 * _BUILDING_M**1.72 - 20) * _log10(near_m) + 0.002 * log_h * near_m + 40 * log_d
+            (0.03 * _BUILDING_M**1.72 - 20) * log10(near_m) + 0.002 * log_h * near_m + 40 * log_d
         )
         hidden: Any = 161.04 - 7.1 * math.log10(_STREET_M) + 7.5 * log_h + 20 * log_f + 4.97
-        hidden += (43.42 - 3.1 * log_b) * (log_d - 3) - 3.2 * _log10(11.75 * user_m) ** 2
+        hidden += (43.42 - 3.1 * log_b) * (log_d - 3) - 3.2 * log10(11.75 * user_m) ** 2
         hidden -= (24.37 - 3.7 * (_BUILDING_M / base_m) ** 2) * log_b
     else:
-        break_m = (
-            4 * jnp.maximum(base_m - clutter_m, 1) * (user_m - clutter_m) * ghz / _LIGHT_M_A_NS
-        )
+        break_m = 4 * jnp.maximum(base_m - clutter_m, 1) * (user_m - clutter_m) * ghz / LIGHT_M_A_NS
         is_far = distance > break_m
         offset, slope = (28.0, 22) if scenario == "uma" else (32.4, 21)
-        beyond = (40 - slope) * (log_d - _log10(break_m**2 + rise) / 2)
+        beyond = (40 - slope) * (log_d - log10(break_m**2 + rise) / 2)
         seen = offset + slope * log_d + 20 * log_f + jnp.where(is_far, beyond, 0)
         if scenario == "uma":
             hidden = 13.54 + 39.08 * log_d + 20 * log_f - 0.6 * (user_m - 1.5)
@@ -176,18 +192,3 @@ def penetration_db(scenario: str, users: Users, ghz: float) -> Array:
     high = 5 - 10 * math.log10(0.7 * coated + 0.3 * concrete) + 6.5 * users.penetration
     inside = jnp.where(users.high_loss, high, low) + 0.5 * users.depth_m
     return jnp.where(users.indoor, inside, 9 + 5 * users.penetration if scenario == "rma" else 0)
-
-
-def element_gain_db(below_deg: Array, aside_deg: Array) -> Array:
-    """One element's gain in dBi, at these angles from its boresight (Table 7.3-1)."""
-    aside_deg -= 360 * jnp.round(aside_deg / 360)
-    return 8 - jnp.minimum(12 * (below_deg**2 + aside_deg**2) / 65**2, 30)
-
-
-def column_gain(sine_below: Array, tilt_deg: Array, rows: int) -> Array:
-    """The power gain of a column, sin²(N·x) / (N·sin² x), by a recurrence that has no 0/0."""
-    cosine = phasor((sine_below - jnp.sin(jnp.deg2rad(tilt_deg))) / 4)[0]
-    before, ratio = jnp.zeros_like(cosine), jnp.ones_like(cosine)
-    for _ in range(rows - 1):
-        before, ratio = ratio, 2 * cosine * ratio - before
-    return ratio**2 / rows + 1e-9  # An exact null would read as an absent user.

@@ -17,6 +17,7 @@ from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import working_dtype
 from jaxsum._model.checks import check_key, concrete, reject
 from jaxsum._model.choices import check_count, check_name
+from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ, thermal_noise_dbm
 
 
 class Scenario(NamedTuple):
@@ -33,6 +34,11 @@ class Scenario(NamedTuple):
     """The most that a user is from the outer wall."""
     highest_ghz: float
     power_dbm: float
+
+    @property
+    def snr_db(self) -> float:
+        """That power over a handset's noise in the usual band."""
+        return self.power_dbm - thermal_noise_dbm(1e6 * USUAL_BANDWIDTH_MHZ)
 
 
 SCENARIOS = {

@@ -81,6 +81,12 @@ def open_folder(
         yield Folder(path, drafts, manifest or wanted)
 
 
+def stored_entry(out: Any, name: str) -> Any:
+    """An entry of the manifest in the folder `out`, or None if there is no such thing."""
+    is_begun = out is not None and Path(out, _MANIFEST).is_file()
+    return _read_manifest(Path(out)).get(name) if is_begun else None
+
+
 def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[str, Any] | None:
     """The folder's manifest, or None if the folder is new. Raises unless the sweep may use it."""
     if not path.exists():

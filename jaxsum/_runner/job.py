@@ -4,6 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import time
+import types
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -21,13 +22,11 @@ class Chunk:
 
     start: int
     gains: np.ndarray
-    """`[scenarios, users]`, or for networks `[scenarios, users, cells]`."""
+    """`[scenarios, users]`."""
     labels: pa.Array | None = None
-    """One for each scenario, or in a network for each user."""
+    """One for each scenario."""
     padding: int = 0
     """Zeros that fill up a short group, and stand for no row of the input."""
-    origins: np.ndarray | None = None
-    """`[scenarios, users]`: where a network's users stand in the input."""
 
     def __len__(self) -> int:
         return len(self.gains)
@@ -46,8 +45,8 @@ class Piece(Protocol):
 
     def __len__(self) -> int: ...
 
-    def load(self) -> Chunk:
-        """The scenarios, in memory."""
+    def load(self) -> Any:
+        """The scenarios, as their job takes them."""
 
 
 class Survey(NamedTuple):
@@ -69,6 +68,8 @@ class Source(abc.ABC):
     measure: str | None = None
     """Where its names say so: "rsrp", the power of one subcarrier, or "rssi", that of the band."""
     notes: tuple[str, ...] = ()
+    record: Mapping[str, Any] = types.MappingProxyType({})
+    """What a folder keeps for a resume, besides what must match."""
 
     @abc.abstractmethod
     def survey(self) -> Survey:
@@ -114,8 +115,8 @@ class Job(abc.ABC):
         """The work of so many scenarios, as `Devices` counts it."""
 
     @abc.abstractmethod
-    def rows(self, devices: Any, size: int, chunk: Chunk) -> pa.Table:
-        """The rows of a chunk, among chunks of up to `size` scenarios."""
+    def rows(self, devices: Any, size: int, chunk: Any) -> pa.Table:
+        """The rows of a loaded piece, among chunks of up to `size` scenarios."""
 
     @abc.abstractmethod
     def tally(self) -> Tally:

@@ -145,6 +145,7 @@ def _engine(devices: Devices, workers: Any) -> Iterator[tuple[str, _Engine]]:
 def _describe(source: Source, job: Job, scenarios: int) -> dict[str, Any]:
     return {
         "input": source.fingerprint(),
+        **source.record,
         **job.manifest(),
         "scenarios": scenarios,
         "rows_per_scenario": job.rows_per_scenario,

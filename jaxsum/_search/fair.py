@@ -88,8 +88,8 @@ class _Candidate(NamedTuple):
 
 def _starts(problem: _Problem) -> _Candidate:
     """The best β at three thresholds, along a first axis: an inner peak, near 1 and near 0."""
-    users, model, dtype = len(problem.log_gains), problem.kernels.model, problem.log_gains.dtype
-    axis = make_axis(users, model, single=True)
+    kernels, dtype = problem.kernels, problem.log_gains.dtype
+    axis = make_axis(kernels.sizes.users, kernels.model, single=True)
     usual, low, high = np.searchsorted(axis.scan, axis.landmarks)
     alphas = axis.alpha_at(jnp.asarray(axis.scan, dtype))
 

@@ -40,7 +40,7 @@ def best_in_chunk(scenarios: Scenarios, kernels: Kernels, axis: Axis, method: st
 def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
     """The optimum of a batch, whatever its `alpha`."""
     kernels = kernels_for(scenarios, model)
-    axis = make_axis(scenarios.users, model, is_single(scenarios.gains))
+    axis = make_axis(kernels.sizes.users, model, is_single(scenarios.gains))
     if scenarios.link_rates is not None:
         axis = for_steps(axis, model, is_single(scenarios.gains))
     return programs.map_scenarios(

@@ -26,9 +26,10 @@ from jaxsum._model.choices import (
 )
 from jaxsum._model.conversion import as_gains
 from jaxsum._model.keywords import ModelKeywords, Numbers, ScheduleKeywords, as_scenarios
-from jaxsum._simulation.checks import as_channels, check_channels
+from jaxsum._simulation.checks import as_channels, check_channels, count_layers
 from jaxsum._simulation.draws import Propagation
 from jaxsum._simulation.fading import Fading, local_scattering, rayleigh_fading, rician_fading
+from jaxsum._simulation.layers import schedule_layers, strongest_layers
 from jaxsum._simulation.monte_carlo import Simulation, simulate_batch
 from jaxsum._simulation.scheduling import Schedule, schedule_batch
 from jaxsum._simulation.selection import check_set_count
@@ -55,7 +56,8 @@ def simulate(
 
     Args:
         key: One JAX random key.
-        gains, alpha, snr_db, antennas, dimensions, weights, csi_error, link: As for `sum_rate`.
+        gains, alpha, snr_db, antennas, dimensions, weights, csi_error, link, layer_gains: As for
+            `sum_rate`.
         draws: Channel matrices a scenario, at least 2. Memory does not grow with it.
         scheme: Those of `sum_rate`, "sus", "greedy" or "exhaustive". See `schedule`.
         beamformer: "zf", "mrt", or regularised zero forcing, "rzf".
@@ -80,7 +82,7 @@ def simulate(
     draws = check_count("draws", draws, 2, 10**12)
     propagation = Propagation(fading, check_name("receiver", receiver, RECEIVERS))
     scenarios = as_scenarios(gains, alpha, snr_db, keywords)
-    users = jax.eval_shape(standardise, scenarios).users
+    users = jax.eval_shape(standardise, scenarios).users * scenarios.layers
     check_set_count(users, model)
     check_scenarios(scenarios)
     if fading is not None:
@@ -108,6 +110,7 @@ def schedule(
     key: Array | None = None,
     antennas: int | None = None,
     dimensions: int | None = None,
+    layers: int | None = None,
     power: str = "equal",
     **keywords: Unpack[ScheduleKeywords],
 ) -> Schedule:
@@ -117,7 +120,7 @@ def schedule(
 
     Args:
         channels: `[..., K, M]`, complex amplitudes with path loss included, as in
-            `y = channels @ x`. A row of zeros is an absent user.
+            `y = channels @ x`. A row of zeros is an absent user. With `layers`, `[..., K, N, M]`.
         alpha: `[...]`, in [0, 1]. The largest normalised inner product among those served.
             Greedy and exhaustive search have no such test.
         snr_db: `[...]`, total transmit power over noise power, in dB.
@@ -131,6 +134,11 @@ def schedule(
         beamformer: "mrt", "zf", or "rzf", which regularises with (users served) / snr.
         antennas: If given, it must equal M.
         dimensions: If given, at most so many users are served, as in every other function.
+        layers: For users with N antennas, the most layers of each. A layer is a row σ·vᴴ of the
+            user's SVD, received by its own singular vector, and is ranked and tested like a user.
+            `max_users` counts layers, a user may stand in `users` more than once, and its rate is
+            the sum over its layers.
+        layer_gains: If given, their number is `layers`. The channels show the gains themselves.
         weights: `[..., K]`, positive, for the scheme "weighted" only.
         max_users: The most users served at once, from 1 to M.
         admit: What the ranked schemes test a candidate against: each user served ("pairwise"), or
@@ -147,8 +155,15 @@ def schedule(
         >>> plan.users.tolist()
         [0, 2]
     """
+    given = as_scenarios(1.0 if gains is None else gains, alpha, snr_db, keywords)
+    if given.layer_gains is not None:
+        if layers not in (None, given.layers):
+            raise ValueError(f"layers={layers}, but layer_gains has {given.layers}: drop one")
+        layers, given = given.layers, given._replace(layer_gains=None)
     channels = as_channels(channels)
     shape = np.shape(channels)
+    if layers is not None:
+        layers = count_layers(layers, shape)
     if antennas is not None and antennas != shape[-1]:
         raise ValueError(
             f"antennas={antennas}, but channels {shape} has {shape[-1]} on its last axis: "
@@ -158,7 +173,7 @@ def schedule(
     if dimensions is not None:
         limited = model.in_dimensions(check_array(shape[-1], dimensions)[1])
         model = model._replace(max_users=limited.max_users, admit=limited.admit)
-    check_set_count(shape[-2], model)
+    check_set_count(shape[-2] if layers is None else shape[-3] * layers, model)
     if gains is None and model.scheme in ("cus", "weighted"):
         raise ValueError(
             f"scheme {model.scheme!r} ranks by fading: pass each user's mean gain as gains"
@@ -167,13 +182,16 @@ def schedule(
         raise ValueError("scheme 'rus' ranks by chance: pass key=jax.random.key(seed)")
     if key is not None:
         check_key(key)
-    given = as_scenarios(1.0 if gains is None else gains, alpha, snr_db, keywords)
     if gains is None:
         if given.csi_error is not None:
             raise ValueError("csi_error is a share of each user's mean gain: pass those as gains")
         given = given._replace(gains=None)  # type: ignore[arg-type]
-    check_channels(channels, **given.of_cells)
-    result: Schedule = schedule_batch(channels, given, key, model)
+    if layers is None:
+        check_channels(channels, **given.of_cells)
+        result: Schedule = schedule_batch(channels, given, key, model)
+    else:
+        check_channels(channels.reshape(*shape[:-2], shape[-2] * shape[-1]), **given.of_cells)
+        result = schedule_layers(strongest_layers(channels, layers), given, key, model)
     return result
 
 

@@ -20,6 +20,7 @@ from jaxsum._model.checks import (
     passes_on_device,
     reject,
 )
+from jaxsum._model.choices import MOST_LAYERS, MOST_USER_ANTENNAS, check_count
 from jaxsum._model.conversion import as_numbers, check_magnitudes
 
 
@@ -37,6 +38,16 @@ def as_channels(channels: Any) -> Any:
     if isinstance(channels, np.ndarray) and channels.real.dtype == np.float64:
         check_magnitudes("channels", abs(channels).max(-1))
     return channels
+
+
+def count_layers(layers: Any, shape: tuple[int, ...]) -> int:
+    """How many layers each user can have, in channels `[..., K, N, M]` of this shape."""
+    if len(shape) < 3 or not shape[-3] or shape[-2] > MOST_USER_ANTENNAS:
+        raise ValueError(
+            "with layers, channels must be [..., users, user antennas, antennas], with up to "
+            f"{MOST_USER_ANTENNAS} antennas a user, got shape {shape}"
+        )
+    return min(check_count("layers", layers, 1, MOST_LAYERS), *shape[-2:])
 
 
 def check_channels(channels: Any, **given: Any) -> None:

@@ -39,7 +39,7 @@ def rayleigh_fading(key: Array, shape: tuple[int, ...], dtype: Any, reverse: boo
     return lax.complex(radius * cosine, radius * sine)
 
 
-def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
+def threefry(key: Array | tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
     """JAX's own generator, Threefry-2x32 with 20 rounds, on pairs of counters.
 
     On a CPU, `jax.random` runs it as a loop through memory and keeps half of the bits.

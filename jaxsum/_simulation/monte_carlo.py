@@ -13,7 +13,9 @@ from jax import Array, lax
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.layout import MemoryEstimate, current_layout
 from jaxsum._model.arguments import (
+    ARGUMENTS,
     CORE_RANKS,
+    PER_USER,
     Scenarios,
     nan_unless,
     sanitise,
@@ -22,6 +24,7 @@ from jaxsum._model.arguments import (
 )
 from jaxsum._model.calling import with_array_gain
 from jaxsum._model.choices import Model
+from jaxsum._model.layers import as_layers, model_of_layers, over_layers
 from jaxsum._simulation.draws import RAYLEIGH, Block, Propagation, with_beams, without_beams
 from jaxsum._simulation.gram import draw_memory, has_gram_form
 from jaxsum._simulation.scheduling import held_per_channel, spare_room
@@ -63,6 +66,8 @@ def simulate_batch(
 ) -> Simulation:
     """`simulate`. Each row of `gains` has its own stream of channels."""
     scenarios = with_array_gain(standardise(scenarios), model.array_gain)
+    if scenarios.layer_gains is not None:
+        return _with_layers(key, scenarios, draws, model._replace(array_gain=1.0), propagation)
     rows = scenarios.gains.shape[:-1]
     streams = jnp.arange(math.prod(rows), dtype=jnp.uint32).reshape(rows)
     is_bound = scenarios.csi_error is None or propagation.receiver == "bound"
@@ -104,6 +109,24 @@ def simulate_batch(
     result = [scenarios.each(scan.width)] * 2 + [scenarios.each(scan.width, users)] * 2
     found: Simulation = map_rows(simulate_chunk, arrays, ranks, Simulation._make(result), memory)
     return Simulation(*map(scan.spread, found))
+
+
+def _with_layers(
+    key: Array, scenarios: Scenarios, draws: int, model: Model, propagation: Propagation
+) -> Simulation:
+    """Each layer fades like a user of its own."""
+    layers, names = scenarios.layers, (*PER_USER, "layer_gains")
+    given = {name: getattr(scenarios, name) for name in names}
+    rank = max(x.ndim for x in jax.tree.leaves(given))
+    first = jax.tree.map(lambda x: jnp.expand_dims(x, range(rank - x.ndim)).T, given)
+    is_good = ARGUMENTS["layer_gains"].holds(first["layer_gains"]).all()
+    layered = as_layers(scenarios._replace(**first), model.scheme)
+    last = jax.tree.map(jnp.transpose, {name: getattr(layered, name) for name in names})
+    last["gains"] = last["gains"].reshape(*scenarios.gains.shape[:-1], scenarios.users * layers)
+    model = model_of_layers(model, layers)
+    rate, stderr, *each = simulate_batch(key, layered._replace(**last), draws, model, propagation)
+    found = rate, stderr, *(over_layers(x, layers, -1) for x in each)
+    return Simulation._make(nan_unless(x, is_good) for x in found)
 
 
 def _threefry_bits(key: Array) -> Array:

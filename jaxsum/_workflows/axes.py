@@ -56,6 +56,15 @@ def parse_axis(flag: str, given: Any, low: float, high: float) -> tuple[float, .
     return tuple(dict.fromkeys(values))
 
 
+def parse_numbers(flag: str, given: Any, low: float, high: float) -> tuple[float, ...]:
+    """The values of a list, in which they may repeat."""
+    is_one = isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0
+    items = given.split(",") if isinstance(given, str) else [given] if is_one else given
+    if not (values := tuple(x for item in items for x in parse_axis(flag, item, low, high))):
+        raise ValueError(f"{flag} has no values")
+    return values
+
+
 def _parse_range(flag: str, text: str) -> list[float]:
     """The values of a number or a range. Decimal arithmetic lets 0:1:0.1 hold 0.3 and end on 1."""
     try:

@@ -111,7 +111,7 @@ class _Rows:
         # A user too weak for this precision is still present.
         least = 4 * np.finfo(self._dtype).tiny
         self._gains = np.maximum(gains.astype(self._dtype), (gains > 0) * least)
-        self._weights = _weights(chunk.gains, plan) if model.scheme == "weighted" else None
+        self._weights = ranking_weights(chunk.gains, plan) if model.scheme == "weighted" else None
         axes = plan.csi_error_db or [0], plan.snr_db, plan.alpha or [0]
         error_db, self._snr_db, alpha = np.array(list(itertools.product(*axes)), float).T
         self._error = 10 ** (error_db[:, None] / 10) if plan.csi_error_db else None
@@ -170,14 +170,19 @@ class _Rows:
             None if self._weights is None else self._weights.take(scenario, 0),
             None if self._error is None else self._error[point],
         )
-        return Scenarios(*jax.tree.map(lambda x: np.asarray(x, self._dtype), arrays))
+        layers = self._plan.layer_gains and np.tile(self._plan.layer_gains, (len(row), 1))
+        rows = Scenarios(*arrays, layer_gains=layers)  # type: ignore[arg-type]
+        found: Scenarios = jax.tree.map(lambda x: np.asarray(x, self._dtype), rows)
+        return found
 
     def _exact(self, program: Callable[..., Any], table: _Table, *static: str) -> Any:
         # A small sweep pays for a whole tile, so costly models get smaller ones.
         model = self._model
         costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
         costly += table is not None
-        tile = self._devices.tile(max(self._users, 16) * 4**costly, self._expected)
+        tile = self._devices.tile(
+            max(self._users * self._plan.layers, 16) * 4**costly, self._expected
+        )
         static_all = program, table, model, *static
         return self._devices.run(_with_table, static_all, self._scenarios, self._count, tile)
 
@@ -206,14 +211,15 @@ def _tabled(scenarios: Scenarios, table: _Table) -> Scenarios:
 
 
 def _with_table(scenarios: Scenarios, program: Any, table: _Table, *static: Any) -> Any:
-    return program(_tabled(scenarios, table), *static)
+    shared = jax.tree.map(lambda x: x[0], scenarios.layer_gains)
+    return program(_tabled(scenarios._replace(layer_gains=shared), table), *static)
 
 
 def _users_covered(scenarios: Scenarios, model: Model) -> Array:
     return programs.coverage(scenarios, model).sum(-2)
 
 
-def _weights(gains: np.ndarray, plan: Plan) -> np.ndarray:
+def ranking_weights(gains: np.ndarray, plan: Plan) -> np.ndarray:
     """g^B, scaled so that each scenario's largest is 1."""
     assert plan.weight_exponent is not None
     present = gains > 0

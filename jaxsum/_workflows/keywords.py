@@ -85,13 +85,20 @@ class SettingKeywords(TypedDict, total=False):
     alpha: Annotated[Axis, _setting("A", "best, 0.5 or 0:1:0.1.", default="best")]
     scheme: Annotated[Names | None, _setting("LIST", f"Of {', '.join(SCHEMES)}.")]
     beamformer: Annotated[Names | None, _setting("LIST", f"Of {', '.join(BEAMFORMERS)}.")]
-    antennas: Annotated[Counts, _setting("LIST", "Up to 64, or 1024 with --dimensions.", default=2)]
+    antennas: Annotated[
+        Counts | None,
+        _setting("LIST", "Base station antennas: to 64, or 1024 with --dimensions (2)."),
+    ]
     dimensions: Annotated[
         Counts | None, _setting("LIST", "Those that the channels fill (all antennas). See compare.")
     ]
-    max_users: Annotated[Counts, _setting("LIST", "Users served at once: 2,4,8.", default=2)]
+    max_users: Annotated[
+        Counts | None,
+        _setting("LIST", "The most users, or layers, served at once (2; 12 with --array)."),
+    ]
     admit: Annotated[
-        str, _setting("TEST", "pairwise, or span, which is exact for groups.", default="pairwise")
+        str | None,
+        _setting("TEST", "pairwise, or span, which is exact for groups (span with --array)."),
     ]
     csi_error_db: Annotated[
         Axis | None, _setting("DB", "Estimation error: -15, a list or a range.")
@@ -99,6 +106,14 @@ class SettingKeywords(TypedDict, total=False):
     link: Annotated[Any, _setting("TABLE", "nr, or a file of thresholds in dB and rates.")]
     link_columns: Annotated[
         str | Sequence[Column] | None, _doubt("LIST", "The link table's thresholds and rates: 5,4.")
+    ]
+    layer_gains: Annotated[
+        Axis | None,
+        _setting("LIST", "Each user's layers have these gains, such as 2.6,1. See compare."),
+    ]
+    overhead: Annotated[
+        float | None,
+        _setting("SHARE", "Of the resources, carrying no data. Scales Mbit/s (0).", float),
     ]
     weight_exponent: Annotated[float | None, _setting("B", "Rank with weights g^B.", float)]
     simulate: Annotated[
@@ -125,10 +140,25 @@ class ScenarioKeywords(TypedDict, total=False):
     scenario: Annotated[str | None, _input("NAME", "Draw 3GPP's uma, umi or rma.")]
     spacing_m: Annotated[float | None, _input("M", "Between sites (500, 200, 1732).", float)]
     carrier_ghz: Annotated[float | None, _input("GHZ", "The scenario's carrier (3.5).", float)]
-    rows: Annotated[int | None, _input("N", "Elements of each antenna's tilted column (8).", int)]
+    walls: Annotated[
+        str | None, _input("KIND", "mixed low and high loss, or 3GPP's legacy wall (mixed).")
+    ]
+    array: Annotated[Any, _input("RxCxP", "The panel's rows, columns and polarisations: 8x8x2.")]
+    ports: Annotated[int | None, _input("M", "The panel's ports (two for each column).", int)]
+    element_spacing: Annotated[
+        Axis | None, _input("A,D", "The panel's, across and down, in wavelengths (0.5,0.5).")
+    ]
+    user_antennas: Annotated[int | None, _input("N", "Of each handset: 1, 2 or 4 (1).", int)]
+    layers: Annotated[int | None, _input("L", "The most streams to one user (2).", int)]
 
 
-class SweepKeywords(ScenarioKeywords, ReadKeywords, SettingKeywords, RunKeywords, total=False):
+class ColumnKeywords(ScenarioKeywords, total=False):
+    """`ScenarioKeywords`, and the antennas of a scenario that has no panel."""
+
+    rows: Annotated[int | None, _input("N", "Without --array: elements of each antenna (8).", int)]
+
+
+class SweepKeywords(ColumnKeywords, ReadKeywords, SettingKeywords, RunKeywords, total=False):
     """The keywords of `sweep`."""
 
     users: Annotated[int | None, _input("K", "Users a random cell or group (10).", int)]
@@ -139,7 +169,7 @@ class SweepKeywords(ScenarioKeywords, ReadKeywords, SettingKeywords, RunKeywords
     per_user: Annotated[bool, _output("", "Add each user's rate and the Jain index.", bool, False)]
 
 
-class NetworkKeywords(ScenarioKeywords, FileKeywords, SettingKeywords, RunKeywords, total=False):
+class NetworkKeywords(ColumnKeywords, FileKeywords, SettingKeywords, RunKeywords, total=False):
     """The keywords of `network`."""
 
     users: Annotated[int | None, _input("K", "Users to draw a drop, in all (10 a cell).", int)]
@@ -173,18 +203,22 @@ class NetworkKeywords(ScenarioKeywords, FileKeywords, SettingKeywords, RunKeywor
     ]
 
 
-class CompareKeywords(TypedDict, total=False):
+class CompareKeywords(ScenarioKeywords, total=False):
     """The keywords of `compare`."""
 
     axes: Annotated[
-        Names | None, _input("LIST", "Each axis: drops, draws, users, antennas or parts.")
+        Names | None,
+        _input("LIST", "Each axis: drops, draws, users, user-antennas, antennas or parts."),
     ]
     dataset: _Dataset
-    draws: Annotated[int | None, _input("N", "Channels to draw (1000).", int)]
+    draws: Annotated[int | None, _input("N", "Channels to draw (1000, or 128 a drop).", int)]
+    drops: Annotated[int | None, _input("N", "With --scenario: drops of different users (4).", int)]
     users: Annotated[int | None, _input("K", "Users of drawn channels (10).", int)]
     antennas: Annotated[int | None, _input("M", "Antennas of drawn channels (4).", int)]
     seed: Annotated[int, _input("N", "Seed of drawn channels, and of rus.", int, 0)]
-    snr_db: Annotated[Axis, _setting("DB", "Transmit SNR: 10, 0,10 or 0:30:5.", default=10)]
+    snr_db: Annotated[
+        Axis | None, _setting("DB", "Transmit SNR: 10, 0,10 or 0:30:5 (10, or the scenario's).")
+    ]
     alpha: Annotated[
         Axis, _setting("A", "best, or a threshold to hold against the best.", default="best")
     ]

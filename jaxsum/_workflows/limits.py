@@ -24,9 +24,9 @@ def warn_of_units(plan: Plan, strongest: np.ndarray) -> bool:
 def check_size(plan: Plan, users: int, chunk_size: int | None) -> None:
     """Refuse what would take too long, or too much memory, for cells of so many users."""
     for model in plan.models:
-        check_set_count(users, model)
+        check_set_count(users * plan.layers, model)
         if plan.simulate is None:
-            check_group_size(users, model)
+            check_group_size(users, model, plan.layers)
     values = len(plan.models) * plan.points * (users if plan.per_user else 1)
     if values > MOST_SCENARIO_VALUES:
         raise ValueError(

@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsum._backend.keywords import refuse_given, warn
+from jaxsum._model.noise import HANDSET_NOISE_FIGURE_DB, thermal_noise_dbm
 from jaxsum._reading.options import POWER_UNITS
 from jaxsum._runner.job import Source
 from jaxsum._workflows.axes import MOST_DB, Axis, parse_axis, parse_number
 
 DEFAULT_SNR_DB = 10.0
-_THERMAL_DBM_A_HZ = -174.0
-_HANDSET_NOISE_FIGURE_DB = 9.0
 _MOST_SUBCARRIER_NOISE_DBM = -110.0
 _FEWEST_SUBCARRIERS = 300
 _LOUD_CELL_DBM, _LOUDEST_CELL_DBM = 54.0, 60.0
@@ -37,9 +36,9 @@ def noise_dbm_of(
         )
         if spacing is not None:
             _check_is_of_one_subcarrier(source, tx_dbm, hertz, bandwidth)
-        figure = _HANDSET_NOISE_FIGURE_DB if figure is None else figure
+        figure = HANDSET_NOISE_FIGURE_DB if figure is None else figure
         figure = parse_number("--noise-figure-db", figure, 0, 40)
-        return round(_THERMAL_DBM_A_HZ + 10 * math.log10(hertz) + figure, 9)
+        return thermal_noise_dbm(hertz, figure)
     elif figure is not None:
         raise ValueError("--noise-figure-db needs --bandwidth-mhz or --subcarrier-khz")
     if is_rsrp and noise is not None and float(noise) > _MOST_SUBCARRIER_NOISE_DBM:

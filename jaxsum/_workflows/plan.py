@@ -18,6 +18,7 @@ from jaxsum._model.choices import (
     EXACT_SCHEMES,
     MAX_ANTENNAS,
     MAX_PANEL,
+    MOST_LAYERS,
     MOST_SERVED_EXACTLY,
     MOST_USERS_OF_A_GROUP,
     PAPER_SCHEMES,
@@ -39,10 +40,12 @@ from jaxsum._workflows.axes import (
     parse_counts,
     parse_names,
     parse_number,
+    parse_numbers,
 )
 from jaxsum._workflows.link_budget import noise_dbm_of, snr_axis
 
 PRECISIONS = ("float32", "float64")
+_USUAL = {"antennas": 2, "max_users": 2, "admit": "pairwise"}
 
 
 class Setting(NamedTuple):
@@ -84,6 +87,10 @@ class Plan:
     coverage_db: tuple[float, ...] | None = None
     dimensions: tuple[int, ...] | None = None
     bandwidth_mhz: float | None = None
+    layer_gains: tuple[float, ...] | None = None
+    user_antennas: int | None = None
+    """If more than one."""
+    overhead: float | None = None
     exact_only_for_pairs: bool = False
     """For a folder whose other parts have no exact rate where one user is served."""
 
@@ -100,21 +107,39 @@ class Plan:
 
     @property
     def models(self) -> list[Model]:
-        def admit(scheme: str, max_users: int) -> str:
-            return self.admit if scheme in EXACT_SCHEMES and max_users > 2 else "pairwise"
-
+        """The exact models, each in the dimensions that its channels fill."""
         return [
-            Model(scheme, beamformer, m, served, admit(scheme, served)).in_dimensions(d)
+            self._model(scheme, beamformer, m, served).in_dimensions(d)
             for scheme, beamformer, (m, d, served) in itertools.product(
                 self.scheme, self.beamformer, self.sizes
             )
         ]
 
+    def model_of(self, setting: Setting) -> Model:
+        """The scheduler of a setting, on all its antennas."""
+        return self._model(*setting[:3], setting.max_users)
+
+    def _model(self, scheme: str, beamformer: str, antennas: int, served: int) -> Model:
+        admit = self.admit if scheme in EXACT_SCHEMES and served > 2 else "pairwise"
+        return Model(scheme, beamformer, antennas, served, admit)
+
+    @property
+    def layers(self) -> int:
+        """Of each user."""
+        return len(self.layer_gains or [1])
+
+    def for_thresholds(self, users: int) -> "Plan":
+        """The plan before a simulation on channels. It draws only what has no exact rate."""
+        is_exact = all(self.is_exact(model, users) for model in self.models)
+        return dataclasses.replace(self, simulate=None) if is_exact else self
+
     def is_exact(self, model: Model, users: int) -> bool:
         """Whether this model's rows have an exact rate, in cells of so many users."""
         if self.exact_only_for_pairs and model.max_users != 2:
             return False
-        return model.is_exact and not (model.serves_groups and users > MOST_USERS_OF_A_GROUP)
+        return model.is_exact and not (
+            model.serves_groups and users * self.layers > MOST_USERS_OF_A_GROUP
+        )
 
     @property
     def model_columns(self) -> tuple[str, ...]:
@@ -190,6 +215,7 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
         value = keywords.get(name)
         return None if value is None else parse(as_flag(name), value, *limits)
 
+    keywords = {**keywords} | {name: x for name, x in _USUAL.items() if keywords[name] is None}
     alpha, exponent = keywords["alpha"], keywords["weight_exponent"]
     tx = optional("tx_dbm", parse_axis, -MOST_DB, MOST_DB)
     served = optional("max_users", parse_counts, 1, MAX_ANTENNAS)
@@ -217,7 +243,16 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
         csi_error_db=optional("csi_error_db", _error_axis),
         link=_link_table(keywords["link"], keywords["link_columns"]),
         coverage_db=optional("coverage_db", parse_axis, -200, 200),
+        layer_gains=optional("layer_gains", _layer_gains),
+        user_antennas=None
+        if keywords["user_antennas"] in (None, 1)
+        else int(keywords["user_antennas"]),
+        overhead=optional("overhead", _overhead) or None,
     )
+    if plan.overhead and plan.bandwidth_mhz is None:
+        raise ValueError("--overhead scales the rates in Mbit/s: pass --bandwidth-mhz too")
+    if plan.layers > (plan.user_antennas or plan.layers):
+        raise ValueError(f"{plan.layers} --layer-gains need as many --user-antennas")
     _check_models(plan)
     if keywords["seed"] is not None and not source.is_random and draws is None:
         warn("--seed has no effect: nothing here is random")
@@ -231,6 +266,18 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
             "take longer steps in --snr-db or --alpha"
         )
     return plan
+
+
+def _layer_gains(flag: str, given: Axis) -> tuple[float, ...]:
+    if len(gains := parse_numbers(flag, given, 1e-6, 1e6)) > MOST_LAYERS:
+        raise ValueError(f"{flag} takes up to {MOST_LAYERS} linear gains, such as 2.6,1")
+    return gains
+
+
+def _overhead(flag: str, given: Any) -> float:
+    if not 0 <= float(given) < 1:
+        raise ValueError(f"{flag} is a share in [0, 1), not a percentage, got {float(given):g}")
+    return float(given)
 
 
 def _error_axis(flag: str, given: Axis) -> tuple[float, ...]:
@@ -293,7 +340,8 @@ def _check_models(plan: Plan) -> None:
 
 
 def with_throughput(table: pa.Table, plan: Plan, *rates: str) -> pa.Table:
-    """The table with each of these columns in Mbit/s too, if the plan has a bandwidth."""
+    """The table with each of these columns in Mbit/s too, less any overhead, given a bandwidth."""
+    useful_mhz = (plan.bandwidth_mhz or 0) * (1 - (plan.overhead or 0))
     for name in rates if plan.bandwidth_mhz else ():
-        table = table.append_column(f"{name}_mbps", pc.multiply(table[name], plan.bandwidth_mhz))
+        table = table.append_column(f"{name}_mbps", pc.multiply(table[name], useful_mhz))
     return table

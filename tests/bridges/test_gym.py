@@ -76,3 +76,16 @@ def test_episodes_end_where_they_were_asked_to(settings, length):
         env.reset(seed=0)
         action = env.action_space.sample()
         assert next((n for n in range(1, 1010) if env.step(action)[3]), None) == length
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_an_environment_on_3gpps_channels():
+    envs = gymnasium.make_vec(NAME, 2, scenario="umi", array="2x2x2", user_antennas=2, users=3)
+    first, _ = envs.reset(seed=0)
+    second, _, _, _, info = envs.step(np.tile([1, 1, 1, 0], (2, 1)))
+    assert 0 < abs(second - first)[:, :3].max() < 1, "a walker's channel changes slowly"
+    alone = np.log2(1 + 10 ** (first[:, :3] / 10))
+    assert_allclose(info["rates"].sum(1), (alone * (info["rates"] > 0)).sum(1), 1e-4)
+    with pytest.raises(ValueError, match="needs a scenario"):
+        gymnasium.make(NAME, speed_kmh=30)

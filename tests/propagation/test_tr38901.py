@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxsum
 from jaxsum import tr38901
-from jaxsum._propagation import large_scale
+from jaxsum._propagation import antennas, large_scale
 from jaxsum._reading.sites import read_sites
 
 KEY = jax.random.key(0)
@@ -57,7 +57,7 @@ def test_rural_path_loss_is_the_standards(distance):
 def test_a_column_is_the_sum_of_its_elements():
     sine = np.linspace(-1, 1, 41)
     phases = np.pi * np.arange(8)[:, None] * (sine - np.sin(np.deg2rad(12)))
-    found = large_scale.column_gain(jnp.asarray(sine), jnp.asarray(12.0), 8)
+    found = antennas.column_gain(jnp.asarray(sine), jnp.asarray(12.0), 8)
     assert_allclose(found, abs(np.exp(1j * phases).sum(0)) ** 2 / 8, atol=1e-4)
 
 

@@ -110,7 +110,7 @@ def test_channels_in_two_arrays():
     with pytest.raises(ValueError, match="--dataset REAL,IMAG"):
         read_channels(FILES / "split_parts.npz", "draws,users,antennas", None)
     found = read_channels(FILES / "split_parts.npz", "draws,users,antennas", "H_r,H_i")
-    assert_allclose(found.values[0], parts["H_r"] + 1j * parts["H_i"])
+    assert_allclose(found.values[0, :, :, 0], parts["H_r"] + 1j * parts["H_i"])
 
 
 def test_rsrp_stands_against_the_noise_of_one_subcarrier():

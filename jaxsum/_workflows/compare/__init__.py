@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -14,12 +15,18 @@ from numpy.typing import ArrayLike
 from jaxsum._backend.keywords import lists_keywords, refuse_given, warn
 from jaxsum._backend.threads import on_threads
 from jaxsum._model.checks import warn_of_mean_snr
-from jaxsum._model.choices import ADMISSIONS, check_count, check_name
+from jaxsum._model.choices import ADMISSIONS, MOST_LAYERS, check_count, check_name
 from jaxsum._runner.tables import check_table_path, table_file
 from jaxsum._simulation.selection import check_set_count
 from jaxsum._workflows.axes import MOST_DB, as_texts, is_best, parse_axis, parse_names
-from jaxsum._workflows.compare.channels import Channels, drawn_channels, read_channels
+from jaxsum._workflows.compare.channels import (
+    Channels,
+    drawn_channels,
+    read_channels,
+    scenario_channels,
+)
 from jaxsum._workflows.compare.methods import (
+    BASELINES,
     METHODS,
     WITH_NAMED_TEST,
     WITH_THRESHOLD,
@@ -27,10 +34,14 @@ from jaxsum._workflows.compare.methods import (
     model_of,
     scheme_of,
 )
+from jaxsum._workflows.compare.prediction import measure
 from jaxsum._workflows.compare.study import Study, as_tables
 from jaxsum._workflows.keywords import CompareKeywords, FilePath
+from jaxsum._workflows.link_budget import DEFAULT_SNR_DB
 from jaxsum._workflows.outputs import check_outputs
+from jaxsum._workflows.panels import MOST_LAYERS_A_CELL
 from jaxsum._workflows.plan import PRECISIONS, seed_of
+from jaxsum._workflows.scenarios import asks_for_a_scenario
 
 _MOST_SETS_UNASKED = 2000
 
@@ -54,6 +65,8 @@ class Comparison:
     device: str
     notes: tuple[str, ...]
     """What was left out, and why."""
+    layer_gains: tuple[float, ...] | None = None
+    """As `fit_channels` measures them, for users with several antennas."""
 
 
 @lists_keywords
@@ -68,8 +81,11 @@ def compare(
         source: Complex channels with path loss included, as a file or an array. None draws Rayleigh
             fading in `draws` random cells of `users` users, on `antennas` antennas, from `seed`.
         axes: A name for each axis, out of "drops" (different users), "draws" (the same users),
-            "users", "antennas" and "parts" (real and imaginary). Axes of size 1 need none. An array
-            is `[draws, K, M]` or `[drops, draws, K, M]` by default.
+            "users", "user-antennas", "antennas" and "parts" (real and imaginary). Axes of size 1
+            need none. An array is `[draws, K, M]` or `[drops, draws, K, M]` by default.
+        layers: The most layers of a user with several antennas, 2 by default.
+        scenario, array, ports, user_antennas: Instead of a source, `drops` single cells with
+            3GPP's channels, as for `sweep`. The array is "8x8x2" by default.
         dataset: The array to read, or "REAL,IMAG" for two.
         snr_db: Transmit SNRs: a number, several, or text such as "0:30:5".
         alpha: "best", a threshold to hold against the best, or several to take the best of.
@@ -84,7 +100,6 @@ def compare(
         >>> round(result.dimensions), mus["best_alpha"] > 0.5, mus["loss"] > 0.05
         (2, True, True)
     """
-    snrs = parse_axis("--snr-db", keywords["snr_db"], -MOST_DB, MOST_DB)
     alphas = None if is_best(keywords["alpha"]) else parse_axis("--alpha", keywords["alpha"], 0, 1)
     seed, out, progress = seed_of(keywords), keywords["out"], keywords["progress"]
     precision = check_name("--precision", keywords["precision"], PRECISIONS)
@@ -92,23 +107,25 @@ def compare(
     check_outputs(source, keywords)
     if out is not None:
         check_table_path("--out", Path(out))
-    if source is None:
-        refuse_given(keywords, ("axes", "dataset"), "to drawn channels")
-        channels = drawn_channels(keywords["draws"], keywords["users"], keywords["antennas"], seed)
-    else:
-        refuse_given(keywords, ("draws", "users", "antennas"), "to a file, whose shape says that")
-        channels = read_channels(source, keywords["axes"], keywords["dataset"])
+    channels, usual_snr_db = _channels(source, keywords, seed)
+    snr_db = usual_snr_db if keywords["snr_db"] is None else keywords["snr_db"]
+    snrs = parse_axis("--snr-db", snr_db, -MOST_DB, MOST_DB)
 
-    bench, antennas = Bench(channels, seed, precision), channels.values.shape[-1]
-    served = min(antennas, channels.values.shape[-2])
+    users, user_antennas, antennas = channels.values.shape[-3:]
+    layers = min(2, user_antennas) if keywords["layers"] is None else keywords["layers"]
+    layers = check_count("--layers", layers, 1, min(user_antennas, antennas, MOST_LAYERS))
+    bench, served = Bench(channels, layers, seed, precision), min(antennas, users * layers)
     if keywords["max_users"] is not None:
         served = min(served, check_count("--max-users", keywords["max_users"], 1, antennas))
-    methods, notes = _methods(keywords["methods"], channels, served, admit)
+    elif keywords["scenario"] is not None or keywords["array"] is not None:
+        served = min(served, MOST_LAYERS_A_CELL)
+    methods, notes = _methods(keywords["methods"], channels, layers, served, admit)
     if alphas and not set(map(scheme_of, methods)) & set(WITH_THRESHOLD):
         warn("--alpha has no effect: none of these methods has a threshold")
     warn_of_mean_snr(bench.strongest[:, None], np.array([min(snrs), max(snrs)]))
 
-    study, findings = Study(channels, bench, snrs, alphas, served, admit), []
+    measured = measure(channels.values, layers)
+    study, findings = Study(channels, bench, measured, snrs, alphas, served, admit), []
     wanted = list(itertools.product(methods, snrs))
     with contextlib.closing(on_threads(lambda x: study.run(*x), wanted, 1)) as found:
         for finding in found:
@@ -123,36 +140,57 @@ def compare(
         summary=summary,
         rows=rows if keywords["keep_rows"] else None,
         curves=curves,
-        dimensions=study.dimensions,
-        shape=bench.channels.shape,
+        dimensions=measured.dimensions,
+        layer_gains=measured.layer_gains,
+        shape=(len(bench.channels), users, antennas),
         source=channels.source,
         device=str(bench.devices),
         notes=notes + tuple(study.notes),
     )
 
 
+def _channels(source: Any, keywords: Mapping[str, Any], seed: int) -> tuple[Channels, float]:
+    """The channels to compare on, and the SNR in dB that suits them."""
+    if asks_for_a_scenario(source, keywords, ("axes", "dataset")):
+        return scenario_channels(keywords)
+    if source is None:
+        refuse_given(keywords, ("axes", "dataset"), "to drawn channels")
+        refuse_given(keywords, ("drops", "user_antennas"), "without --scenario")
+        draws, users, antennas = (keywords[x] for x in ("draws", "users", "antennas"))
+        return drawn_channels(draws, users, antennas, seed), DEFAULT_SNR_DB
+    sizes = "draws", "drops", "users", "antennas", "user_antennas"
+    refuse_given(keywords, sizes, "to a file, whose shape says that")
+    return read_channels(source, keywords["axes"], keywords["dataset"]), DEFAULT_SNR_DB
+
+
 def _methods(
-    given: Any, channels: Channels, served: int, admit: str
+    given: Any, channels: Channels, layers: int, served: int, admit: str
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The methods to run, with the capacity that all are measured by, and notes on the others."""
-    users, antennas = channels.values.shape[-2:]
-    reasons = {}
+    users, user_antennas, antennas = channels.values.shape[-3:]
+    reasons, notes = {}, []
     if channels.gains is None:
         reasons["cus"] = (
             f"it needs the mean gains, like the exact model, and {channels.why_no_gains}"
         )
+        notes.append(f"no mean gains, so no exact model: {channels.why_no_gains}")
+    if user_antennas > 1:
+        reasons |= dict.fromkeys(BASELINES, "it is for users with one antenna")
+        notes.append(f"left out capacity: {reasons['capacity']}")
     if given is None:
-        if (sets := sum(math.comb(users, n) for n in range(1, served + 1))) > _MOST_SETS_UNASKED:
+        sets = sum(math.comb(users * layers, n) for n in range(1, served + 1))
+        if sets > _MOST_SETS_UNASKED:
             reasons["exhaustive"] = f"it tries {sets:,} sets a draw. Name it in --methods to wait"
         others = [
             f"{x}-{y}" for x in ("mus", "cus") for y in ADMISSIONS if y != admit and served > 2
         ]
-        notes = tuple(f"left out {name}: {why}" for name, why in reasons.items())
-        return tuple(x for x in (*METHODS, *others) if scheme_of(x) not in reasons), notes
+        left_out = tuple(f"left out {name}: {why}" for name, why in reasons.items())
+        return tuple(x for x in (*METHODS, *others) if scheme_of(x) not in reasons), left_out
 
-    chosen = parse_names("--methods", ["capacity", *as_texts(given)], (*METHODS, *WITH_NAMED_TEST))
+    wanted = [*["capacity"] * ("capacity" not in reasons), *as_texts(given)]
+    chosen = parse_names("--methods", wanted, (*METHODS, *WITH_NAMED_TEST))
     for name in reasons.keys() & set(map(scheme_of, chosen)):
         raise ValueError(f"--methods {name} cannot run on these channels: {reasons[name]}")
     if "exhaustive" in chosen:
-        check_set_count(users, model_of("exhaustive", antennas, served, "pairwise"))
-    return chosen, (f"no mean gains, so no exact model: {channels.why_no_gains}",) * bool(reasons)
+        check_set_count(users * layers, model_of("exhaustive", antennas, served, "pairwise"))
+    return chosen, tuple(notes)

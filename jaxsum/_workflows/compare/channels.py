@@ -1,18 +1,34 @@
 """The channels to compare on, and the mean gains that they show."""
 
 import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxsum._model.choices import MAX_ANTENNAS, MAX_PANEL, MAX_USERS, check_count
+from jaxsum._backend.devices import Devices
+from jaxsum._model.choices import (
+    MAX_ANTENNAS,
+    MAX_PANEL,
+    MAX_USERS,
+    MOST_USER_ANTENNAS,
+    check_count,
+)
+from jaxsum._propagation.channels import aimed_links, sample
+from jaxsum._propagation.layouts import SCENARIOS, Layout
+from jaxsum._propagation.seeds import Seed
 from jaxsum._reading import limits
 from jaxsum._reading.arrays import Stored, arranged
 from jaxsum._reading.formats import as_damage, open_input
 from jaxsum._reading.options import ReadOptions
+from jaxsum._workflows.axes import as_texts
+from jaxsum._workflows.deployment import Setup
+from jaxsum._workflows.scenarios import ScenarioDrops
 from jaxsum._workflows.sources import RandomCells
 
-_AXES = ("drops", "draws", "users", "antennas", "parts")
+_AXES = ("drops", "draws", "users", "user-antennas", "antennas", "parts")
 _FEWEST_DRAWS = 8
 
 
@@ -21,7 +37,7 @@ class Channels(NamedTuple):
 
     source: str
     values: np.ndarray
-    """`[drops, draws, K, M]`, complex."""
+    """`[drops, draws, K, N, M]`, complex."""
     gains: np.ndarray | None
     """`[drops, K]`, each user's mean power gain an antenna, if that is known."""
     why_no_gains: str = ""
@@ -38,7 +54,9 @@ def read_channels(given: Any, axes: Any, dataset: str | None) -> Channels:
         ) from None
     found = f"{source}: it has shape {array.shape}"
     if axes is None and not isinstance(given, str | os.PathLike) and array.ndim in (3, 4):
-        axes = _AXES[4 - array.ndim : 4]  # The order of every function in the library.
+        axes = ("drops", "draws", "users", "antennas")[-array.ndim :]  # The library's order.
+    if axes is not None:
+        axes = [name.replace("_", "-") for name in as_texts(axes)]
     values = arranged(source, array, axes, _AXES, ("users", "antennas"))
     if values.shape[-1] != (1 if values.dtype.kind == "c" else 2):
         raise ValueError(
@@ -47,18 +65,24 @@ def read_channels(given: Any, axes: Any, dataset: str | None) -> Channels:
             "For gains, use jaxsum sweep"
         )
     values = values[..., 0] if values.dtype.kind == "c" else values[..., 0] + 1j * values[..., 1]
-    users, antennas = values.shape[-2:]
+    users, user_antennas, antennas = values.shape[-3:]
     if not values.size or users > MAX_USERS or not 2 <= antennas <= MAX_PANEL:
         raise ValueError(
             f"{found}, so --axes gives {users:,} users and {antennas:,} antennas. There must be "
             f"1 to {MAX_USERS:,} users, 2 to {MAX_PANEL:,} antennas, and a draw"
         )
-    for draw, user, _ in np.argwhere(~np.isfinite(values.reshape(-1, users, antennas)))[:1]:
+    if user_antennas > MOST_USER_ANTENNAS:
+        raise ValueError(
+            f"{found}, so --axes gives each user {user_antennas:,} antennas, past the limit of "
+            f"{MOST_USER_ANTENNAS}. Are user-antennas and antennas swapped?"
+        )
+    by_user = values.reshape(*values.shape[:3], -1)
+    for draw, user, _ in np.argwhere(~np.isfinite(by_user.reshape(-1, *by_user.shape[2:])))[:1]:
         raise ValueError(
             f"{source}: the channel of user {user} in draw {draw} is not finite. "
             "Use zeros for an absent user"
         )
-    return Channels(source, values, *_mean_gains(values))
+    return Channels(source, values, *_mean_gains(by_user))
 
 
 def _whole_array(given: Any, dataset: str | None) -> tuple[str, np.ndarray]:
@@ -114,4 +138,28 @@ def drawn_channels(
     gains = RandomCells(0, draws, users, seed).load().gains
     parts = np.random.default_rng([seed, 1]).normal(size=(draws, users, antennas, 2))
     values = parts.view(complex)[..., 0] * np.sqrt(gains / 2)[..., None]
-    return Channels("drawn channels", values[:, None], gains)
+    return Channels("drawn channels", values[:, None, :, None], gains)
+
+
+def scenario_channels(keywords: Mapping[str, Any]) -> tuple[Channels, float]:
+    """Single cells of a 3GPP scenario, and the SNR of its usual power and bandwidth in dB."""
+    usual = {"array": "8x8x2", "drops": 4, "draws": 128}
+    keywords = {**keywords} | {name: x for name, x in usual.items() if keywords[name] is None}
+    source = ScenarioDrops(keywords, is_one_cell=True)
+    own, devices = source.deployment, Devices.in_use()
+    assert own.setup.panel is not None
+    values = source.drops * source.users * own.setup.user_antennas * own.setup.panel.ports
+    draws = check_count("--draws", keywords["draws"], 1, max(1, limits.LOADED_VALUES // values))
+    drawn, gains = own.run(devices, _one_cell, (draws,), (), np.arange(source.drops))
+    name = f"{source.name}, {own.setup.panel} with {own.setup.panel.ports} ports"
+    return Channels(name, drawn, gains.astype(float)), SCENARIOS[own.layout.scenario].snr_db
+
+
+def _one_cell(
+    layout: Layout, seed: Array, index: Array, _: tuple[()], setup: Setup, draws: int
+) -> tuple[Array, Array]:
+    users = setup.users_of(layout, seed, index)
+    gains, fading = setup.gains(layout, users), Seed(*seed).split(index, 0)
+    links = aimed_links(fading, layout, users, setup.carrier_ghz, setup.walls)
+    own = links.of_cells(gains.argmax(0))
+    return sample(own, setup.radio(layout), jnp.arange(draws)), gains.max(0)

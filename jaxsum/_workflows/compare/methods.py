@@ -24,6 +24,7 @@ from jaxsum._simulation.gram import (
     has_gram_form,
     zf_gains,
 )
+from jaxsum._simulation.layers import strongest_layers
 from jaxsum._simulation.precoding import rate_of
 from jaxsum._simulation.scheduling import schedule_batch
 from jaxsum._workflows.compare.channels import Channels
@@ -52,10 +53,12 @@ def model_of(method: str, antennas: int, max_users: int, admit: str) -> Model:
 
 
 class Bench:
-    """Runs methods on the draws of all drops, one after another."""
+    """Runs methods on the draws of all drops, one after another. Each layer stands as a user."""
 
-    def __init__(self, channels: Channels, seed: int, precision: str) -> None:
-        values = channels.values.reshape(-1, *channels.values.shape[2:])
+    def __init__(self, channels: Channels, layers: int, seed: int, precision: str) -> None:
+        values = _as_layers(
+            channels.values.reshape(-1, *channels.values.shape[2:]), layers, precision
+        )
         power = np.square(abs(values), dtype=float).mean(-1)
         self.strongest = power.max(1, keepdims=True)
         # Each draw's scale moves into its SNR, so that float32 holds any magnitude.
@@ -70,7 +73,7 @@ class Bench:
             "rus": order / np.maximum(power / scale, 1e-30),
         }
         if channels.gains is not None:
-            gains = channels.gains.repeat(channels.values.shape[1], 0)
+            gains = channels.gains.repeat(channels.values.shape[1], 0).repeat(layers, 1)
             self._weights["cus"] = scale / np.where(gains > 0, gains, scale)
         self._precision, self.devices = precision, Devices.in_use()
 
@@ -107,6 +110,16 @@ class Bench:
         self.rates(method, model, snr_db, [alpha], count=1)
         start = time.perf_counter()
         return self.rates(method, model, snr_db, [alpha])[:, 0], time.perf_counter() - start
+
+
+def _as_layers(matrices: np.ndarray, layers: int, precision: str) -> np.ndarray:
+    """`[draws, K·L, M]` from `[draws, K, N, M]`, of any magnitude."""
+    if matrices.shape[2] > 1:
+        peak = np.maximum(abs(matrices).max((2, 3), keepdims=True).astype(float), 1e-300)
+        unit = (matrices / peak).astype(np.result_type(precision, np.complex64))
+        with jax.enable_x64(precision == "float64"):
+            matrices = np.asarray(strongest_layers(unit, layers)) * peak
+    return matrices.reshape(len(matrices), -1, matrices.shape[-1])
 
 
 def _sum_rates(rows: tuple[Array, ...], method: str | Model) -> Any:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsum._exact import api as exact
-from jaxsum._model.choices import MOST_SERVED_EXACTLY, MOST_USERS_OF_A_GROUP, Model
-from jaxsum._simulation.dimensions import effective_dimensions
+from jaxsum._model.choices import MAX_ANTENNAS, MOST_SERVED_EXACTLY, MOST_USERS_OF_A_GROUP, Model
+from jaxsum._simulation.dimensions import effective_dimensions, measure_fit
 
 ALPHAS = np.arange(101) / 100
 _MOST_DROPS = 1024
@@ -23,19 +23,41 @@ class Prediction(NamedTuple):
     """`[SNRs, ALPHAS]`."""
 
 
-def measure_dimensions(channels: np.ndarray) -> float | None:
-    """`effective_dimensions` over all draws `[draws, K, M]`, or None if none has two users."""
-    has_a_pair = (channels.any(-1).sum(-1) > 1).any()
-    return float(effective_dimensions(channels)) if has_a_pair else None
+class Measured(NamedTuple):
+    """`fit_channels`, over all drops."""
+
+    dimensions: float | None
+    """None if no draw has two users."""
+    layer_gains: tuple[float, ...] | None
+    """None for users with one antenna."""
+
+
+def measure(channels: np.ndarray, layers: int) -> Measured:
+    """From `[drops, draws, K, N, M]`, of any magnitude."""
+    if not (channels.any((-2, -1)).sum(-1) > 1).any():
+        return Measured(None, None)
+    peak = np.maximum(abs(channels).max((1, 3, 4), keepdims=True).astype(float), 1e-300)
+    unit = (channels / peak).astype(np.complex64)
+    if channels.shape[3] == 1:
+        return Measured(float(effective_dimensions(np.concatenate(unit)[:, :, 0])), None)
+    dimensions, gains = map(np.asarray, measure_fit(unit, layers))
+    gains = np.maximum(np.nanmean(gains, 0), 1e-6)
+    return Measured(float(1 / np.nanmean(1 / dimensions)), tuple(gains.tolist()))
 
 
 def predict(
-    gains: np.ndarray, snr_db: Sequence[float], scheme: str, model: Model, dimensions: int
+    gains: np.ndarray, snr_db: Sequence[float], scheme: str, model: Model, measured: Measured
 ) -> Prediction | None:
     """The prediction for a scheduler's `model`, from `[drops, K]`. None where no rate is exact."""
+    if measured.dimensions is None:
+        return None
+    dimensions, layers = (
+        min(round(measured.dimensions), MAX_ANTENNAS),
+        len(measured.layer_gains or [1]),
+    )
     served = min(model.max_users, MOST_SERVED_EXACTLY)
     if min(served, dimensions) > 2 and (
-        model.admit != "span" or gains.shape[1] > MOST_USERS_OF_A_GROUP
+        model.admit != "span" or gains.shape[1] * layers > MOST_USERS_OF_A_GROUP
     ):
         return None
     gains = gains[:: -(-len(gains) // _MOST_DROPS)]
@@ -51,5 +73,6 @@ def predict(
             dimensions=dimensions,
             max_users=served,
             admit=model.admit,
+            layer_gains=measured.layer_gains,
         )
     return Prediction(served, np.asarray(rates).mean(0, dtype=float))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxsum._model.choices import MAX_ANTENNAS, MOST_SERVED_EXACTLY, Model
+from jaxsum._model.choices import MOST_SERVED_EXACTLY, Model
 from jaxsum._workflows.compare.channels import Channels
 from jaxsum._workflows.compare.methods import (
     BASELINES,
@@ -18,7 +18,7 @@ from jaxsum._workflows.compare.methods import (
     model_of,
     scheme_of,
 )
-from jaxsum._workflows.compare.prediction import ALPHAS, Prediction, measure_dimensions, predict
+from jaxsum._workflows.compare.prediction import ALPHAS, Measured, Prediction, predict
 
 SCAN = np.arange(21) / 20
 _MEASURES = (
@@ -48,18 +48,19 @@ class Study:
         self,
         channels: Channels,
         bench: Bench,
+        measured: Measured,
         snrs: tuple[float, ...],
         alphas: tuple[float, ...] | None,
         max_users: int,
         admit: str,
     ) -> None:
         self._gains, self._bench, self._snrs, self._alphas = channels.gains, bench, snrs, alphas
-        drops, draws, _, antennas = channels.values.shape
+        drops, draws, *_, antennas = channels.values.shape
         self._size = antennas, max_users, admit
         length = draws if draws > 1 else drops
         self._judges = np.arange(drops * draws) % length >= length // 2
         self._chooses = ~self._judges if length > 1 else self._judges
-        self.dimensions = measure_dimensions(bench.channels)
+        self._measured = measured
         self.notes = ["α is chosen and judged on the same single draw"] * (length == 1)
         self._predict = functools.cache(self._prediction)
 
@@ -103,10 +104,9 @@ class Study:
         return found | {"alpha": alphas[given], "loss": lost.mean(), "loss_stderr": _stderr(lost)}
 
     def _prediction(self, scheme: str, model: Model) -> Prediction | None:
-        if self._gains is None or self.dimensions is None or scheme not in RANKED:
+        if self._gains is None or scheme not in RANKED:
             return None
-        dimensions = min(round(self.dimensions), MAX_ANTENNAS)
-        found = predict(self._gains, self._snrs, scheme, model, dimensions)
+        found = predict(self._gains, self._snrs, scheme, model, self._measured)
         note = f"the exact columns are for up to {MOST_SERVED_EXACTLY} served, on both sides"
         if found is not None and found.max_users < model.max_users and note not in self.notes:
             self.notes.append(note)
@@ -136,7 +136,8 @@ def as_tables(results: Sequence[MethodResult]) -> tuple[pa.Table, pa.Table, pa.T
     found = [x.summary for x in results]
     capacity = {x["snr_db"]: x["sum_rate"] for x in found if x["method"] == "capacity"}
     shares = [
-        x | {"share": x["sum_rate"] / y if (y := capacity[x["snr_db"]]) else None} for x in found
+        x | {"share": x["sum_rate"] / y if (y := capacity.get(x["snr_db"])) else None}
+        for x in found
     ]
     summary, draws = pa.Table.from_pylist(shares, _SUMMARY), len(results[0].rates)
     settings = summary.select(["method", "snr_db", "alpha"]).take(

@@ -1,5 +1,6 @@
 """The public `network`: each scenario is a drop of users among several cells."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,14 +14,16 @@ from jaxsum._reading.options import read_options
 from jaxsum._reading.places import LAYOUT_KEYWORDS, Places, read_places, warn_of_amplifying
 from jaxsum._runner.runner import Running, run
 from jaxsum._runner.tables import check_table_path, table_file
-from jaxsum._workflows.axes import MOST_CHUNK_VALUES, as_texts, parse_axis
+from jaxsum._workflows.axes import MOST_CHUNK_VALUES, as_texts, parse_numbers
 from jaxsum._workflows.keywords import FileKeywords, FilePath, NetworkKeywords
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
 from jaxsum._workflows.network.job import NetworkJob
 from jaxsum._workflows.network.source import Drops
 from jaxsum._workflows.network.summary import NetworkResult, NetworkTally
-from jaxsum._workflows.network.tuned_sources import tune_source
+from jaxsum._workflows.network.tuned_sources import simulated_gain, tune_source
+from jaxsum._workflows.network.tuning import start_alpha
 from jaxsum._workflows.outputs import check_outputs
+from jaxsum._workflows.panels import handset_without_panel
 from jaxsum._workflows.plan import Plan, make_plan, seed_of
 from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
 
@@ -46,6 +49,9 @@ def network(
         scenario, sites, rings, spacing_m, carrier_ghz, rows: Instead of a source, 100 drops of
             3GPP's "uma", "umi" or "rma", on hexagons or on the sites of a file or a table. The
             standard's power, 20 MHz and "cus" are then the defaults.
+        array, ports, element_spacing, user_antennas, layers, walls: As for `sweep`. With `array`,
+            `simulate` draws the channels of every link, on 4 drops by default. Without,
+            `user_antennas` goes with `layer_gains`, and rejects interference as in `cell_gains`.
         tune, fairness: First tune the cells, as `tune_network` does.
         tuned_out: A file for each cell's tuned settings.
         load: The share of its power that a cell sends, from 0 to 1: one for all, or one a cell.
@@ -61,26 +67,35 @@ def network(
     given: dict[str, Any] = {**keywords, "user_columns": keywords["cell_columns"], "per_user": True}
     check_outputs(source, given)
     running, drops = Running.checked(given), _open_drops(source, given)
-    if isinstance(drops, ScenarioDrops):
-        given = drops.with_link_budget(given)
-    if given["scheme"] is None and given["weight_exponent"] is None:
-        given["scheme"] = "mus" if given["tune"] is None else "cus"
     if given["beamformer"] is None:
         given["beamformer"] = "zf"
-    plan, loads = make_plan(given, drops), _loads(given["load"], drops.cells)
     if isinstance(drops, ScenarioDrops):
-        drops.describe_array(plan)
+        plan, given = drops.planned(given)
+    else:
+        if given["scheme"] is None and given["weight_exponent"] is None:
+            given["scheme"] = "mus" if given["tune"] is None else "cus"
+        plan = make_plan(given, drops)
+    loads = _loads(given["load"], drops.cells)
     if given["tune"] is None:
         refuse_given(given, ["fairness", "tuned_out"], "without --tune")
         return _evaluate(drops, plan, loads, running)
 
     if (out := given["tuned_out"]) is not None:
         check_table_path("--tuned-out", Path(out))
+    untuned = copy.copy(drops)
     tuning, settings = tune_source(drops, plan, loads, given)
     if out is not None:
         with table_file(Path(out)) as write:
             write(settings)
-    result = _evaluate(drops, plan, loads, running, tuple(settings["alpha"].to_pylist()))
+    is_simulated = isinstance(drops, ScenarioDrops) and drops.to_simulate(plan) is not None
+    keeping = running._replace(keep_rows=running.keep_rows or is_simulated)
+    result = _evaluate(drops, plan, loads, keeping, tuple(settings["alpha"].to_pylist()))
+    if is_simulated:
+        start = (start_alpha(tuning),) * drops.cells
+        before = _evaluate(untuned, plan, loads, keeping._replace(out=None, chunk_size=None), start)
+        gain = simulated_gain(before, result, given["fairness"])
+        rows = result.rows if running.keep_rows else None
+        result = dataclasses.replace(result, simulated_gain=gain, rows=rows)
     return dataclasses.replace(result, tuning=tuning, settings=settings)
 
 
@@ -91,6 +106,8 @@ def _open_drops(source: Any, given: Mapping[str, Any]) -> Drops | ScenarioDrops:
         return ScenarioDrops(given, is_one_cell=False)
     if source is None:
         raise ValueError("give a file of gains, or --scenario uma")
+    refuse_given(given, ["layers"], "without --array, but see --layer-gains")
+    handset_without_panel(given)
     layout = {x: as_texts(given[x]) for x in LAYOUT_KEYWORDS if given[x] is not None}
     try:
         places, rows = read_places(source, read_options(given), layout)
@@ -107,24 +124,28 @@ def _evaluate(
     running: Running,
     alphas: tuple[float, ...] | None = None,
 ) -> NetworkResult:
-    survey = source.survey()
-    places = source.places if isinstance(source, Drops) else Places(source.deployment.draw(0, 1)[0])
-    room = -(-source.most_in_a_cell // 8) * 8  # So that like networks share a program.
+    survey, heard_db = source.survey(), [x - (plan.tx_dbm or 0) for x in plan.snr_db]
+    if isinstance(source, Drops):
+        places, most, on_channels = source.places, source.most_in_a_cell, None
+        strongest, gains_a_drop = places.gains.max(), source.cells * source.users
+    else:
+        first = source.first_drops(heard_db, loads)
+        places, on_channels, gains_a_drop = Places(np.empty((0, 0))), source.to_simulate(plan), 0
+        most = min(source.users, int(1.25 * (first.position.max() + 1)))
+        strongest = np.median(first.gain * first.noise)
+    room = -(-most // 8) * 8  # So that like networks share a program.
     check_size(plan, room, None)
     check_weights(plan, survey.spread)
-    job = NetworkJob(
-        plan, loads, places.cell_names, places.map_shape, source.drops, source.users, room, alphas
-    )
-    values = max(job.rows_per_scenario, source.cells * source.users)
-    if values * (running.chunk_size or 1) > MOST_CHUNK_VALUES:
+    sizes = source.drops, source.users, room
+    job = NetworkJob(plan, loads, places.cell_names, *sizes, alphas, on_channels)
+    if max(job.rows_per_scenario, gains_a_drop) * (running.chunk_size or 1) > MOST_CHUNK_VALUES:
         raise ValueError("a chunk would be too large: lower --chunk-size, --users or the settings")
-    warn_of_units(
-        plan, np.quantile(places.gains.max(1), [1.0 if isinstance(source, Drops) else 0.5])
-    )
+    warn_of_units(plan, np.array([strongest]))
 
     tally, rows, device, notes = run(source, source.drops, job, running)
     assert isinstance(tally, NetworkTally)
     return NetworkResult(
+        overview=tally.overview(),
         summary=tally.summary(),
         quantiles=tally.quantiles(),
         rows=rows,
@@ -143,8 +164,7 @@ def _evaluate(
 
 
 def _loads(given: Any, cells: int) -> tuple[float, ...]:
-    items = given.split(",") if isinstance(given, str) else np.ravel(given)
-    loads = tuple(x for item in items for x in parse_axis("--load", item, 0, 1))
+    loads = parse_numbers("--load", given if isinstance(given, str) else np.ravel(given), 0, 1)
     if len(loads) not in (1, cells):
         raise ValueError(
             f"--load has {len(loads)} values: give one, or one for each of {cells} cells"

@@ -1,15 +1,17 @@
 """A network's rows: one for each drop, setting and user. These columns are a stored format."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
-import jax
 import numpy as np
 import pyarrow as pa
 
 from jaxsum._backend.devices import Devices
-from jaxsum._model.interference import cell_gains
+from jaxsum._network.evaluator import Attachment
 from jaxsum._runner.job import Chunk, Job
+from jaxsum._workflows.channel_simulation import simulate_drop
+from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.evaluation import evaluate, work_of
 from jaxsum._workflows.network.summary import NetworkTally
 from jaxsum._workflows.plan import Plan, with_throughput
@@ -20,6 +22,24 @@ _OF_A_CELL = {"alpha": "alpha", "sum_rate": "cell_rate"}
 _SIMULATED = {"simulated_rate": "simulated_cell_rate", "simulated_stderr": "simulated_stderr"}
 
 
+class SomeDrops(Protocol):
+    """Consecutive drops, of a file or of a deployment."""
+
+    @property
+    def start(self) -> int:
+        """The index of the first."""
+
+    def __len__(self) -> int: ...
+
+    def attached(
+        self, devices: Devices, snr_db: Sequence[float], load: Any, user_antennas: int
+    ) -> Attachment:
+        """`[drops, SNRs, U]`."""
+
+    def about_users(self) -> dict[str, pa.Array]:
+        """The columns that say who and where each user is, by drop and then user."""
+
+
 @dataclasses.dataclass(frozen=True)
 class NetworkJob(Job):
     """Each cell of each drop is a scenario of a sweep, with its neighbours counted as noise."""
@@ -28,13 +48,14 @@ class NetworkJob(Job):
     load: tuple[float, ...]
     """One for each cell."""
     cell_names: tuple[str, ...] | None
-    map_shape: tuple[int, ...] | None
     drops: int
     users: int
     room: int
     """The users that each cell is padded to, unless one has more."""
     alphas: tuple[float, ...] | None = None
     """Each cell's tuned threshold."""
+    on_channels: Deployment | None = None
+    """If given, the simulation runs on its channels, and not on independent fading."""
 
     @property
     def rows_per_scenario(self) -> int:
@@ -43,13 +64,16 @@ class NetworkJob(Job):
     def chunk_size(self, devices: Devices) -> int:
         cells = len(self.load)
         by_work = SweepJob(self.plan, self.room).chunk_size(devices) // cells
-        return max(1, min(by_work, _GAINS_A_CHUNK // (cells * self.users)))
+        return (
+            1 if self.on_channels else max(1, min(by_work, _GAINS_A_CHUNK // (cells * self.users)))
+        )
 
     def work(self, scenarios: int) -> int:
         return work_of(self.plan, scenarios * len(self.load), self.room)
 
     def tally(self) -> NetworkTally:
-        return NetworkTally(self.plan, len(self.load), self.users, self.drops)
+        is_simulated = self.on_channels is not None
+        return NetworkTally(self.plan, len(self.load), self.users, self.drops, is_simulated)
 
     def manifest(self) -> dict[str, Any]:
         entries = self.plan.manifest()
@@ -57,44 +81,46 @@ class NetworkJob(Job):
         own |= {} if self.alphas is None else {"tune": np.round(self.alphas, 3).tolist()}
         return entries | {"settings": own | entries["settings"]}
 
-    def rows(self, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
+    def rows(self, devices: Devices, size: int, chunk: SomeDrops) -> pa.Table:
         plan, drops = self.plan, len(chunk)
+        heard_db = [x - (plan.tx_dbm or 0) for x in plan.snr_db]
+        attached = chunk.attached(devices, heard_db, self.load, plan.user_antennas or 1)
+        by_snr = [
+            self._at(x, devices, size, chunk.start, Attachment._make(y[:, i] for y in attached))
+            for i, x in enumerate(plan.snr_db)
+        ]
         shape = drops, len(plan.models), len(plan.csi_error_db or [0]), -1, self.users
-        by_snr = [self._at(snr_db, devices, size, chunk) for snr_db in plan.snr_db]
         found = {
             name: np.stack([x[name].reshape(shape) for x in by_snr], 3).ravel()
             for name in by_snr[0]
         }
         drop, setting, user = np.indices((drops, len(plan.settings), self.users)).reshape(3, -1)
-        assert chunk.origins is not None
-        origins = chunk.origins[drop, user]
-        columns: dict[str, Any] = {"scenario": chunk.start + drop, "user": origins}
-        if chunk.labels is not None:
-            columns["label"] = chunk.labels.take(drop * self.users + user)
-        if self.map_shape is not None:
-            columns["y"], columns["x"] = np.unravel_index(origins, self.map_shape)
-        columns["cell"] = found.pop("cell")
+        columns: dict[str, Any] = {"scenario": chunk.start + drop}
+        columns |= {
+            name: x.take(drop * self.users + user) for name, x in chunk.about_users().items()
+        }
+        columns["cell"] = found.pop("cell").astype(np.int64)
         if self.cell_names is not None:
             columns["cell_name"] = pa.array(self.cell_names).take(columns["cell"])
         for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
             columns[name] = pa.array([getattr(x, name) for x in plan.settings]).take(setting)
         measured = {x: pa.array(y, mask=np.isnan(y)) for x, y in found.items() if x not in columns}
-        return with_throughput(pa.table(columns | measured), plan, "cell_rate", "rate")
+        rates = "cell_rate", "rate", *["simulated_rate"] * (self.on_channels is not None)
+        return with_throughput(pa.table(columns | measured), plan, *rates)
 
-    def _at(self, snr_db: float, devices: Devices, size: int, chunk: Chunk) -> dict[str, Any]:
-        """Each column at one SNR, as `[drops, models, points, users]`."""
+    def _at(
+        self, snr_db: float, devices: Devices, size: int, start: int, users: Attachment
+    ) -> dict[str, Any]:
+        """Each column at one SNR, as `[drops, models, points, users]`, from `[drops, users]`."""
         plan, cells = dataclasses.replace(self.plan, snr_db=(snr_db,)), len(self.load)
-        with jax.enable_x64(), jax.default_device(devices.each[0]):
-            heard_db = snr_db - (plan.tx_dbm or 0)
-            own = np.asarray(cell_gains(chunk.gains.swapaxes(1, 2), heard_db, load=self.load))
-        serving = own.argmax(1)
-        cell = serving + cells * np.arange(len(chunk))[:, None]
-        position = np.take_along_axis(np.cumsum(own > 0, 2), serving[:, None], 1)[:, 0] - 1
-        packed = np.zeros((len(chunk) * cells, max(self.room, position.max() // 8 * 8 + 8)))
-        alphas = None if self.alphas is None else np.tile(self.alphas, len(chunk))
-        packed[cell, position] = own.max(1)
-        by_model = evaluate(plan, devices, size * cells, Chunk(chunk.start * cells, packed), alphas)
-        row = cell[:, None] * plan.points + np.arange(plan.points)[:, None]
+        drops, room = len(users.cell), max(self.room, int(users.position.max()) // 8 * 8 + 8)
+        # The cells of all drops stand in one batch.
+        pooled = users._replace(cell=users.cell + cells * np.arange(drops)[:, None])
+        batch = Chunk(start * cells, pooled.packed(users.gain, drops * cells, room))
+        alphas = None if self.alphas is None else np.tile(self.alphas, drops)
+        exact = plan if self.on_channels is None else plan.for_thresholds(room)
+        by_model = evaluate(exact, devices, size * cells, batch, alphas)
+        row = pooled.cell[:, None] * plan.points + np.arange(plan.points)[:, None]
 
         def of_cells(values: np.ndarray | None) -> np.ndarray:
             return np.full(row.shape, np.nan, plan.precision) if values is None else values[row]
@@ -103,6 +129,38 @@ class NetworkJob(Job):
         found = {
             y: np.stack([of_cells(getattr(z, x)) for z in by_model], 1) for x, y in wanted.items()
         }
-        rates = [x.user_rates[row, position[:, None]] for x in by_model if x.user_rates is not None]
-        found["rate"] = np.stack(rates, 1)
-        return found | {"cell": np.broadcast_to(serving[:, None, None], found["rate"].shape)}
+        rates = [x.user_rates for x in by_model if x.user_rates is not None]
+        found["rate"] = np.stack([x[row, users.position[:, None]] for x in rates], 1)
+        if self.on_channels is not None:
+            found |= self._simulated(plan, devices, start, users, found, room)
+        return found | {"cell": np.broadcast_to(users.cell[:, None, None], found["rate"].shape)}
+
+    def _simulated(
+        self,
+        plan: Plan,
+        devices: Devices,
+        start: int,
+        users: Attachment,
+        found: dict[str, Any],
+        room: int,
+    ) -> dict[str, Any]:
+        """The columns of the simulation on channels, at the thresholds that were `found`."""
+        assert self.on_channels is not None
+        names, shape = ("simulated_rate", *_SIMULATED.values()), found["rate"].shape
+        columns = np.zeros((len(names), *shape), plan.precision)
+        for drop, model, point in np.ndindex(shape[:3]):
+            own, setting = (
+                Attachment._make(x[drop] for x in users),
+                plan.settings[model * plan.points + point],
+            )
+            alpha = np.zeros(len(self.load))
+            alpha[own.cell] = (
+                found["alpha"][drop, model, point] if setting.alpha is None else setting.alpha
+            )
+            by_user, *by_cell = simulate_drop(
+                self.on_channels, devices, plan, setting, start + drop, own, alpha, self.load, room
+            )
+            columns[:, drop, model, point] = by_user, *(x[own.cell] for x in by_cell)
+        is_exact = ~np.isnan(found["cell_rate"])
+        rate = np.where(is_exact, found["rate"], columns[0])
+        return dict(zip(names, columns, strict=True)) | {"rate": rate}

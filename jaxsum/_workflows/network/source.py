@@ -1,17 +1,62 @@
 """The places where a network's users may stand, and the drops that are drawn from them."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pyarrow as pa
+from jax import Array
 
+from jaxsum._backend.devices import Devices
 from jaxsum._backend.keywords import refuse_given
 from jaxsum._model.choices import MAX_USERS, check_count
+from jaxsum._network.evaluator import Attachment, attach
 from jaxsum._reading.places import Places
 from jaxsum._reading.rows import Rows
-from jaxsum._runner.job import Chunk, Piece, Source, Survey
+from jaxsum._runner.job import Piece, Source, Survey
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
 from jaxsum._workflows.sources import DEFAULT_USERS, MOST_DROPS, distinct_rows
+
+
+@dataclasses.dataclass(frozen=True)
+class GivenDrops:
+    """Consecutive drops in memory."""
+
+    start: int
+    gains: np.ndarray
+    """`[drops, U, C]`."""
+    columns: dict[str, pa.Array]
+
+    def __len__(self) -> int:
+        return len(self.gains)
+
+    def load(self) -> Self:
+        """The drops themselves."""
+        return self
+
+    def attached(
+        self, devices: Devices, snr_db: Sequence[float], load: Any, user_antennas: int
+    ) -> Attachment:
+        """`[drops, SNRs, U]`, in float64, as a file's gains may have any scale."""
+        with jax.enable_x64(), jax.default_device(devices.each[0]):
+            found = _attached(self.gains, np.array(snr_db), np.array(load, float), user_antennas)
+        return Attachment._make(map(np.asarray, found))
+
+    def about_users(self) -> dict[str, pa.Array]:
+        """Each user's place in the input, and any label or pixel."""
+        return self.columns
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _attached(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> Attachment:
+    def one(gains: Array, snr_db: Array) -> Attachment:
+        return attach(gains.T, jnp.full_like(load, snr_db), load, user_antennas)
+
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(gains, snr_db)
 
 
 class Drops(Source):
@@ -85,14 +130,15 @@ class Drops(Source):
         return Survey(self.drops, float(strongest.max() / strongest.min()))
 
     def chunks(self, size: int) -> Iterator[Piece]:
-        labels = self.places.labels
+        places = self.places
         for start, origins in self._origins(size):
-            own = None if labels is None else labels.take(origins.ravel())
-            yield Chunk(
-                start,
-                self.places.gains[origins],
-                own,
-                origins=origins % self.users if self.places.drops else origins,
+            place = origins.ravel()
+            about = {"user": place % self.users if places.drops else place}
+            about |= {} if places.labels is None else {"label": places.labels.take(place)}
+            if places.map_shape is not None:
+                about["y"], about["x"] = np.unravel_index(place, places.map_shape)
+            yield GivenDrops(
+                start, places.gains[origins], {x: pa.array(y) for x, y in about.items()}
             )
 
     def fingerprint(self) -> dict[str, Any]:

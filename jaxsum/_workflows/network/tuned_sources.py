@@ -1,7 +1,8 @@
 """`network --tune`: a source of drops, with its cells' tilts and powers tuned."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,15 +13,18 @@ from jax import Array
 
 from jaxsum._backend.keywords import declared, refuse_given
 from jaxsum._model.links import LinkTable
-from jaxsum._search.network import Network, Settings
+from jaxsum._network.tuning import Network, Settings
 from jaxsum._workflows.axes import MOST_DB, parse_axis, parse_names
 from jaxsum._workflows.network.source import Drops
+from jaxsum._workflows.network.summary import NetworkResult
 from jaxsum._workflows.network.tuning import (
     MOST_BACKOFF_DB,
     STEPS,
+    Estimate,
     Tuning,
     TuningKeywords,
     by_cell,
+    compare_rates,
     make_network,
     tune_network,
     tuned,
@@ -42,6 +46,7 @@ def tune_source(
         x: getattr(setting, x) for x in declared(TuningKeywords) if x in setting._fields
     }
     model |= {"admit": plan.admit, "link": plan.link and LinkTable(*plan.link)}
+    model["layer_gains"], antennas = plan.layer_gains, plan.user_antennas or 1
     model["csi_error"] = 0.0 if setting.csi_error_db is None else 10 ** (setting.csi_error_db / 10)
     fairness = 1.0 if keywords["fairness"] is None else keywords["fairness"]
     seed, full_db = seed_of(keywords), setting.snr_db - (plan.tx_dbm or 0)
@@ -49,7 +54,11 @@ def tune_source(
     if isinstance(source, Drops):
         if "tilt" in tune:
             raise ValueError("a file of gains has no tilts: pass --tune power, or give --sites")
-        tuning = _tune_powers(source, full_db, fairness, model, loads, seed, keywords["progress"])
+        load = by_cell("load", loads, source.cells)
+        network_of = functools.partial(
+            make_network, fairness=fairness, model=model, load=load, user_antennas=antennas
+        )
+        tuning = _tune_powers(source, full_db, network_of, seed, keywords["progress"])
         source.attenuate(full_db - np.asarray(tuning.snr_db, float))
         columns: dict[str, Any] = {"cell": np.arange(source.cells)}
         columns |= {"cell_name": list(names)} if (names := source.places.cell_names) else {}
@@ -58,14 +67,12 @@ def tune_source(
         tuning = tune_network(
             own.layout,
             full_db - own.backoff_db,
-            users=own.users,
             tune=tune,
             fairness=fairness,
-            carrier_ghz=own.carrier_ghz,
-            rows=own.rows,
             load=loads,
             seed=seed,
             progress=keywords["progress"],
+            **own.setup._asdict(),
             **model,
         )
         layout = jax.tree.map(np.asarray, tuning.layout)
@@ -82,12 +89,18 @@ def tune_source(
     return tuning, pa.table(columns | {"backoff_db": backoff_db, "alpha": np.asarray(tuning.alpha)})
 
 
+def simulated_gain(before: NetworkResult, after: NetworkResult, fairness: float | None) -> Estimate:
+    """What the tuning gains on the channels, from two runs that kept their rows."""
+    rates = [
+        x.rows["simulated_rate"].to_numpy().reshape(x.drops, -1) for x in (before, after) if x.rows
+    ]
+    return compare_rates(rates[0], rates[1], 0 if fairness is None else 1 - fairness)[2]
+
+
 def _tune_powers(
     source: Drops,
     full_db: float,
-    fairness: float,
-    model: Mapping[str, Any],
-    loads: Sequence[float],
+    network_of: Callable[..., Network],
     seed: int,
     progress: Any,
 ) -> Tuning:
@@ -104,8 +117,8 @@ def _tune_powers(
         def draw(key: Array, _: Settings) -> Array:
             return jax.random.choice(key, jnp.asarray(places), (source.users,)).T
 
-        return make_network(draw, fairness, model, by_cell("load", loads, source.cells))
+        return network_of(draw)
 
     start = {"snr_db": by_cell("snr_db", full_db, source.cells)}
     training, test = map(drawing_from, np.array_split(pool, 2))
-    return tuned(training, test, start, {}, MOST_BACKOFF_DB, STEPS, seed, progress)[1]
+    return tuned(training, test, start, {}, MOST_BACKOFF_DB, STEPS, seed, progress)

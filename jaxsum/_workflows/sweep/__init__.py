@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsum._backend.keywords import declared, lists_keywords
+from jaxsum._backend.keywords import declared, lists_keywords, refuse_given
 from jaxsum._reading.options import read_options
 from jaxsum._workflows.keywords import FilePath, ReadKeywords, SweepKeywords
 from jaxsum._workflows.outputs import check_outputs
@@ -67,8 +67,12 @@ def sweep(
             would. Either holds linear gains, unless `values` or its names say otherwise.
         users, drops: The size and number of random cells, 10 and 1,000 by default. With `column`,
             those of the groups of rows, which are consecutive unless `drops` is given.
-        scenario, spacing_m, carrier_ghz, rows: Instead of a source, single cells of 3GPP's "uma",
-            "umi" or "rma". The standard's power, 20 MHz and "cus" are then the defaults.
+        scenario, spacing_m, carrier_ghz, rows, walls: Instead of a source, single cells of 3GPP's
+            "uma", "umi" or "rma". The standard's power, 20 MHz and "cus" are then the defaults.
+        array, ports, element_spacing: The scenario's panel, as "8x8x2" or a `tr38901.Panel`. The
+            model is then fitted to its channels, serves up to 12 layers under the span test, and
+            `simulate` draws those channels.
+        user_antennas, layers: With `array`, each handset's antennas (1), and its most layers (2).
         seed: For random cells, random groups and the simulation. 0 by default.
         snr_db: Transmit SNRs: a number, several, or text such as "0:30:5". 10 dB by default.
         tx_dbm, noise_dbm: Instead of `snr_db`, the powers whose difference it is.
@@ -79,7 +83,8 @@ def sweep(
             for more than two users under the span test.
         antennas, dimensions, max_users: One number or several. More dimensions or users than
             antennas are skipped.
-        admit: As for `sum_rate`.
+        admit, layer_gains: As for `sum_rate`.
+        overhead: The share of the resources that carries no data. It scales the rates in Mbit/s.
         csi_error_db: Estimation errors in dB, below 0, in the forms of `snr_db`.
         link: "nr", a file of thresholds in dB and rates, or a `LinkTable`.
         link_columns: That file's thresholds and rates, by name or number, where in doubt.
@@ -111,9 +116,9 @@ def sweep(
     running, seed = Running.checked(keywords), seed_of(keywords)
     if asks_for_a_scenario(source, keywords, declared(ReadKeywords)):
         cells = ScenarioDrops(keywords, is_one_cell=True)
-        plan = make_plan(cells.with_link_budget(keywords), cells)
-        cells.describe_array(plan)
-        return sweep_cells(cells, plan, running)
+        plan = cells.planned(keywords)[0]
+        return sweep_cells(cells, plan, running, cells.to_simulate(plan))
+    refuse_given(keywords, ("user_antennas", "layers"), "without --array, but see --layer-gains")
     sizes = keywords["users"], keywords["drops"]
     with open_source(source, read_options(keywords), *sizes, seed) as scenarios:
         return sweep_cells(scenarios, make_plan(keywords, scenarios), running)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -9,14 +10,19 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsum._backend.devices import Devices
+from jaxsum._model.fairness import jain_index
+from jaxsum._network.evaluator import Attachment
 from jaxsum._runner.job import Chunk, Job, Piece, Source
 from jaxsum._runner.runner import Running, run
+from jaxsum._workflows.channel_simulation import simulate_drop
+from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.evaluation import Results, evaluate, measures, tile_rows, work_of
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
 from jaxsum._workflows.plan import Plan, with_throughput
 from jaxsum._workflows.sweep.summary import SweepResult, SweepTally
 
 _TILES_A_CHUNK = 4
+_SIMULATIONS_A_CHUNK = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +33,8 @@ class SweepJob(Job):
     users: int
     is_from_a_frame: bool = False
     keeps_labels: bool = True
+    on_channels: Deployment | None = None
+    """If given, the simulation runs on its channels, and not on independent fading."""
 
     @property
     def rows_per_scenario(self) -> int:
@@ -34,6 +42,8 @@ class SweepJob(Job):
 
     def chunk_size(self, devices: Devices) -> int:
         plan = self.plan
+        if self.on_channels is not None:
+            return max(1, _SIMULATIONS_A_CHUNK // self.rows_per_scenario)
         tiles = max(_TILES_A_CHUNK * (8 if plan.simulate else 1), len(devices.each))
         return max(1, tiles * tile_rows(devices, self.users, plan.simulate) // plan.points)
 
@@ -42,7 +52,31 @@ class SweepJob(Job):
 
     def rows(self, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
         chunk = chunk if self.keeps_labels else dataclasses.replace(chunk, labels=None)
-        return _as_rows(self.plan, chunk, evaluate(self.plan, devices, size, chunk))
+        plan = self.plan if self.on_channels is None else self.plan.for_thresholds(self.users)
+        by_model = evaluate(plan, devices, size, chunk)
+        if self.on_channels is not None:
+            self._simulate(self.on_channels, devices, chunk, by_model)
+        return _as_rows(self.plan, chunk, by_model)
+
+    def _simulate(
+        self, deployment: Deployment, devices: Devices, chunk: Chunk, by_model: Sequence[Results]
+    ) -> None:
+        """Give the results their rates on the deployment's channels, each at its own α."""
+        plan, drops = self.plan, range(chunk.start, chunk.start + len(chunk))
+        attached = deployment.attached(devices, drops, [0.0], load=0)
+        for model, results in enumerate(by_model):
+            found, settings = [], plan.settings[model * plan.points :][: plan.points]
+            for row, (drop, setting) in enumerate(itertools.product(drops, settings)):
+                users = Attachment._make(x[drop - chunk.start, 0] for x in attached)
+                alpha = np.array(
+                    [setting.alpha or 0.0 if results.alpha is None else results.alpha[row]]
+                )
+                given = setting, drop, users, alpha, None, self.users
+                found.append(simulate_drop(deployment, devices, plan, *given))
+            by_user, rate, stderr = (np.array(x, plan.precision) for x in zip(*found, strict=True))
+            results.simulated_rate, results.simulated_stderr = rate[:, 0], stderr[:, 0]
+            if plan.per_user and results.sum_rate is None:
+                results.user_rates, results.jain_index = by_user, np.asarray(jain_index(by_user))
 
     def tally(self) -> SweepTally:
         return SweepTally(self.plan)
@@ -57,7 +91,9 @@ class SweepJob(Job):
         return dataclasses.replace(self, plan=plan, keeps_labels=not self.is_from_a_frame)
 
 
-def sweep_cells(source: Source, plan: Plan, running: Running) -> SweepResult:
+def sweep_cells(
+    source: Source, plan: Plan, running: Running, on_channels: Deployment | None = None
+) -> SweepResult:
     """Everything that can be refused is refused before the output is touched."""
     check_size(plan, source.users, running.chunk_size)
     survey = source.survey()
@@ -71,7 +107,7 @@ def sweep_cells(source: Source, plan: Plan, running: Running) -> SweepResult:
             absent += chunk.gains.size - chunk.padding - int(np.count_nonzero(chunk.gains))
             warned = warned or warn_of_units(plan, functools.reduce(np.maximum, chunk.gains.T))
 
-    job = SweepJob(plan, source.users, source.is_frame)
+    job = SweepJob(plan, source.users, source.is_frame, on_channels=on_channels)
     finished = run(source, survey.scenarios, job, running, inspect)
     assert isinstance(finished.tally, SweepTally)
     return SweepResult(

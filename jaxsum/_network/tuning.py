@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._exact.api import user_rates
-from jaxsum._model.interference import cell_gains
+from jaxsum._network.evaluator import attach
 
 Settings = dict[str, Array]
 """Arrays `[C]`: "alpha", "snr_db", and whatever else the gains depend on."""
@@ -32,18 +32,18 @@ class Network:
     """Of the mean: 1 − fairness."""
     model: dict[str, Any]
     """The keywords of `user_rates`."""
-    load: Any = 1.0
+    load: Array
+    """`[C]`."""
+    user_antennas: int = 1
 
     def rates(self, gains: Array, settings: Settings, room: int) -> tuple[Array, Array]:
-        """Each user's rate and its cell, both `[U]`. A cell of more than `room` users gets NaN."""
-        own = cell_gains(gains, settings["snr_db"], users_per_cell=room, load=self.load)
-        is_full, cell = jnp.isnan(own), _received_db(gains, settings).argmax(0)
-        found = user_rates(
-            jnp.where(is_full, 0, own), settings["alpha"], settings["snr_db"], **self.model
+        """Each user's rate and its cell, both `[U]`. Users past a cell's `room` get NaN."""
+        alpha, snr_db = settings["alpha"], settings["snr_db"]
+        users = attach(gains, snr_db, self.load, self.user_antennas)
+        rates = users.rates(
+            lambda x: user_rates(x, alpha, snr_db, **self.model).rate, len(gains), room
         )
-        position = jnp.take_along_axis(jnp.cumsum(_members(cell, gains), 1), cell[None], 0)[0] - 1
-        rates = jnp.where(is_full, jnp.nan, jnp.maximum(found.rate, 1e-12))
-        return rates[cell, position.astype(jnp.int32)], cell
+        return jnp.maximum(rates, 1e-12), users.cell
 
     def evaluate(self, keys: Array, settings: Settings, room: int) -> np.ndarray:
         """The users' rates `[drops, U]` under the hard attachment, in cells of any size."""

@@ -1,0 +1,1 @@
+"""A whole network: who belongs to which cell, its exact rates, its tuning and its simulation."""

@@ -1,0 +1,160 @@
+"""The mean gain from each cell to each user: along the straight line, or over the link's rays."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+
+from jaxsum._backend.batching import map_rows
+from jaxsum._backend.elementary import phasor
+from jaxsum._backend.fusion import stored
+from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._model.choices import check_count
+from jaxsum._model.units import amplitude
+from jaxsum._propagation import antennas
+from jaxsum._propagation.antennas import Panel, column_gain, element_gain_db
+from jaxsum._propagation.clusters import Angles, Clusters, cluster_places, folded
+from jaxsum._propagation.large_scale import Links, by_cell, check_drop, links_between
+from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.parameters import RAY_OFFSETS, exp10
+from jaxsum._propagation.rays import mean_polarisation_gain
+
+
+def gains(
+    layout: Layout,
+    users: Users,
+    *,
+    carrier_ghz: float = 3.5,
+    rows: int = 1,
+    panel: Panel | None = None,
+    user_antennas: int = 1,
+    walls: str = "mixed",
+) -> Array:
+    """The mean power gain from each cell to each user, linear, `[C, U]`.
+
+    With a `panel`, it is the mean power of `channels` between one port and one antenna of the
+    handset, over the link's own rays. Without, the pattern is taken along the straight line, and no
+    power is lost to polarisation.
+
+    Args:
+        layout: The gains are differentiable in its heights, azimuths and tilts.
+        users: From `drop`, on a layout with the same sites.
+        carrier_ghz: From 0.5 to 100, or in RMa to 30. It is static.
+        rows: Without a panel, the elements of a column, half a wavelength apart, that act as one
+            antenna. Their phases make the tilt, so with one row the tilt has no effect.
+        panel: Each cell's array.
+        user_antennas: With a panel, as for `channels`. A panel of vertical elements reaches a
+            handset's horizontal antennas poorly. With two polarisations, all antennas are alike.
+        walls: "mixed" for the standard's low-loss and high-loss buildings, or "legacy" for its
+            older wall of 20 dB, which is for UMa and UMi below 6 GHz.
+
+    Example:
+        >>> import jax
+        >>> from jaxsum import tr38901
+        >>> layout = tr38901.hex_layout(rings=1)
+        >>> tr38901.gains(layout, tr38901.drop(jax.random.key(0), layout, 210), rows=8).shape
+        (21, 210)
+    """
+    check_drop(layout, users, carrier_ghz, walls)
+    rows, handset = (
+        check_count("rows", rows, 1, 64),
+        antennas.check_handset("user_antennas", user_antennas),
+    )
+    if panel is None and handset != 1:
+        raise ValueError("user_antennas needs a panel: the straight line has no polarisation")
+    if panel is not None and rows != 1:
+        raise ValueError(f"rows={rows} contradicts the panel, which has its own: drop it")
+    antenna = rows if panel is None else antennas.check_panel(panel)
+    found: Array = mean_gains(layout, users, float(carrier_ghz), walls, antenna, handset)
+    return found
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def mean_gains(
+    layout: Layout, users: Users, ghz: float, walls: str, antenna: Panel | int, user_antennas: int
+) -> Array:
+    """`gains`, for arguments that are checked. `antenna` is a panel, or the rows of a column."""
+    links = links_between(layout, users, ghz, walls)
+    azimuth, tilt = aims_of(layout, links.loss_db.dtype)
+    if isinstance(antenna, Panel):
+        return ray_gain(links, azimuth, tilt, layout.scenario, ghz, antenna, user_antennas)
+    return line_gain(links, azimuth, tilt, antenna)
+
+
+def aims_of(layout: Layout, dtype: Any) -> tuple[Array, Array]:
+    """Each cell's azimuth and tilt, both `[C, 1]`."""
+    azimuth, tilt = (by_cell(layout, x, dtype) for x in (layout.azimuth_deg, layout.tilt_deg))
+    return azimuth[:, None], tilt[:, None]
+
+
+def line_gain(links: Links, azimuth_deg: Array, tilt_deg: Array, rows: int) -> Array:
+    """The gain of each link, with the antenna's pattern along the straight line."""
+    drop_m = links.base_m - links.user_m
+    below = jnp.rad2deg(jnp.arctan(drop_m / links.distance_m))
+    gain_db = element_gain_db(below, links.bearing_deg - azimuth_deg) - links.loss_db
+    sine = drop_m * lax.rsqrt(links.distance_m**2 + drop_m**2)
+    return amplitude(gain_db) ** 2 * column_gain(sine, tilt_deg, rows)
+
+
+def ray_gain(
+    links: Links,
+    azimuth_deg: Array,
+    tilt_deg: Array,
+    scenario: str,
+    ghz: float,
+    panel: Panel,
+    user_antennas: int,
+) -> Array:
+    """The gain of each link, as the mean over its rays. All arrays broadcast."""
+    leaves, structure = jax.tree.flatten((links, azimuth_deg, tilt_deg))
+
+    def mean_over_rays(chunk: tuple[Array, ...]) -> Array:
+        links, azimuth, tilt = jax.tree.unflatten(structure, chunk)
+        clusters = Clusters(links, scenario, ghz)
+        aside = clusters.azimuth_of_departure()
+        aside = aside._replace(centre=aside.centre - azimuth[None])
+        pattern = _mean_pattern(aside, clusters.zenith_of_departure(), tilt[None], panel)
+        shares = clusters.power * mean_polarisation_gain(clusters, panel, user_antennas)
+        return stored(shares * pattern).sum(0) * amplitude(antennas.PEAK_DB - links.loss_db) ** 2
+
+    held = 24 * cluster_places(scenario)
+    result = ShapeDtypeStruct((), links.loss_db.dtype)
+    return map_rows(
+        mean_over_rays, tuple(leaves), [0] * len(leaves), result, MemoryEstimate(held, held)
+    )
+
+
+def _mean_pattern(aside: Angles, below: Angles, tilt_deg: Array, panel: Panel) -> Array:
+    """A port's gain over its element's peak, in the mean over a cluster's rays.
+
+    The rays' angles are coupled at random, so the mean is over all pairs of an azimuth and a
+    zenith. Gauss's rule for their 20 offsets needs only a few of each.
+    """
+
+    def falloff(angle_deg: Array) -> Array:
+        return stored(exp10(-1.2 * (angle_deg / antennas.BEAMWIDTH_DEG) ** 2))
+
+    sides = []
+    for offset, weight in _gauss_rule(3):
+        angle = aside.centre + offset * aside.spread
+        sides.append((weight, falloff(angle - 360 * jnp.round(angle / 360))))
+    rows, spacing = panel.rows_per_port, panel.spacing[1]
+    total: Any = 0
+    for offset, weight in _gauss_rule(min(2 + round(rows * spacing / 3), 10)):
+        angle = folded(below.centre + offset * below.spread)
+        own, floor = falloff(angle), 10 ** (-antennas.FLOOR_DB / 10)
+        element = sum(share * jnp.maximum(own * side, floor) for share, side in sides)
+        column = stored(column_gain(stored(phasor(angle / 360)[1]), tilt_deg, rows, spacing))
+        total += weight * element * column
+    return total
+
+
+@functools.cache
+def _gauss_rule(nodes: int) -> list[tuple[float, float]]:
+    """The offsets and weights that have the first 2·`nodes` moments of the rays' own."""
+    basis = np.linalg.qr(np.vander(RAY_OFFSETS, nodes, increasing=True))[0]
+    offsets, vectors = np.linalg.eigh(basis.T @ (RAY_OFFSETS[:, None] * basis))
+    return list(zip(offsets.tolist(), (vectors[0] ** 2).tolist(), strict=True))
