@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import workloads
 from timing import Result, seconds, shown
 
-_IMPORTS = "import jax.numpy, pyarrow.parquet, matplotlib.pyplot"
 _FLAGS = "--values path-loss-db --tx-dbm 40 --noise-dbm -95 --out rates.csv --plot rates.png"
 _ROUNDS = 3
 
@@ -27,7 +26,7 @@ def first_command() -> Iterator[Result]:
     sweep, times = ["-m", "jaxsum", "sweep", str(workloads.UMA_FILE), *_FLAGS.split()], []
     for _ in range(_ROUNDS):
         with tempfile.TemporaryDirectory() as folder:
-            times.append([_process(folder, *x) for x in (["-c", _IMPORTS], sweep, sweep)])
+            times.append([_process(folder, *x) for x in (["-c", workloads.IMPORTS], sweep, sweep)])
     imports, cold, warm = map(min, zip(*times, strict=True))
     against = "importing JAX, PyArrow and Matplotlib"
     for work, own, target in (("with an empty cache", cold, 5), ("run again", warm, 2)):

@@ -17,6 +17,7 @@ import bench_search
 import bench_simulation
 import bench_startup
 import bench_sweep
+import channels
 import compiled_c
 import networks
 from timing import Result
@@ -50,6 +51,8 @@ BENCHMARKS = {
         networks.scenario_gains,
         networks.scenario_scaling,
         networks.tuning,
+        channels.links,
+        channels.simulated_drop,
         bench_baselines.capacity,
         bench_baselines.wmmse,
         bench_bridges.torch_step,

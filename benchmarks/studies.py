@@ -12,6 +12,8 @@ from scipy.stats import gmean
 import jaxsum
 from jaxsum import slots
 
+import channels
+import handsets
 import neighbours
 import networks
 import panels
@@ -175,6 +177,11 @@ STUDIES = {
     x.__name__: x
     for x in (
         arrays,
+        channels.spreads,
+        handsets.reference,
+        handsets.exact_against_simulated,
+        handsets.partial_load,
+        handsets.self_evaluation,
         networks.calibration,
         networks.against_sionna,
         admission,

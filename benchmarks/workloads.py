@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from real_cells import UMA_FILE
+from timing import seconds
 
+IMPORTS = "import jax.numpy, pyarrow.parquet, matplotlib.pyplot"
 Workload = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -39,6 +41,12 @@ def in_new_process(code: str) -> str:
     command = [sys.executable, "-c", peak + code]
     env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # This process holds the GPU.
     return subprocess.check_output(command, text=True, env=env).splitlines()[-1]
+
+
+def import_seconds() -> float:
+    """What a new Python takes to import the libraries: the unit in which commands are timed."""
+    command = [sys.executable, "-c", IMPORTS]
+    return min(seconds(lambda: subprocess.check_call(command)) for _ in range(3))
 
 
 def first_time(setup: str, call: str) -> float:

@@ -7,11 +7,15 @@ is then a scenario of the exact model, padded with absent users to a common numb
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsum._model.interference import in_order_of, loudest
+
+_RATE_A_DEVIATION = 0.27
+"""The rise in the logarithm of a rate for each deviation of `separations`. It is a fit to UMa."""
 
 
 class Attachment(NamedTuple):
@@ -24,6 +28,12 @@ class Attachment(NamedTuple):
     """The mean gain from that cell, over the user's noise and interference."""
     noise: Any
     """That noise and interference, over the noise alone."""
+    separation: Any = None
+    """On a panel, how far the user's directions are from those of the others in its cell."""
+
+    def at(self, *index: Any) -> "Attachment":
+        """A part of a batch of attachments."""
+        return Attachment._make(None if x is None else np.asarray(x)[index] for x in self)
 
     def packed(self, values: Any, cells: int, room: int) -> Any:
         """`[C, room, ...]` from `[U, ...]`, with 0 where a cell has no more users."""
@@ -39,6 +49,16 @@ class Attachment(NamedTuple):
         found = of_cells(self.packed(self.gain, cells, room))
         return found.at[self.cell, self.position].get(mode="fill", fill_value=np.nan)
 
+    def shared_by_separation(self, rates: np.ndarray) -> np.ndarray:
+        """The rates of one cell's users add up as before, but those who stand apart get more.
+
+        The exact model gives all users the same chance to pass the test. On a panel, a user who
+        shares its directions with many others fails more often.
+        """
+        tilted = rates * np.exp(_RATE_A_DEVIATION * self.separation)
+        before, after = (np.bincount(self.cell.ravel(), x.ravel()) for x in (rates, tilted))
+        return np.asarray(tilted * (before / np.where(after > 0, after, 1))[self.cell], rates.dtype)
+
 
 def attach(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> Attachment:
     """From the gains `[C, U]`, and each cell's transmit SNR and load, both `[C]`."""
@@ -51,3 +71,21 @@ def positions(cell: Array, cells: int) -> Array:
     order, crowds = in_order_of(cell, cells), jnp.bincount(cell, length=cells + 1)
     place = jnp.zeros_like(cell).at[order].set(jnp.arange(len(cell), dtype=cell.dtype))
     return place - (jnp.cumsum(crowds) - crowds)[cell].astype(cell.dtype)
+
+
+def separations(signatures: Array, cell: Array, cells: int) -> Array:
+    """`[U]`: how far each user's mean overlap with the others in its cell lies below the cell's.
+
+    It counts in standard deviations over the drop. `signatures`, `[U, F]`, give the overlaps.
+    """
+
+    def over_the_cell(values: Array) -> Array:
+        return jax.ops.segment_sum(values, cell, cells)[cell]
+
+    users = over_the_cell(jnp.ones_like(signatures[:, 0]))
+    overlap = (signatures * (over_the_cell(signatures) - signatures)).sum(1) / jnp.maximum(
+        users - 1, 1
+    )
+    below = over_the_cell(overlap) / users - overlap
+    # Where all are alike, as two users always are, only rounding would be left.
+    return below / jnp.sqrt((below**2).mean() + (0.05 * overlap.mean()) ** 2 + 1e-12)

@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.devices import Devices
-from jaxsum._network.evaluator import Attachment, attach
+from jaxsum._network.evaluator import Attachment, attach, separations
 from jaxsum._propagation.antennas import Panel
-from jaxsum._propagation.channels import Radio
+from jaxsum._propagation.channels import Radio, aimed_links
 from jaxsum._propagation.gains import mean_gains
 from jaxsum._propagation.layouts import Layout, Users, drop
+from jaxsum._propagation.overlap import signatures
+from jaxsum._propagation.seeds import Seed
 
 _BLOCK_GAINS = 1 << 17
 
@@ -127,5 +129,12 @@ def _each(rows: tuple[Array, Any], program: Callable[..., Any], *static: Any) ->
 def _attached(
     layout: Layout, seed: Array, index: Array, powers: tuple[Array, Array], setup: Setup
 ) -> Attachment:
-    gains = setup.gains(layout, setup.users_of(layout, seed, index))
-    return jax.vmap(lambda x: attach(gains, x, powers[1], setup.user_antennas))(powers[0])
+    users = setup.users_of(layout, seed, index)
+    gains, (snr_db, load) = setup.gains(layout, users), powers
+    found = jax.vmap(lambda x: attach(gains, x, load, setup.user_antennas))(snr_db)
+    if setup.panel is None:
+        return found
+    links = aimed_links(Seed(*seed), layout, users, setup.carrier_ghz, setup.walls)
+    own = signatures(links.of_cells(found.cell[0]), setup.radio(layout))
+    apart = separations(own, found.cell[0], len(gains))
+    return found._replace(separation=jnp.broadcast_to(apart, found.gain.shape))

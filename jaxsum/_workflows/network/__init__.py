@@ -23,7 +23,7 @@ from jaxsum._workflows.network.summary import NetworkResult, NetworkTally
 from jaxsum._workflows.network.tuned_sources import simulated_gain, tune_source
 from jaxsum._workflows.network.tuning import start_alpha
 from jaxsum._workflows.outputs import check_outputs
-from jaxsum._workflows.panels import handset_without_panel
+from jaxsum._workflows.panels import Fit, handset_without_panel
 from jaxsum._workflows.plan import Plan, make_plan, seed_of
 from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
 
@@ -153,6 +153,7 @@ def _evaluate(
         users=source.users,
         cells=source.cells,
         best_alpha=plan.alpha is None,
+        fit=Fit(**source.record["fit"]) if "fit" in source.record else None,
         _deployment=getattr(source, "deployment", None),
         source=source.name,
         values=source.unit,

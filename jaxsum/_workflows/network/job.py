@@ -86,7 +86,7 @@ class NetworkJob(Job):
         heard_db = [x - (plan.tx_dbm or 0) for x in plan.snr_db]
         attached = chunk.attached(devices, heard_db, self.load, plan.user_antennas or 1)
         by_snr = [
-            self._at(x, devices, size, chunk.start, Attachment._make(y[:, i] for y in attached))
+            self._at(x, devices, size, chunk.start, attached.at(slice(None), i))
             for i, x in enumerate(plan.snr_db)
         ]
         shape = drops, len(plan.models), len(plan.csi_error_db or [0]), -1, self.users
@@ -131,6 +131,11 @@ class NetworkJob(Job):
         }
         rates = [x.user_rates for x in by_model if x.user_rates is not None]
         found["rate"] = np.stack([x[row, users.position[:, None]] for x in rates], 1)
+        for model, point in np.ndindex(found["rate"].shape[1:3]):
+            is_fair_group = plan.models[model].scheme == "cus" and plan.models[model].serves_groups
+            if is_fair_group and users.separation is not None:  # Only there was it fitted.
+                own = found["rate"][:, model, point]
+                own[...] = pooled.shared_by_separation(own)
         if self.on_channels is not None:
             found |= self._simulated(plan, devices, start, users, found, room)
         return found | {"cell": np.broadcast_to(users.cell[:, None, None], found["rate"].shape)}
@@ -150,7 +155,7 @@ class NetworkJob(Job):
         columns = np.zeros((len(names), *shape), plan.precision)
         for drop, model, point in np.ndindex(shape[:3]):
             own, setting = (
-                Attachment._make(x[drop] for x in users),
+                users.at(drop),
                 plan.settings[model * plan.points + point],
             )
             alpha = np.zeros(len(self.load))

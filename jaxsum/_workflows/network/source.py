@@ -44,7 +44,7 @@ class GivenDrops:
         """`[drops, SNRs, U]`, in float64, as a file's gains may have any scale."""
         with jax.enable_x64(), jax.default_device(devices.each[0]):
             found = _attached(self.gains, np.array(snr_db), np.array(load, float), user_antennas)
-        return Attachment._make(map(np.asarray, found))
+        return found.at(...)
 
     def about_users(self) -> dict[str, pa.Array]:
         """Each user's place in the input, and any label or pixel."""

@@ -12,6 +12,7 @@ from jaxsum._runner.job import Tally
 from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
 from jaxsum._workflows.network.tuning import Estimate, Tuning
+from jaxsum._workflows.panels import Fit
 from jaxsum._workflows.plan import Plan, with_throughput
 
 _MOST_RATES_KEPT = 1 << 22
@@ -50,6 +51,8 @@ class NetworkResult:
     """With `tune`, the rates before and after. Everything else is then that of the tuned cells."""
     settings: pa.Table | None = None
     """With `tune`, a row for each cell, as `tuned_out` holds them."""
+    fit: Fit | None = None
+    """With `array`, the `dimensions` and `layer_gains` that its channels showed."""
     simulated_gain: Estimate | None = None
     """With `tune`, `array` and `simulate`: the tuning's gain on the channels, and its `stderr`."""
     _deployment: Deployment | None = dataclasses.field(repr=False)

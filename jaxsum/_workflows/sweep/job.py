@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from jaxsum._backend.devices import Devices
 from jaxsum._model.fairness import jain_index
-from jaxsum._network.evaluator import Attachment
 from jaxsum._runner.job import Chunk, Job, Piece, Source
 from jaxsum._runner.runner import Running, run
 from jaxsum._workflows.channel_simulation import simulate_drop
@@ -67,7 +66,7 @@ class SweepJob(Job):
         for model, results in enumerate(by_model):
             found, settings = [], plan.settings[model * plan.points :][: plan.points]
             for row, (drop, setting) in enumerate(itertools.product(drops, settings)):
-                users = Attachment._make(x[drop - chunk.start, 0] for x in attached)
+                users = attached.at(drop - chunk.start, 0)
                 alpha = np.array(
                     [setting.alpha or 0.0 if results.alpha is None else results.alpha[row]]
                 )
