@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxsum._workflows.network.summary import NetworkResult
 
 _MOST_ROWS = 200
-_FEW_CELLS = 3
+_FEW_CELLS, _MOST_SETTINGS = 3, 57
 _COLUMNS = {
     "scheme": ("scheme", "{}"),
     "beamformer": ("beamformer", "{}"),
@@ -102,45 +102,73 @@ def print_sweep(result: SweepResult) -> None:
 
 
 def print_network(result: "NetworkResult") -> None:
-    """What was read, the whole network's figures, and its worst and best cells."""
-    cells, names = result.cells, result._places.cell_names
+    """The whole network's figures, its worst and best cells, and what was read."""
+    each = dict(result.carriers) or {0.0: result}
+    carriers = f" on {len(each)} carriers" * bool(result.carriers)
     say(
         f"{result.source}: {_counted(result.drops, 'drop')} of {_counted(result.users, 'user')} in "
-        f"{_counted(cells, 'cell')} as {result.values}. Device: {result.device}"
+        f"{_counted(result.cells, 'cell')}{carriers} as {result.values}. Device: {result.device}"
     )
-    _print_notes(result.notes)
     overview = result.overview.to_pylist()
-    _print_table(overview, _NETWORK_COLUMNS)
+    for row in overview if result.carriers else ():
+        row["carrier"] = "all" if row["carrier_mhz"] is None else f"{row['carrier_mhz']:g} MHz"
+    _print_table(overview, {"carrier": ("carrier", "{}")} | _NETWORK_COLUMNS)
+    if outer := result.cells - sum(x._counted_cells for x in each.values()):
+        say(f"These leave out {_counted(outer, 'outer cell')}, which lack neighbours.")
+    elif "is_outer" in result.summary.column_names:
+        say("Nearly all cells are outer ones, which lack neighbours. So these rates look too good.")
     if any(x["scheme"] == "mus" for x in overview):
         say("mus serves the strongest users, so the 5% user gets next to 0. --scheme cus is fair.")
-    rows = result.summary.to_pylist()
-    for row in rows:
-        row["cell"] = (names and names[row["cell"]]) or row["cell"]
-        if not result.best_alpha:
-            del row["cell_alpha"]
-    if cells > 4 * _FEW_CELLS:
-        say(f"The worst and the best {_FEW_CELLS} cells:")
-        by_setting = (rows[i : i + cells] for i in range(0, len(rows), cells))
-        ranked = (sorted(x, key=lambda row: row["cell_rate"]) for x in by_setting)
-        rows = [row for x in ranked for row in (*x[:_FEW_CELLS], *x[-_FEW_CELLS:])]
-    _print_table(rows, _COLUMNS | _CELL_COLUMNS)
-    if (tuning := result.tuning) is not None and result.settings is not None:
-        shown = ("cell", "tilt_deg", "power_dbm", "backoff_db", "alpha")
-        _print_table(result.settings.to_pylist(), {x: (x, "{:.3g}") for x in shown})
-        say(
-            f"Tuned. On {len(tuning.rates_after)} unseen drops, the users' generalised mean rate "
-            f"went from {tuning.before:#.4g} ± {tuning.before_stderr:.2g} to {tuning.after:#.4g} ± "
-            f"{tuning.after_stderr:.2g}: {tuning.gain:+.1%} ± {tuning.gain_stderr:.1%}."
-        )
-    if (gain := result.simulated_gain) is not None:
-        stderr = "" if math.isnan(gain.stderr) else f" ± {gain.stderr:.1%}"
-        say(f"Simulated on the channels, the gain is {gain.mean:+.1%}{stderr}.")
+    for mhz, own in each.items():
+        _print_cells(own, f" at {mhz:g} MHz" * bool(mhz))
+        _print_tuning(own)
+    _print_notes(result.notes)
     say("Rates are in bit/s/Hz. Cells' figures are means over the drops, and so are the errors.")
-    if result._deployment is not None and result._deployment.setup.panel is not None:
+    if result._scenario is not None and result._scenario.deployment.setup.panel is not None:
         say("The exact model is a fit to the panel's channels, which --simulate checks.")
+        if result._scenario.deployment.layout.scenario == "rma":
+            say("In rma it fits less well: the 5% user can be over a third too high.")
         say("Real feedback and overhead leave far less: see --csi-error-db and --overhead.")
     else:
         say("They suppose independent fading, and count the neighbours' mean power as noise.")
+
+
+def _print_cells(result: "NetworkResult", carrier: str) -> None:
+    """Of one carrier: all, or of many the worst and the best that the figures count."""
+    rows, cells = result.summary.to_pylist(), result._counted_cells
+    if cells < result.cells:
+        rows = [x for x in rows if not x["is_outer"]]
+    for row in rows:
+        row["cell"] = row.get("cell_name") or row["cell"]
+        if not result.best_alpha:
+            del row["cell_alpha"]
+    if cells > 4 * _FEW_CELLS:
+        say(f"The worst and the best {_FEW_CELLS} cells{carrier}. --cells-out writes all:")
+        by_setting = (rows[i : i + cells] for i in range(0, len(rows), cells))
+        ranked = (sorted(x, key=lambda row: row["cell_rate"]) for x in by_setting)
+        rows = [row for x in ranked for row in (*x[:_FEW_CELLS], *x[-_FEW_CELLS:])]
+    elif carrier:
+        say(f"The cells{carrier}:")
+    _print_table(rows, _COLUMNS | _CELL_COLUMNS)
+
+
+def _print_tuning(result: "NetworkResult") -> None:
+    if (tuning := result.tuning) is None or result.settings is None:
+        return
+    if result.cells <= _MOST_SETTINGS:
+        rows = [x | {"cell": x.get("cell_name") or x["cell"]} for x in result.settings.to_pylist()]
+        shown = {x: (x, "{:.3g}") for x in ("tilt_deg", "power_dbm", "backoff_db", "alpha")}
+        _print_table(rows, {"cell": _CELL_COLUMNS["cell"]} | shown)
+    drops, users = tuning.rates_after.shape
+    whose = "the users'" if users == result.users else "in and around the district, the users'"
+    say(
+        f"Tuned. On {drops} unseen drops, {whose} generalised mean rate went from "
+        f"{tuning.before:#.4g} ± {tuning.before_stderr:.2g} to {tuning.after:#.4g} ± "
+        f"{tuning.after_stderr:.2g}: {tuning.gain:+.1%} ± {tuning.gain_stderr:.1%}."
+    )
+    if (gain := result.simulated_gain) is not None:
+        stderr = "" if math.isnan(gain.stderr) else f" ± {gain.stderr:.1%}"
+        say(f"Simulated on the channels, the gain is {gain.mean:+.1%}{stderr}.")
 
 
 def print_compare(result: "Comparison") -> None:

@@ -1,26 +1,58 @@
-"""The plot of a network."""
+"""The plot of a network: the distribution of its users' rates, and their map."""
+
+import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxsum._figures import style
 from jaxsum._figures.saving import saved
-from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.keywords import FilePath
+from jaxsum._workflows.network.maps import user_map
 from jaxsum._workflows.network.summary import NetworkResult
+from jaxsum._workflows.scenarios import ScenarioDrops
 
 _RATE_LABEL = "A user's rate (bit/s/Hz)"
+_AXIS_LABELS = {
+    "x_m": "East (m)",
+    "y_m": "North (m)",
+    "longitude": "Longitude",
+    "latitude": "Latitude",
+}
+_USERS_A_TILE = 8
 
 
 def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
-    """Draw the distribution of the users' rates, and any map or layout.
+    """Draw the distribution of the users' rates and, where they have places, their map.
+
+    Each carrier has a row. The map is that of the first setting, before and after any tuning.
 
     Args:
         result: What `network` returned.
         path: If given, a .png, .pdf or .svg file to write.
     """
-    figure, panels = style.new_figure(1, 1 + bool(result._places.map_shape or result._deployment))
+    each = dict(result.carriers) or {0.0: result}
+    is_tuned = any(x.tuning is not None for x in each.values())
+    columns = 2 + is_tuned if result._scenario else 1 + bool(result._places.map_shape)
+    figure, panels = style.new_figure(len(each), columns)
+    for row, (mhz, own) in enumerate(each.items()):
+        distribution, *maps = panels[row * columns : (row + 1) * columns]
+        _draw_distribution(distribution, own)
+        distribution.set_title(f"{mhz:g} MHz" * bool(mhz), fontsize=10)
+        if own._scenario is not None:
+            _draw_rate_maps(figure, maps, own, own._scenario)
+        elif own._places.map_shape is not None:
+            _draw_radio_map(figure, maps[0], own, own._places.map_shape)
+    style.add_title(figure, result.source, f"{result.users:,} users in {result.cells:,} cells")
+    style.add_legend(figure, 2)
+    return saved(figure, path)
+
+
+def _draw_distribution(axes: Axes, result: NetworkResult) -> None:
     names = [x for x in style.SETTING_LABELS if x in result.quantiles.column_names]
     shown = [x for x in names if len(result.quantiles[x].unique()) > 1] or names[:2]
     for kind, (key, columns) in enumerate(style.groups(result.quantiles, *shown)):
@@ -28,27 +60,22 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
             style.SETTING_LABELS[x].format(y) for x, y in zip(shown, key, strict=True)
         )
         look = style.line_style(kind, kind // len(style.COLOURS), len(columns["rate"]))
-        panels[0].plot(columns["rate"], columns["quantile"], label=label, **look)
-    if result.tuning is not None:
-        shares = np.linspace(0, 1, 201)
-        panels[0].plot(
-            np.quantile(result.tuning.rates_before, shares), shares, "k:", label="Before tuning"
-        )
-    if result._deployment is not None:
-        _draw_sites(figure, panels[1], result._deployment)
-    panels[0].set(xlabel=_RATE_LABEL, ylabel="Fraction of users below")
-    if result._places.map_shape is not None:
-        _draw_map(figure, panels[1], result, result._places.map_shape)
-    style.add_title(figure, result.source, f"{result.users:,} users in {result.cells:,} cells")
-    style.add_legend(figure, 2)
-    return saved(figure, path)
+        axes.plot(columns["rate"], columns["quantile"], label=label, **look)
+    if result._untuned is not None:
+        before = result._untuned.quantiles
+        axes.plot(before["rate"], before["quantile"], "k:", label="Before tuning")
+    axes.set(xlabel=_RATE_LABEL, ylabel="Fraction of users below")
 
 
-def _draw_map(figure: Figure, axes: Axes, result: NetworkResult, shape: tuple[int, ...]) -> None:
+def _draw_radio_map(
+    figure: Figure, axes: Axes, result: NetworkResult, shape: tuple[int, ...]
+) -> None:
     """The loudest cell's gain in grey, under the first drop's users, coloured by rate."""
     loudest = np.ma.masked_equal(result._places.gains.max(1).reshape(shape), 0)
     ground = axes.imshow(10 * np.ma.log10(loudest), cmap="Greys_r", origin="lower", alpha=0.7)
-    x, y, rate = (result._first_drop[name].to_numpy() for name in ("x", "y", "rate"))
+    x, y, rate = (
+        result._first_drops[name][: result.users].to_numpy() for name in ("x", "y", "rate")
+    )
     dots = axes.scatter(x, y, c=rate, s=min(16, 6000 / len(x)), cmap="plasma", linewidths=0)
     figure.colorbar(dots, ax=axes, label=_RATE_LABEL)
     figure.colorbar(
@@ -58,13 +85,59 @@ def _draw_map(figure: Figure, axes: Axes, result: NetworkResult, shape: tuple[in
     axes.grid(False)
 
 
-def _draw_sites(figure: Figure, axes: Axes, deployment: Deployment) -> None:
-    """An arrow along each cell's boresight, coloured by its tilt, and shorter at a lower power."""
-    layout = deployment.layout
-    x, y = layout.sites_m[list(layout.site)].T
-    length = 0.45 * layout.spacing_m * 10 ** (-deployment.backoff_db / 40)
-    east, north = (length * of(np.deg2rad(layout.azimuth_deg)) for of in (np.cos, np.sin))
-    arrows = axes.quiver(x, y, east, north, layout.tilt_deg, angles="xy", scale_units="xy", scale=1)
-    figure.colorbar(arrows, ax=axes, label="Tilt (degrees)")
-    axes.set(xlabel="East (m)", ylabel="North (m)", aspect="equal")
-    axes.margins(0.25)
+def _draw_rate_maps(
+    figure: Figure, panels: list[Axes], result: NetworkResult, source: ScenarioDrops
+) -> None:
+    """The median rate of the users in each tile, on one scale, as one user's is mostly chance."""
+    users, frame = user_map(result), source.area.frame
+    x, y = (users[name].to_numpy() for name in frame.names)
+    shown = {"rate": ""}
+    if "rate_before" in users.column_names:
+        shown = {"rate_before": "Before tuning", "rate": "After tuning"}
+    top = max(np.quantile(users["rate"], 0.9), 1e-3)
+    scale = LogNorm(np.clip(np.quantile(users["rate"], 0.1), top / 100, top / 2), top, clip=True)
+    width, height = np.maximum(np.ptp([x, y], axis=1) * frame.metres_a_unit, 1)
+    across = np.clip(math.sqrt(len(x) / _USERS_A_TILE * width / height), 8, 120)
+    grid = round(across), int(np.clip(across * height / width / math.sqrt(3), 1, 120))
+    for axes, (name, title) in zip(panels, shown.items(), strict=False):
+        rates = np.maximum(users[name].to_numpy(), scale.vmin or 0)
+        tiles = axes.hexbin(
+            x,
+            y,
+            rates,
+            gridsize=grid,
+            reduce_C_function=np.median,
+            norm=scale,
+            cmap="viridis",
+            linewidths=0.2,
+        )
+        _draw_sites(axes, source)
+        axes.set(xlabel=_AXIS_LABELS[frame.names[0]], ylabel=_AXIS_LABELS[frame.names[1]])
+        axes.set_aspect(frame.metres_a_unit[1] / frame.metres_a_unit[0])
+        axes.set_title(title, fontsize=10)
+        axes.ticklabel_format(useOffset=False, style="plain")
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.grid(False)
+    for unused in panels[len(shown) :]:
+        unused.set_visible(False)
+    figure.colorbar(tiles, ax=panels, label="Median rate (bit/s/Hz)", format="%g")
+
+
+def _draw_sites(axes: Axes, source: ScenarioDrops) -> None:
+    """A dot for each site, and a stroke along each sector's boresight."""
+    layout, frame = source.deployment.layout, source.area.frame
+    start, turn = layout.sites_m[list(layout.site)], np.deg2rad(layout.azimuth_deg)
+    length = 0.25 * layout.spacing_m * ~source.area.columns.get("is_omni", np.zeros(1, bool))
+    end = start + np.column_stack([length * np.cos(turn), length * np.sin(turn)])
+    ends = [np.column_stack(list(frame.columns(x).values())) for x in (start, end)]
+    width = min(1.2, 8 / math.sqrt(len(start)))
+    axes.add_collection(LineCollection(list(np.stack(ends, 1)), colors="#D55E00", linewidths=width))
+    axes.scatter(
+        ends[0][:, 0],
+        ends[0][:, 1],
+        s=12 * width**2,
+        c="white",
+        edgecolors="#D55E00",
+        linewidths=width / 2,
+        zorder=3,
+    )

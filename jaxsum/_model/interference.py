@@ -9,6 +9,7 @@ from jax import Array, ShapeDtypeStruct
 from jax.core import Tracer
 
 from jaxsum._backend.batching import map_rows
+from jaxsum._backend.fusion import stored
 from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import ARGUMENTS, sanitised, working_dtype
@@ -149,7 +150,8 @@ def loudest(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> tup
     The arguments broadcast to `[C, U]`. A user whom no cell reaches gets the cell C.
     """
     half = amplitude(snr_db)
-    received = jnp.minimum(gains * half * half, 1e30)
+    # Computed twice, in two kernels, the largest might round differently and equal nothing.
+    received = jax.lax.optimization_barrier(stored(jnp.minimum(gains * half * half, 1e30)))
     cells = jnp.arange(len(gains), dtype=jnp.int32)[:, None]
     cell = jnp.where(received == received.max(0, keepdims=True), cells, len(gains)).min(0)
     is_own = cells == cell[None]

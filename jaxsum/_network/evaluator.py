@@ -60,10 +60,30 @@ class Attachment(NamedTuple):
         return np.asarray(tilted * (before / np.where(after > 0, after, 1))[self.cell], rates.dtype)
 
 
-def attach(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> Attachment:
-    """From the gains `[C, U]`, and each cell's transmit SNR and load, both `[C]`."""
-    cell, gain, noise = loudest(gains, snr_db[:, None], load[:, None], user_antennas)
-    return Attachment(cell, positions(cell, len(gains)), gain, noise)
+class Heard(NamedTuple):
+    """The links of U users: to all C cells, or to each user's K loudest."""
+
+    gains: Array
+    """`[C, U]` or `[K, U]`."""
+    cell: Array
+    """`[C, 1]` or `[K, U]`."""
+    rest: Any = 0.0
+    """`[U]`, the mean interference from all other cells, over the noise."""
+
+    @classmethod
+    def all_of(cls, gains: Array) -> "Heard":
+        """From the gains `[C, U]`."""
+        return cls(gains, jnp.arange(len(gains), dtype=jnp.int32)[:, None])
+
+
+def attach(heard: Heard, snr_db: Array, load: Array, user_antennas: int) -> Attachment:
+    """From the links, and each cell's transmit SNR and load, both `[C]`."""
+    floor, cells = 1 + heard.rest, len(load)
+    over_floor = heard.gains / jnp.expand_dims(floor, 0)
+    cell, gain, noise = loudest(over_floor, snr_db[heard.cell], load[heard.cell], user_antennas)
+    if len(heard.gains) < cells:
+        cell = jnp.take_along_axis(heard.cell, cell[None], 0, mode="clip")[0]
+    return Attachment(cell, positions(cell, cells), gain, noise * floor)
 
 
 def positions(cell: Array, cells: int) -> Array:

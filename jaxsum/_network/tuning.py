@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,31 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._exact.api import user_rates
-from jaxsum._network.evaluator import attach
+from jaxsum._network.evaluator import Heard, attach
 
 Settings = dict[str, Array]
 """Arrays `[C]`: "alpha", "snr_db", and whatever else the gains depend on."""
 
 _LEAST_RATE = 1e-4
 _BORDER_DB = 1.0
-_DROPS_A_STEP = 8
 _STEP_SIZES = {"alpha": 0.02, "snr_db": 0.4, "tilt_deg": 0.5}
+
+
+class Room(NamedTuple):
+    """What the arrays of a drop can hold."""
+
+    cells: int
+    """That have any users."""
+    users: int
+    """In one cell."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
     """What is tuned."""
 
-    draw: Callable[[Array, Settings], Array]
-    """One drop's gains `[C, U]`, from a key and the settings."""
+    draw: Callable[[Array, Settings], Heard]
+    """One drop's links, from a key and the settings."""
     order: float
     """Of the mean: 1 − fairness."""
     model: dict[str, Any]
@@ -35,40 +43,40 @@ class Network:
     load: Array
     """`[C]`."""
     user_antennas: int = 1
+    drops_a_step: int = 8
 
-    def rates(self, gains: Array, settings: Settings, room: int) -> tuple[Array, Array]:
-        """Each user's rate and its cell, both `[U]`. Users past a cell's `room` get NaN."""
-        alpha, snr_db = settings["alpha"], settings["snr_db"]
-        users = attach(gains, snr_db, self.load, self.user_antennas)
-        rates = users.rates(
-            lambda x: user_rates(x, alpha, snr_db, **self.model).rate, len(gains), room
-        )
+    def rates(self, heard: Heard, settings: Settings, room: Room) -> tuple[Array, Array]:
+        """Each user's rate and its cell, both `[U]`. Users past the `room` get NaN."""
+        alpha, snr_db, cells = settings["alpha"], settings["snr_db"], len(self.load)
+        users = slots = attach(heard, snr_db, self.load, self.user_antennas)
+        if room.cells < cells:  # Around a district, most cells only interfere.
+            crowds = jnp.bincount(users.cell, length=cells)
+            (busy,) = jnp.nonzero(crowds, size=room.cells, fill_value=cells - 1)
+            slots = users._replace(cell=jnp.searchsorted(busy, users.cell))
+            alpha, snr_db = alpha[busy], snr_db[busy]
+        rates = slots.rates(lambda x: user_rates(x, alpha, snr_db, **self.model).rate, *room)
         return jnp.maximum(rates, 1e-12), users.cell
 
-    def evaluate(self, keys: Array, settings: Settings, room: int) -> np.ndarray:
+    def evaluate(self, keys: Array, settings: Settings, room: Room) -> np.ndarray:
         """The users' rates `[drops, U]` under the hard attachment, in cells of any size."""
         while np.isnan(rates := np.asarray(_rates(self, keys, settings, room))).any():
-            if room >= rates.shape[1]:
+            if room.users >= rates.shape[1]:
                 raise ValueError("the network's rates are not finite: check its settings")
-            room *= 2
+            room = Room(min(2 * room.cells, len(self.load)), 2 * room.users)
         return rates
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _rates(network: Network, keys: Array, settings: Settings, room: int) -> Array:
+def _rates(network: Network, keys: Array, settings: Settings, room: Room) -> Array:
     def of_one(key: Array) -> Array:
         return network.rates(network.draw(key, settings), settings, room)[0]
 
-    found: Array = lax.map(of_one, keys, batch_size=_DROPS_A_STEP)
+    found: Array = lax.map(of_one, keys, batch_size=network.drops_a_step)
     return found
 
 
-def _received_db(gains: Array, settings: Settings) -> Array:
-    return 10 * jnp.log10(jnp.maximum(gains, 1e-30)) + settings["snr_db"][:, None]
-
-
-def _members(cell: Array, gains: Array) -> Array:
-    return (cell[None] == jnp.arange(len(gains))[:, None]).astype(gains.dtype)
+def _received_db(heard: Heard, settings: Settings) -> Array:
+    return 10 * jnp.log10(jnp.maximum(heard.gains, 1e-30)) + settings["snr_db"][heard.cell]
 
 
 def utility(rates: Any, order: float) -> Any:
@@ -77,34 +85,37 @@ def utility(rates: Any, order: float) -> Any:
     return logs if abs(order) < 1e-6 else jnp.expm1(order * logs) / order
 
 
-def handover_values(rates: Array, members: Array, shares: Array, order: float) -> Array:
-    """`[C, U]`: what a user on the border of a cell adds to the total utility by being in it.
+def handover_values(
+    rates: Array, own: Array, candidates: Array, cells: int, shares: Array, order: float
+) -> Array:
+    """`[K, U]`: what a user on the border of each candidate cell adds to the utility there.
 
-    There it has the same SINR on both sides, so only the loads count. Among n users, every rate is
-    taken to be in proportion to `shares[n]`, which the exact model gives.
+    There it has the same SINR as in its `own`, so only the loads count. Among n users, every rate
+    is taken to be in proportion to `shares[n]`, which the exact model gives.
     """
-    load = members.sum(1, keepdims=True)
 
     def share(count: Array) -> Array:
-        return shares.take(jnp.maximum(count, 1).astype(jnp.int32), mode="clip")
+        return shares.take(jnp.maximum(count, 1), mode="clip")
 
-    alone = rates / (members * share(load)).sum(0)
-    others = load - members
+    crowds, is_own = jnp.bincount(own, length=cells), candidates == own[None]
+    alone, others = rates / share(crowds[own]), crowds[candidates] - is_own
     after, before = share(others + 1), share(others)
-    weight = members * (alone**order)[None]
-    weight = weight.sum(1, keepdims=True) - weight
+    weight = jax.ops.segment_sum(alone**order, own, cells)[candidates]
+    weight -= jnp.where(is_own, (alone**order)[None], 0)
     crowding = weight * (utility(after, order) - utility(before, order))
     return utility(alone[None] * after, order) + crowding
 
 
-def usual_room(network: Network, keys: Array, settings: Settings) -> int:
-    """Room for each cell's users in nearly every drop."""
+def usual_room(network: Network, keys: Array, settings: Settings) -> Room:
+    """Room for the cells and their users in nearly every drop."""
+    cells = len(network.load)
 
     def most(key: Array) -> Array:
-        gains = network.draw(key, settings)
-        return _members(_received_db(gains, settings).argmax(0), gains).sum(1).max()
+        users = attach(network.draw(key, settings), settings["snr_db"], network.load, 1)
+        return jnp.stack([(users.position == 0).sum(), users.position.max() + 1])
 
-    return -(-int(1.25 * jax.jit(jax.vmap(most))(keys).max()) // 8) * 8
+    busy, crowd = 1.25 * np.asarray(jax.jit(lambda x: lax.map(most, x))(keys)).max(0)
+    return Room(int(busy) + 8 if 2 * busy < cells - 16 else cells, -(-int(crowd) // 8) * 8)
 
 
 def ascend(
@@ -112,7 +123,7 @@ def ascend(
     key: Array,
     start: Settings,
     bounds: Mapping[str, tuple[Any, Any]],
-    room: int,
+    room: Room,
     steps: int,
     progress: Callable[[int, int], object] | None,
 ) -> Settings:
@@ -123,8 +134,8 @@ def ascend(
 
     @jax.jit
     def load_shares() -> Array:
-        """A typical user's rate among 1 to `room` like it, at index 1 on."""
-        equal = jnp.tril(jnp.ones((room, room)))
+        """A typical user's rate among 1 to `room.users` like it, at index 1 on."""
+        equal = jnp.tril(jnp.ones((room.users, room.users)))
         rates = user_rates(equal, start["alpha"].mean(), 5.0, **model).rate[:, 0] + _LEAST_RATE
         return jnp.append(1, rates / rates[0])
 
@@ -133,21 +144,21 @@ def ascend(
     def objective(moving: Settings, key: Array) -> Array:
         """A drop's mean utility, with a term for the gradient alone that counts handovers."""
         settings = start | moving
-        gains = network.draw(key, settings)
-        rates, cell = network.rates(gains, settings, room)
+        heard = network.draw(key, settings)
+        rates, cell = network.rates(heard, settings, room)
         fits = ~jnp.isnan(rates).any()
         rates = jnp.where(fits, rates, 1)
         values = lax.stop_gradient(
-            handover_values(rates, _members(cell, gains), shares, network.order)
+            handover_values(rates, cell, heard.cell, len(network.load), shares, network.order)
         )
-        flow = (jax.nn.softmax(_received_db(gains, settings) / _BORDER_DB, 0) * values).sum(0)
+        flow = (jax.nn.softmax(_received_db(heard, settings) / _BORDER_DB, 0) * values).sum(0)
         return jnp.where(fits, (utility(rates, network.order) + flow).mean(), 0)
 
     adam = optax.adam(optax.cosine_decay_schedule(1.0, steps, 0.02))
 
     @jax.jit
     def step(moving: Settings, state: Any, key: Array) -> tuple[Settings, Any]:
-        keys = jax.random.split(key, _DROPS_A_STEP)
+        keys = jax.random.split(key, network.drops_a_step)
         slope = jax.grad(lambda x: -jax.vmap(objective, (None, 0))(x, keys).mean())(moving)
         change, state = adam.update(slope, state)
         return {

@@ -14,9 +14,9 @@ from jaxsum._model.checks import check_key, concrete, reject
 from jaxsum._model.choices import check_count
 from jaxsum._model.conversion import as_numbers
 from jaxsum._model.keywords import Numbers
-from jaxsum._propagation.antennas import Panel, check_handset, check_panel
+from jaxsum._propagation.antennas import Panel, check_panel
 from jaxsum._propagation.clusters import Clusters, cluster_places
-from jaxsum._propagation.gains import aims_of, gains, ray_gain
+from jaxsum._propagation.gains import aims_of, check_radio, gains, ray_gain
 from jaxsum._propagation.large_scale import LIGHT_M_A_NS, Links, check_drop, links_between
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._propagation.rays import RAYS, Rays, rays_of, scattering, steering, summed
@@ -126,9 +126,9 @@ def checked_radio(
     layout: Layout, users: Users, panel: Any, antennas: Any, cell: Any, ghz: float, walls: str
 ) -> tuple[Radio, Any]:
     """The radio, and each user's cell."""
-    check_drop(layout, users, ghz, walls)
-    antennas = check_handset("user_antennas", antennas)
-    radio = Radio(layout.scenario, float(ghz), check_panel(panel), antennas)
+    check_drop(layout, users)
+    check_radio(layout, ghz, walls, 1, panel := check_panel(panel), antennas)
+    radio = Radio(layout.scenario, float(ghz), panel, int(antennas))
     if cell is None:
         heard = gains(
             layout, users, carrier_ghz=ghz, panel=panel, user_antennas=antennas, walls=walls

@@ -12,14 +12,31 @@ from jaxsum._backend.batching import map_rows
 from jaxsum._backend.elementary import phasor
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.layout import MemoryEstimate
-from jaxsum._model.choices import check_count
+from jaxsum._model.choices import check_count, check_name
 from jaxsum._model.units import amplitude
-from jaxsum._propagation import antennas
-from jaxsum._propagation.antennas import Panel, column_gain, element_gain_db
+from jaxsum._propagation.antennas import (
+    BEAMWIDTH_DEG,
+    FLOOR_DB,
+    PEAK_DB,
+    Panel,
+    check_handset,
+    check_panel,
+    column_gain,
+    element_gain_db,
+)
 from jaxsum._propagation.clusters import Angles, Clusters, cluster_places, folded
-from jaxsum._propagation.large_scale import Links, by_cell, check_drop, links_between
-from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.large_scale import (
+    WALLS,
+    Links,
+    by_cell,
+    check_carrier,
+    check_drop,
+    links_between,
+    warn_of_walls,
+)
+from jaxsum._propagation.layouts import Layout, Users, check_cells
 from jaxsum._propagation.parameters import RAY_OFFSETS, exp10
+from jaxsum._propagation.patterns import Antennas
 from jaxsum._propagation.rays import mean_polarisation_gain
 
 
@@ -58,18 +75,30 @@ def gains(
         >>> tr38901.gains(layout, tr38901.drop(jax.random.key(0), layout, 210), rows=8).shape
         (21, 210)
     """
-    check_drop(layout, users, carrier_ghz, walls)
-    rows, handset = (
-        check_count("rows", rows, 1, 64),
-        antennas.check_handset("user_antennas", user_antennas),
-    )
-    if panel is None and handset != 1:
+    check_drop(layout, users)
+    antenna = check_radio(layout, carrier_ghz, walls, rows, panel, user_antennas)
+    found: Array = mean_gains(layout, users, float(carrier_ghz), walls, antenna, int(user_antennas))
+    return found
+
+
+def check_radio(
+    layout: Layout,
+    carrier_ghz: float,
+    walls: str,
+    rows: int,
+    panel: Panel | None,
+    user_antennas: int,
+) -> Panel | int:
+    """Refuse settings that the standard does not cover. Returns the panel, or else the rows."""
+    check_carrier(layout.scenario, carrier_ghz)
+    check_cells(layout.scenario, layout.height_m, layout.tilt_deg)
+    warn_of_walls(layout.scenario, carrier_ghz, check_name("walls", walls, WALLS))
+    rows = check_count("rows", rows, 1, 64)
+    if check_handset("user_antennas", user_antennas) != 1 and panel is None:
         raise ValueError("user_antennas needs a panel: the straight line has no polarisation")
     if panel is not None and rows != 1:
         raise ValueError(f"rows={rows} contradicts the panel, which has its own: drop it")
-    antenna = rows if panel is None else antennas.check_panel(panel)
-    found: Array = mean_gains(layout, users, float(carrier_ghz), walls, antenna, handset)
-    return found
+    return rows if panel is None else check_panel(panel)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
@@ -81,7 +110,8 @@ def mean_gains(
     azimuth, tilt = aims_of(layout, links.loss_db.dtype)
     if isinstance(antenna, Panel):
         return ray_gain(links, azimuth, tilt, layout.scenario, ghz, antenna, user_antennas)
-    return line_gain(links, azimuth, tilt, antenna)
+    kinds = layout.antennas and layout.antennas.of_cells(np.s_[:, None])
+    return line_gain(links, azimuth, tilt, antenna, antennas=kinds)
 
 
 def aims_of(layout: Layout, dtype: Any) -> tuple[Array, Array]:
@@ -90,13 +120,22 @@ def aims_of(layout: Layout, dtype: Any) -> tuple[Array, Array]:
     return azimuth[:, None], tilt[:, None]
 
 
-def line_gain(links: Links, azimuth_deg: Array, tilt_deg: Array, rows: int) -> Array:
+def line_gain(
+    links: Links,
+    azimuth_deg: Array,
+    tilt_deg: Array,
+    rows: int,
+    spacing: float = 0.5,
+    antennas: Antennas | None = None,
+) -> Array:
     """The gain of each link, with the antenna's pattern along the straight line."""
-    drop_m = links.base_m - links.user_m
+    drop_m, aside = links.base_m - links.user_m, links.bearing_deg - azimuth_deg
     below = jnp.rad2deg(jnp.arctan(drop_m / links.distance_m))
-    gain_db = element_gain_db(below, links.bearing_deg - azimuth_deg) - links.loss_db
     sine = drop_m * lax.rsqrt(links.distance_m**2 + drop_m**2)
-    return amplitude(gain_db) ** 2 * column_gain(sine, tilt_deg, rows)
+    column = column_gain(sine, tilt_deg, rows, spacing)
+    if antennas is not None:
+        return amplitude(-links.loss_db) ** 2 * antennas.gain(below, aside, tilt_deg, column)
+    return amplitude(element_gain_db(below, aside) - links.loss_db) ** 2 * column
 
 
 def ray_gain(
@@ -118,7 +157,7 @@ def ray_gain(
         aside = aside._replace(centre=aside.centre - azimuth[None])
         pattern = _mean_pattern(aside, clusters.zenith_of_departure(), tilt[None], panel)
         shares = clusters.power * mean_polarisation_gain(clusters, panel, user_antennas)
-        return stored(shares * pattern).sum(0) * amplitude(antennas.PEAK_DB - links.loss_db) ** 2
+        return stored(shares * pattern).sum(0) * amplitude(PEAK_DB - links.loss_db) ** 2
 
     held = 24 * cluster_places(scenario)
     result = ShapeDtypeStruct((), links.loss_db.dtype)
@@ -135,7 +174,7 @@ def _mean_pattern(aside: Angles, below: Angles, tilt_deg: Array, panel: Panel) -
     """
 
     def falloff(angle_deg: Array) -> Array:
-        return stored(exp10(-1.2 * (angle_deg / antennas.BEAMWIDTH_DEG) ** 2))
+        return stored(exp10(-1.2 * (angle_deg / BEAMWIDTH_DEG) ** 2))
 
     sides = []
     for offset, weight in _gauss_rule(3):
@@ -145,7 +184,7 @@ def _mean_pattern(aside: Angles, below: Angles, tilt_deg: Array, panel: Panel) -
     total: Any = 0
     for offset, weight in _gauss_rule(min(2 + round(rows * spacing / 3), 10)):
         angle = folded(below.centre + offset * below.spread)
-        own, floor = falloff(angle), 10 ** (-antennas.FLOOR_DB / 10)
+        own, floor = falloff(angle), 10 ** (-FLOOR_DB / 10)
         element = sum(share * jnp.maximum(own * side, floor) for share, side in sides)
         column = stored(column_gain(stored(phasor(angle / 360)[1]), tilt_deg, rows, spacing))
         total += weight * element * column

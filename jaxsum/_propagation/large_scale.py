@@ -9,8 +9,7 @@ from jax import Array
 
 from jaxsum._backend.folds import select
 from jaxsum._backend.keywords import warn
-from jaxsum._model.choices import check_name
-from jaxsum._propagation.layouts import SCENARIOS, Layout, Users, check_cells
+from jaxsum._propagation.layouts import SCENARIOS, Layout, Users
 from jaxsum._propagation.parameters import log10
 from jaxsum._propagation.seeds import Seed
 
@@ -18,6 +17,7 @@ WALLS = ("mixed", "legacy")
 LIGHT_M_A_NS = 0.299792458
 _SHADOWING_DB = {"uma": (4, 6, 7), "umi": (4, 7.82, 7), "rma": (4, 8, 8)}
 """The standard deviation with line of sight, without it, and indoors."""
+_UNHEARD_DB = 300
 _BUILDING_M, _STREET_M = 5.0, 20.0
 _LEGACY_WALL_DB, _LEGACY_DEPTH_M, _LEGACY_TOP_GHZ = 20, 25, 6
 
@@ -44,17 +44,13 @@ class Links(NamedTuple):
     """Of the way that the handset faces and moves."""
 
 
-def check_drop(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> None:
-    """Refuse a drop that is not the layout's, and settings that the standard does not cover."""
-    check_carrier(layout.scenario, carrier_ghz)
-    check_name("walls", walls, WALLS)
-    check_cells(layout.scenario, layout.height_m, layout.tilt_deg)
+def check_drop(layout: Layout, users: Users) -> None:
+    """Refuse a drop that is not the layout's."""
     if users.shadowing.shape[:-1] != layout.sites_m.shape[:1]:
         raise ValueError(
             f"users.shadowing {users.shadowing.shape} is not one drop around the layout's "
             f"{len(layout.sites_m)} sites: use jax.vmap for many drops"
         )
-    warn_of_walls(layout.scenario, carrier_ghz, walls)
 
 
 def warn_of_walls(scenario: str, carrier_ghz: float, walls: str) -> None:
@@ -80,7 +76,9 @@ def by_cell(layout: Layout, values: Any, dtype: Any) -> Array:
 
 def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> Links:
     """The links `[C, U]` of a drop."""
-    site, scenario, dtype = np.array(layout.site), layout.scenario, users.place_m.dtype
+    scenario, dtype = layout.scenario, users.place_m.dtype
+    is_one_each = layout.site == tuple(range(len(layout.sites_m)))
+    site: Any = slice(None) if is_one_each else np.array(layout.site)
     east, north = _from_nearest_copy(layout, users.place_m)
     distance, user_m = jnp.sqrt(jnp.maximum(east**2 + north**2, 1)), users.height_m[None]
     seed, indoor = Seed.of(users.sight, users.clutter), users.indoor[None]
@@ -108,6 +106,8 @@ def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) 
     spread = jnp.where(in_sight, jnp.where(is_far & (scenario == "rma"), 6.0, seen), hidden)
     loss = loss + shadowing * jnp.where(indoor, indoors, spread) + walls_db
     of_user = Seed.of(users.penetration[None], users.sight[:1])
+    if layout.regions is not None:
+        loss = jnp.where(distance > layout.regions.range_m, _UNHEARD_DB, loss)
     return Links(
         distance, bearing, base_m, user_m, indoor, in_sight, shadowing, loss, Seed(*words), of_user
     )

@@ -12,12 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.folds import scaled
+from jaxsum._backend.fusion import stored
 from jaxsum._backend.keywords import warn
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import working_dtype
 from jaxsum._model.checks import check_key, concrete, reject
 from jaxsum._model.choices import check_count, check_name
 from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ, thermal_noise_dbm
+from jaxsum._propagation.regions import Regions, site_reaches
+from jaxsum._propagation.seeds import Seed
 
 
 class Scenario(NamedTuple):
@@ -34,6 +37,8 @@ class Scenario(NamedTuple):
     """The most that a user is from the outer wall."""
     highest_ghz: float
     power_dbm: float
+    range_m: float
+    """How far the standard's path loss holds."""
 
     @property
     def snr_db(self) -> float:
@@ -42,14 +47,15 @@ class Scenario(NamedTuple):
 
 
 SCENARIOS = {
-    "uma": Scenario(500, 25, (15, 50), 35, 0.8, 25, 100, 49),
-    "umi": Scenario(200, 10, (5, 20), 10, 0.8, 25, 100, 44),
-    "rma": Scenario(1732, 35, (10, 150), 35, 0.5, 10, 30, 49),
+    "uma": Scenario(500, 25, (15, 50), 35, 0.8, 25, 100, 49, 5000),
+    "umi": Scenario(200, 10, (5, 20), 10, 0.8, 25, 100, 44, 5000),
+    "rma": Scenario(1732, 35, (10, 150), 35, 0.5, 10, 30, 49, 10_000),
 }
 SECTORS_DEG = (30.0, 150.0, 270.0)
-_USUAL_TILT_DEG = 12.0
+USUAL_TILT_DEG = 12.0
 _FARTHEST_M = 5000
 _TRIES = 16
+PLACEMENTS = ("hexagons", "sites", "even")
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +78,10 @@ class Layout:
     scenario: str = dataclasses.field(metadata={"static": True})
     spacing_m: float = dataclasses.field(metadata={"static": True})
     """Users are dropped in the hexagon around each site that this spacing would give it."""
+    regions: Any = None
+    """If given, where users are dropped instead. Links past the standard's range are then cut."""
+    antennas: Any = None
+    """If given, the cells whose antennas are omnidirectional, or have a pattern of their own."""
 
     def _replace(self, **changes: Any) -> "Layout":
         """A copy with these fields changed."""
@@ -135,8 +145,9 @@ def site_layout(
     scenario: str = "uma",
     height_m: Any = None,
     azimuth_deg: Any = None,
-    tilt_deg: Any = _USUAL_TILT_DEG,
+    tilt_deg: Any = USUAL_TILT_DEG,
     spacing_m: float | None = None,
+    placement: str = "hexagons",
 ) -> Layout:
     """A layout of your own, with no wrap-around. Entries at the same place share a site.
 
@@ -146,6 +157,10 @@ def site_layout(
         height_m, tilt_deg: One for all or `[N]`. By default the scenario's height, and 12°.
         azimuth_deg: `[N]`, anticlockwise from east. Without it, each entry has three sectors.
         spacing_m: By default the median distance from a site to the nearest other.
+        placement: Where `drop` puts users. "sites" spreads them over the whole area between the
+            sites, with the same number around each, and "even" at one density. "hexagons" keeps to
+            a hexagon of the spacing around each site, which leaves most of an irregular layout
+            empty, and its rates too high.
     """
     check_not_forked()
     usual = SCENARIOS[check_name("scenario", scenario, tuple(SCENARIOS))]
@@ -161,16 +176,21 @@ def site_layout(
         columns[:, 4] = np.resize(SECTORS_DEG, len(columns))
     places = list(map(tuple, columns[:, :2]))
     sites = list(dict.fromkeys(places))
-    # Coordinates of a map grid are too large for float32 to resolve metres.
-    sites_m = np.array(sites) - (np.mean(sites, 0) if np.abs(sites).max() > 1e5 else 0)
-    apart = np.linalg.norm(sites_m[:, None] - sites_m, axis=-1) + np.diag([np.inf] * len(sites))
+    sites_m = np.array(sites) - origin_of(np.array(sites))
     if spacing_m is None:
-        spacing_m = float(np.median(apart.min(1))) if len(sites) > 1 else usual.spacing_m
-    if not 4 * usual.nearest_m <= spacing_m < math.inf:
+        spacing_m = _median_spacing(sites_m) if len(sites) > 1 else usual.spacing_m
+    in_hexagons = check_name("placement", placement, PLACEMENTS) == "hexagons"
+    if not (4 if in_hexagons else 2) * usual.nearest_m <= spacing_m < math.inf:
+        denser = ", or is it --scenario umi" * (scenario != "umi")
         raise ValueError(
             f"sites {spacing_m:g} m apart leave no room for users at least {usual.nearest_m:g} m "
-            "from them: is that in metres?"
+            f"from them: is that in metres{denser}?"
         )
+    regions = None
+    if not in_hexagons:
+        reach = site_reaches(sites_m, spacing_m, usual.range_m)[0]
+        weights = np.ones(len(reach)) if placement == "sites" else (reach**2).sum(1)
+        regions = Regions.of(sites_m, reach, weights, usual.range_m)
     if spacing_m > math.sqrt(3) * _FARTHEST_M:
         warn(f"sites {spacing_m:g} m apart put users past 5 km, where path loss is extrapolated")
     height, tilt, azimuth = columns.T[2:]
@@ -185,7 +205,19 @@ def site_layout(
         site=tuple(index[place] for place in places),
         scenario=scenario,
         spacing_m=float(spacing_m),
+        regions=regions,
     )
+
+
+def origin_of(places_m: np.ndarray) -> np.ndarray:
+    """What `site_layout` takes off `[N, 2]`. A map grid is too large for float32 to resolve."""
+    return np.asarray(np.unique(places_m, axis=0).mean(0) * (abs(places_m).max() > 1e5))
+
+
+def _median_spacing(sites_m: np.ndarray) -> float:
+    from scipy.spatial import KDTree
+
+    return float(np.median(KDTree(sites_m).query(sites_m, 2)[0][:, 1]))
 
 
 def check_cells(scenario: str, height_m: Any, tilt_deg: Any) -> None:
@@ -204,7 +236,7 @@ def drop(key: Array, layout: Layout, users: int) -> Users:
 
     Args:
         key: One JAX random key. Use `jax.vmap` over keys for many drops.
-        layout: Only its sites and its scenario count here.
+        layout: Only its sites, its scenario and its placement count here.
         users: U, in all cells together.
     """
     check_key(key)
@@ -214,27 +246,51 @@ def drop(key: Array, layout: Layout, users: int) -> Users:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _drop(key: Array, layout: Layout, users: int) -> Users:
-    usual, sites = SCENARIOS[layout.scenario], len(layout.sites_m)
-    keys, dtype = jax.random.split(key, 5), working_dtype(layout.sites_m)
+    people, sites = drop_without_links(key, layout, users), len(layout.sites_m)
+    if layout.regions is not None:
+        return with_links(people, key, jnp.arange(sites), jnp.arange(users))
+    keys, dtype = jax.random.split(key, 5), people.height_m.dtype
+    normal = jax.random.normal(keys[2], (1 + sites, users), jnp.float32).astype(dtype)
+    sight, clutter = (_uniform(x, (sites, users), dtype) for x in keys[3:])
+    return people._replace(
+        penetration=normal[0], shadowing=normal[1:], sight=sight, clutter=clutter
+    )
 
-    def uniform(key: Array, *shape: int) -> Array:
-        return jax.random.uniform(key, (*shape, users), jnp.float32).astype(dtype)
 
-    inside, kind, floors, floor, *depths = uniform(keys[1], 6)
+def drop_without_links(key: Array, layout: Layout, users: int) -> Users:
+    """A drop whose draws for each site are None, as a whole city's would not fit in memory."""
+    usual, keys = SCENARIOS[layout.scenario], jax.random.split(key, 5)
+    dtype, nothing = working_dtype(layout.sites_m), [None] * 3
+    inside, kind, floors, floor, *depths = _uniform(keys[1], (6, users), dtype)
     is_urban, indoor = layout.scenario != "rma", inside < usual.indoor
     storey = jnp.floor(floor * jnp.floor(4 + 5 * floors))  # Buildings have 4 to 8 floors.
-    normal = jax.random.normal(keys[2], (1 + sites, users), jnp.float32).astype(dtype)
+    if layout.regions is None:
+        place_m = _places(_uniform(keys[0], (4, _TRIES, users), dtype), layout)
+    else:
+        place_m = layout.regions.places(_uniform(keys[0], (3, users), dtype), usual.nearest_m)
     return Users(
-        place_m=_places(uniform(keys[0], 4, _TRIES), layout),
-        height_m=1.5 + 3 * jnp.where(indoor & is_urban, storey, 0),
-        indoor=indoor,
-        high_loss=(kind < 0.5) & is_urban,
-        depth_m=jnp.where(indoor, usual.depth_m * jnp.minimum(*depths), 0),
-        penetration=normal[0],
-        shadowing=normal[1:],
-        sight=uniform(keys[3], sites),
-        clutter=uniform(keys[4], sites),
+        place_m,
+        1.5 + 3 * jnp.where(indoor & is_urban, storey, 0),
+        indoor,
+        (kind < 0.5) & is_urban,
+        jnp.where(indoor, usual.depth_m * jnp.minimum(*depths), 0),
+        jax.random.normal(keys[2], (users,), jnp.float32).astype(dtype),
+        *nothing,  # type: ignore[arg-type]
     )
+
+
+def with_links(people: Users, key: Array, sites: Array, users: Array) -> Users:
+    """Some users of a drop, with their draws for some sites, which depend on the indices alone."""
+    seed, dtype = Seed.of_key(jax.random.split(key, 5)[3]), people.height_m.dtype
+    sight, clutter = seed.split(2 * sites[:, None], users[None]).uniforms(dtype)
+    shadowing = seed.split(2 * sites[:, None] + 1, users[None]).normals(dtype)[0]
+    return people._replace(
+        shadowing=stored(shadowing), sight=stored(sight), clutter=stored(clutter)
+    )
+
+
+def _uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return jax.random.uniform(key, shape, jnp.float32).astype(dtype)
 
 
 def _places(uniform: Array, layout: Layout) -> Array:

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from jaxsum._reading.numerals import Missing
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection, Table
+from jaxsum._reading.table import SAMPLE_ROWS, Block, Row, Selection, Table
 from jaxsum._reading.text_table import cell_value
 
 _BLOCK_VALUES = 1 << 19
@@ -42,6 +42,11 @@ class ArrowTable(Table):
             texts = [pa.array(_as_text(x), pa.string()) for x in batch[len(values) :]]
             yield Block(np.stack(values).T, texts, lines)
             start = lines.stop
+
+    def text_rows(self) -> Iterator[Row]:
+        batches = self._batches(range(len(self.names)), SAMPLE_ROWS)
+        rows = (row for batch in batches for row in zip(*map(_as_text, batch), strict=True))
+        return (Row(line, list(cells)) for line, cells in enumerate(rows, 1))
 
     def _numbers(self, cells: pa.Array, lines: range, column: int) -> np.ndarray:
         if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):

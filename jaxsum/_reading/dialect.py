@@ -8,11 +8,10 @@ import re
 from collections.abc import Iterator, Sequence
 
 from jaxsum._reading import limits
-from jaxsum._reading.header import Row
 from jaxsum._reading.inputs import Input
 from jaxsum._reading.numerals import is_number
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.table import folded, shown
+from jaxsum._reading.table import Row, folded, shown
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

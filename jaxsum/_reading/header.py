@@ -7,29 +7,13 @@ from typing import NamedTuple
 
 from jaxsum._reading.numerals import Missing, is_count, is_number
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.table import folded, shown
+from jaxsum._reading.table import Row, folded, shown
 
-# A number such as #12 is a label, and #N/A or #DIV/0! is a spreadsheet's error.
-_COMMENT = re.compile(r"\s*(#(?!\d|N/A|[A-Z/0]+[!?]\s*$)|%|//)")
 _PROSE = re.compile(
     r"(in|of|for|the|per|at|from|by|with|and|to|is|are|each|on|dbm?|losses|path)\W?"
 )
 _UNIT = re.compile(r"[(\[]?(db[im]?|k?m|linear|-|m?s|[kmg]?hz|deg|°|m?w|km/h|m/s|%)?[)\]]?")
-
-
-class Row(NamedTuple):
-    """A row that is not blank."""
-
-    line: int
-    cells: list[str]
-
-    @property
-    def is_comment(self) -> bool:
-        return _COMMENT.match(self.cells[0]) is not None
-
-    @property
-    def filled(self) -> list[str]:
-        return [cell.strip() for cell in self.cells if cell.strip()]
+_UNIT_IN_WORDS = re.compile(r"^\W*(degrees?|met(er|re)s|ft|feet|watts?|dbw|kw)\W*$", re.I)
 
 
 class Header(NamedTuple):
@@ -46,6 +30,8 @@ class Header(NamedTuple):
 
 def find_header(rows: list[Row], options: ReadOptions) -> Header:
     """Split the first `rows` of a table."""
+    if options.is_header is not None:
+        return _known_header(rows, options)
     missing = Missing(options.missing)
     plain = [row for row in rows if not row.is_comment]
     start = _first_data_row(plain, missing, options)
@@ -71,6 +57,36 @@ def find_header(rows: list[Row], options: ReadOptions) -> Header:
         return Header(names, data, titles)
     pairs = itertools.zip_longest(names, units.cells[: len(names)], fillvalue="")
     return Header([_with_unit(*x) for x in pairs], data, titles, names)
+
+
+def _known_header(rows: list[Row], options: ReadOptions) -> Header:
+    """The row that `is_header` knows, or else the first full one, with any row of units below."""
+    assert options.is_header is not None
+    if options.header is False:
+        return Header([], [row for row in rows if not row.is_comment], [])
+    width = max((len(row.filled) for row in rows), default=0)
+    full = (k for k, row in enumerate(rows) if 2 * len(row.filled) > width and not row.is_comment)
+    known = (k for k, row in enumerate(rows) if options.is_header(row.cells))
+    if (start := next(itertools.chain(known, full), None)) is None:
+        return Header([], [], [])
+    names, data = [x.strip() for x in rows[start].cells], rows[start + 1 :]
+    titles = [row.line for row in rows[:start] if not row.is_comment]
+    if (
+        data
+        and not any(re.search(r"\d", cell) for cell in data[0].cells)
+        and any(
+            _UNIT.fullmatch(folded(cell)) or _UNIT_IN_WORDS.search(cell) for cell in data[0].filled
+        )
+    ):
+        units = [
+            x if _UNIT.fullmatch(folded(x)) or _UNIT_IN_WORDS.search(x) else ""
+            for x in data[0].cells
+        ]
+        pairs = itertools.zip_longest(names, units[: len(names)], fillvalue="")
+        return Header([_with_unit(*x) for x in pairs], data[1:], titles, names)
+    if _lacks_name_of_labels(names, data):
+        names.insert(0, "")
+    return Header(names, data, titles)
 
 
 def _with_unit(name: str, unit: str) -> str:

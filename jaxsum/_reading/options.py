@@ -1,7 +1,7 @@
 """How to read a file. Loads nothing heavy."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxsum._backend.keywords import refuse_given
@@ -30,6 +30,8 @@ class ReadOptions:
     encoding: str | None = None
     ragged: bool | None = None
     path_loss_exponent: float | None = None
+    is_header: Callable[[list[str]], bool] | None = None
+    """Tells the row of names in a table that may be mostly text. No flag sets it."""
 
     def given(self) -> dict[str, object]:
         """The options that were set."""

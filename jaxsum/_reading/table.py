@@ -1,6 +1,7 @@
 """What every format's reader offers."""
 
 import abc
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 SAMPLE_ROWS = 200
+# A number such as #12 is a label, and #N/A or #DIV/0! is a spreadsheet's error.
+_COMMENT = re.compile(r"\s*(#(?!\d|N/A|[A-Z/0]+[!?]\s*$)|%|//)")
 
 
 class Selection(NamedTuple):
@@ -22,6 +25,21 @@ class Selection(NamedTuple):
     def texts(self) -> tuple[int, ...]:
         """The columns that are read as text, the labels first."""
         return self.remarks if self.label is None else (self.label, *self.remarks)
+
+
+class Row(NamedTuple):
+    """A row of text that is not blank."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        return _COMMENT.match(self.cells[0]) is not None
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell.strip() for cell in self.cells if cell.strip()]
 
 
 class Block(NamedTuple):
@@ -65,6 +83,10 @@ class Table(abc.ABC):
     @abc.abstractmethod
     def blocks(self, selection: Selection) -> Iterator[Block]:
         """All rows, in order."""
+
+    def text_rows(self) -> Iterator[Row]:
+        """All rows of data, as text."""
+        raise self.fault("it has no named columns. Save it as CSV or Parquet, with a header")
 
     def as_scenario_rows(self) -> "Table":
         """The table, with a scenario in each row."""

@@ -12,10 +12,9 @@ import pyarrow.csv
 
 from jaxsum._backend.threads import on_threads
 from jaxsum._reading import dialect, limits
-from jaxsum._reading.header import Row
 from jaxsum._reading.inputs import Input
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection
+from jaxsum._reading.table import SAMPLE_ROWS, Block, Row, Selection
 from jaxsum._reading.text_table import CellTable
 
 _BLOCK_CHARACTERS = limits.LINE_CHARACTERS  # So that only a block's last line can be too long.
@@ -90,6 +89,18 @@ class TextTable(CellTable):
             return clean or self.parse(self._rows(text, line), selection)
 
         return on_threads(read, self._placed(self._pieces(self.first_line)), min(pa.cpu_count(), 8))
+
+    def text_rows(self) -> Iterator[Row]:
+        for line, text, _ in self._placed(self._pieces(self.first_line)):
+            for row in self.without_comments(self._rows(text, line)):
+                if len(row.cells) < len(self.names) and not self.options.ragged:
+                    problem = (
+                        "the row may be cut off. If it only ends in empty cells, pass --ragged"
+                    )
+                    raise self.fault(
+                        f"{len(row.cells)} of {len(self.names)} cells, so {problem}", row.line
+                    )
+                yield row
 
     def _rows(self, text: str, line: int) -> Iterator[Row]:
         return self._placed(dialect.split_rows(text.split("\n")[:-1], self.delimiter, line))

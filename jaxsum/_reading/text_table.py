@@ -3,15 +3,15 @@
 import math
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
 
-from jaxsum._reading.header import Row, find_header
+from jaxsum._reading.header import find_header
 from jaxsum._reading.numerals import Missing, decimal_mark, is_number, number
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.table import Block, Selection, Table, folded, shown
+from jaxsum._reading.table import Block, Row, Selection, Table, folded, shown
 
 _INSITE = re.compile(r"# *<(Transmitter Set|Receiver Set|X\(m\)>)")
 """The header of Wireless InSite, which writes 250 dB or −250 dBm where it found no path."""
@@ -65,7 +65,10 @@ class CellTable(Table):
             self.notes.append(f"skipped {self.row_word} {', '.join(map(str, titles))} as a title")
 
     def find_decimal(self, usual: str) -> None:
-        """Settle the decimal mark."""
+        """Settle the decimal mark, unless the table is to be read as text."""
+        if self.options.is_header is not None:
+            self.decimal = self.options.decimal or "."
+            return
         wanted = [
             i for i, x in enumerate(self.names) if folded(x) == folded(self.options.column or "")
         ]
@@ -76,6 +79,14 @@ class CellTable(Table):
             self.decimal = self.options.decimal or decimal_mark(cells, not in_db, usual)
         except ValueError as error:
             raise self.fault(str(error)) from None
+
+    def without_comments(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """The rows of data. A full row under a first name such as #A is one."""
+        holds_names = not any(is_number(row[0]) for row in self.sample)
+        for row in rows:
+            is_full = len(row.cells) >= len(self.names) and row.cells[0].strip()[1:2] != " "
+            if not row.is_comment or (holds_names and is_full):
+                yield row
 
     def parse(self, rows: Iterable[Row], selection: Selection) -> Block:
         """The numbers in `rows`."""

@@ -10,9 +10,8 @@ from xml.etree import ElementTree
 from jaxsum._backend.extras import require
 from jaxsum._model.choices import MAX_USERS
 from jaxsum._reading import limits
-from jaxsum._reading.header import Row
 from jaxsum._reading.options import ReadOptions
-from jaxsum._reading.table import SAMPLE_ROWS, Block, Selection, pick_dataset
+from jaxsum._reading.table import SAMPLE_ROWS, Block, Row, Selection, pick_dataset
 from jaxsum._reading.text_table import CellTable
 
 _ERROR = re.compile(
@@ -66,6 +65,9 @@ class WorkbookTable(CellTable):
                 cells[column] = text
             if (row := Row(line, cells[self._margin :])).filled:
                 yield row
+
+    def text_rows(self) -> Iterator[Row]:
+        return self.without_comments(row for row in self._rows() if row.line >= self.first_line)
 
     def blocks(self, selection: Selection) -> Iterator[Block]:
         rows = (row for row in self._rows() if row.line >= self.first_line)

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -87,23 +87,38 @@ def stored_entry(out: Any, name: str) -> Any:
     return _read_manifest(Path(out)).get(name) if is_begun else None
 
 
-def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[str, Any] | None:
-    """The folder's manifest, or None if the folder is new. Raises unless the sweep may use it."""
-    if not path.exists():
-        return None
+def check_holds_only(path: Path, folders: Collection[str]) -> None:
+    """Raise unless `path` is new, or a folder that holds nothing but some of these."""
+    if path.exists():
+        _refuse_others(path, _visible(path) - {*folders})
+
+
+def _visible(path: Path) -> set[str]:
+    """The names in a folder, but for those that no reader takes for rows."""
     if not path.is_dir():
         raise ValueError(f"--out {path} is a file. Name a folder, or end it in .csv or .parquet")
     names = {entry.name for entry in path.iterdir()} - {*_LEFT_BY_FILE_BROWSERS}
-    others = {name for name in names if not name.startswith(".")}  # No reader takes those for rows.
-    manifest = _read_manifest(path) if _MANIFEST in names else None
-    if manifest is not None:
-        parts = -(-manifest["scenarios"] // manifest["scenarios_per_part"])
-        others = {x for x in others if not (_PART.fullmatch(x) and int(x[5:13]) < parts)}
-    if others := others - {_MANIFEST}:
+    return {name for name in names if not name.startswith(".")}
+
+
+def _refuse_others(path: Path, others: set[str]) -> None:
+    if others:
         raise ValueError(
             f"--out {path} holds other things, such as {min(others)!r}. "
             "Move them out, or choose a new or empty folder"
         )
+
+
+def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[str, Any] | None:
+    """The folder's manifest, or None if the folder is new. Raises unless the sweep may use it."""
+    if not path.exists():
+        return None
+    others = _visible(path)
+    manifest = _read_manifest(path) if _MANIFEST in others else None
+    if manifest is not None:
+        parts = -(-manifest["scenarios"] // manifest["scenarios_per_part"])
+        others = {x for x in others if not (_PART.fullmatch(x) and int(x[5:13]) < parts)}
+    _refuse_others(path, others - {_MANIFEST})
     if manifest is not None and (change := _first_change(manifest, wanted, insist)):
         raise ValueError(
             f"--out {path} holds another sweep: {change}. "

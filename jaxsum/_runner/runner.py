@@ -32,11 +32,13 @@ class Running(NamedTuple):
     chunk_size: int | None
     keep_rows: bool
     progress: Progress | None
+    write: Callable[[pa.Table], None] | None = None
+    """In place of `out`, a file that several runs share."""
 
     @classmethod
     def checked(cls, keywords: Mapping[str, Any]) -> "Running":
         """How to run, from a caller's keywords."""
-        out, cluster, size, keep_rows, progress = (keywords[name] for name in cls._fields)
+        out, cluster, size, keep_rows, progress = (keywords[name] for name in cls._fields[:5])
         size = None if size is None else check_count("--chunk-size", size, 1)
         return cls(None if out is None else _output(out), cluster, size, keep_rows, progress)
 
@@ -62,7 +64,7 @@ def run(
     size = running.chunk_size or job.chunk_size(devices)
     with contextlib.ExitStack() as stack:
         device, engine = stack.enter_context(_engine(devices, running.cluster))
-        folder, write = None, None
+        folder, write = None, running.write
         if out is not None and out.suffix.lower() in FILE_SUFFIXES:
             write = stack.enter_context(table_file(out))
         elif out is not None:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from jaxsum._backend.files import check_writable, whole_file
 
 FILE_SUFFIXES = (".csv", ".parquet")
-_USERS_TEXT = ("label", "cell_name")
+_USERS_TEXT = ("label", "cell_name", "site_name", "pattern")
 
 
 def parquet_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
@@ -63,3 +63,10 @@ def check_table_path(flag: str, out: Path) -> None:
     if out.suffix.lower() not in FILE_SUFFIXES:
         raise ValueError(f"{flag} {out} must end in {' or '.join(FILE_SUFFIXES)}")
     check_writable(flag, out)
+
+
+def beside(table: pa.Table, more: pa.Table) -> pa.Table:
+    """The table, with those columns of `more` that it lacks."""
+    for name in (x for x in more.column_names if x not in table.column_names):
+        table = table.append_column(name, more[name])
+    return table

@@ -1,6 +1,7 @@
 """The drops of a 3GPP scenario. Each depends on the seed and its index alone."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.devices import Devices
-from jaxsum._network.evaluator import Attachment, attach, separations
+from jaxsum._network.evaluator import Attachment, Heard, attach, separations
+from jaxsum._network.neighbourhoods import Neighbourhood, cells_in_range, over_neighbourhoods
 from jaxsum._propagation.antennas import Panel
 from jaxsum._propagation.channels import Radio, aimed_links
 from jaxsum._propagation.gains import mean_gains
-from jaxsum._propagation.layouts import Layout, Users, drop
+from jaxsum._propagation.layouts import Layout, Users, drop, drop_without_links
 from jaxsum._propagation.overlap import signatures
 from jaxsum._propagation.seeds import Seed
 
@@ -34,6 +36,11 @@ def seed_words(seed: int) -> np.ndarray:
 def as_key(words: Any) -> Array:
     """The key of `seed_words`."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def in_precision(values: Any, precision: Any) -> np.ndarray:
+    """As NumPy's array. Whole numbers and booleans stay so."""
+    return np.asarray(values, precision if np.asarray(values).dtype.kind == "f" else None)
 
 
 class Setup(NamedTuple):
@@ -61,11 +68,37 @@ class Setup(NamedTuple):
         """The drops whose keys are split from one. This is part of the stored format."""
         return max(1, _BLOCK_GAINS // (self.users * len(layout.site)))
 
-    def users_of(self, layout: Layout, seed: Array, index: Array) -> Users:
-        """The drop at this index."""
+    def key_at(self, layout: Layout, seed: Array, index: Array) -> Array:
+        """The key of the drop at this index."""
         block, place = jnp.divmod(index, np.uint32(self.block(layout)))
         keys = jax.random.split(jax.random.fold_in(as_key(seed), block), self.block(layout))
-        return drop(keys[place], layout, self.users)
+        return keys[place]
+
+    def users_of(self, layout: Layout, seed: Array, index: Array) -> Users:
+        """The drop at this index."""
+        return drop(self.key_at(layout, seed, index), layout, self.users)
+
+    def heard(
+        self, key: Array, layout: Layout, near: Any, snr_db: Array, load: Array
+    ) -> tuple[Heard, Array | None]:
+        """A drop's links and, on a panel, each user's signature at its own cell, `[U, F]`.
+
+        `near` is the result of `cells_in_range`. The cells' `snr_db` and `load` are `[C]`.
+        """
+        power, radio = 10 ** (snr_db / 10), self.radio(layout) if self.panel else None
+        if near is None:
+            gains = self.gains(layout, users := drop(key, layout, self.users))
+            links = aimed_links(Seed.of_key(key), layout, users, self.carrier_ghz, self.walls)
+            own = links.of_cells((gains * power[:, None]).argmax(0))
+            return Heard.all_of(gains), radio and signatures(own, radio)
+
+        def of_block(block: Neighbourhood) -> tuple[Heard, Array | None]:
+            heard, rows = block.heard(radio or self.rows, power, load)
+            return heard, radio and signatures(block.links.of_cells(rows[0]), radio).T
+
+        where = key, layout, self.users, near, self.carrier_ghz, self.walls
+        heard, marks = over_neighbourhoods(of_block, *where)
+        return heard, None if marks is None else marks.T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +111,11 @@ class Deployment:
     backoff_db: np.ndarray
     """`[C]`, how far each cell's power is below the strongest's."""
 
+    @functools.cached_property
+    def near(self) -> np.ndarray | None:
+        """In a city, the cells that each block of users can hear."""
+        return cells_in_range(self.layout, self.setup.users)
+
     def run(
         self,
         devices: Devices,
@@ -89,11 +127,8 @@ class Deployment:
         precision: str = "float32",
     ) -> Any:
         """`program(layout, seed, index, shared, setup, *static)` for each of some indices."""
-
-        def in_precision(x: Any) -> np.ndarray:
-            return np.asarray(x, precision if np.asarray(x).dtype.kind == "f" else None)
-
-        common = jax.tree.map(in_precision, (self.layout, seed_words(self.seed), shared))
+        common = self.layout, seed_words(self.seed), shared
+        common = jax.tree.map(lambda x: in_precision(x, precision), common)
 
         def rows_at(row: np.ndarray) -> Any:
             repeated = jax.tree.map(lambda x: np.broadcast_to(x, (len(row), *x.shape)), common)
@@ -109,10 +144,15 @@ class Deployment:
     ) -> Attachment:
         """`[drops, SNRs, U]`, with gains that go with the strongest cell's SNR."""
         load = np.broadcast_to(np.asarray(load, float), self.backoff_db.shape)
-        powers = np.subtract.outer(snr_db, self.backoff_db), load
+        shared = np.subtract.outer(snr_db, self.backoff_db), load, self.near
         tile = min(self.setup.block(self.layout), 256)
-        found: Attachment = self.run(devices, _attached, (), powers, np.array(drops), tile)
+        found: Attachment = self.run(devices, _attached, (), shared, np.array(drops), tile)
         return found._replace(gain=found.gain * 10 ** (-self.backoff_db / 10)[found.cell])
+
+    def places(self, devices: Devices, drops: Any) -> np.ndarray:
+        """`[drops, U, 2]`, in metres."""
+        tile = min(self.setup.block(self.layout), 256)
+        return np.asarray(self.run(devices, _places, (), (), np.array(drops), tile))
 
 
 def _each(rows: tuple[Array, Any], program: Callable[..., Any], *static: Any) -> Any:
@@ -126,15 +166,24 @@ def _each(rows: tuple[Array, Any], program: Callable[..., Any], *static: Any) ->
     return jax.vmap(one)(rows[0])
 
 
+def _places(layout: Layout, seed: Array, index: Array, _: Any, setup: Setup) -> Array:
+    return drop_without_links(setup.key_at(layout, seed, index), layout, setup.users).place_m
+
+
 def _attached(
-    layout: Layout, seed: Array, index: Array, powers: tuple[Array, Array], setup: Setup
+    layout: Layout, seed: Array, index: Array, shared: tuple[Any, ...], setup: Setup
 ) -> Attachment:
-    users = setup.users_of(layout, seed, index)
-    gains, (snr_db, load) = setup.gains(layout, users), powers
-    found = jax.vmap(lambda x: attach(gains, x, load, setup.user_antennas))(snr_db)
-    if setup.panel is None:
+    snr_db, load, near = shared
+    # All cells' powers rise together, so one drawing at 0 dB serves every SNR.
+    relative_db = snr_db[0] - snr_db[0].max()
+    heard, marks = setup.heard(setup.key_at(layout, seed, index), layout, near, relative_db, load)
+
+    def at(snr_db: Array) -> Attachment:
+        rest = heard.rest * 10 ** (snr_db.max() / 10) if near is not None else 0.0
+        return attach(heard._replace(rest=rest), snr_db, load, setup.user_antennas)
+
+    found = jax.vmap(at)(snr_db)
+    if marks is None:
         return found
-    links = aimed_links(Seed(*seed), layout, users, setup.carrier_ghz, setup.walls)
-    own = signatures(links.of_cells(found.cell[0]), setup.radio(layout))
-    apart = separations(own, found.cell[0], len(gains))
+    apart = separations(marks, found.cell[0], len(load))
     return found._replace(separation=jnp.broadcast_to(apart, found.gain.shape))

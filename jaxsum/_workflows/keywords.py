@@ -4,7 +4,7 @@ Loads nothing heavy, so that `--help` answers at once.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, TypeAlias, TypedDict
 
 from jaxsum._backend.keywords import Keyword
@@ -25,6 +25,7 @@ def _in_panel(panel: str) -> Callable[..., Keyword]:
 
 
 _input, _doubt = _in_panel("Scenarios"), _in_panel("Where a file is in doubt")
+_sheet = _in_panel("Your own sites")
 _setting, _output = _in_panel("Settings"), _in_panel("Output and running")
 
 _Dataset: TypeAlias = Annotated[str | None, _input("NAME", "The array or sheet to read.")]
@@ -169,7 +170,40 @@ class SweepKeywords(ColumnKeywords, ReadKeywords, SettingKeywords, RunKeywords, 
     per_user: Annotated[bool, _output("", "Add each user's rate and the Jain index.", bool, False)]
 
 
-class NetworkKeywords(ColumnKeywords, FileKeywords, SettingKeywords, RunKeywords, total=False):
+class SheetKeywords(TypedDict, total=False):
+    """How to read the sheet of `--sites`, and where its users stand."""
+
+    site_columns: Annotated[
+        str | Mapping[str, str] | None,
+        _sheet("LIST", "Columns with unusual names: azimuth=angle,power-w=P,tilt=none."),
+    ]
+    keep: Annotated[
+        str | Sequence[str] | Mapping[str, Any] | None,
+        _sheet(
+            "COLUMN=VALUE", "Only such rows: band=3, lat=47.3:47.4. May be repeated.", list[str]
+        ),
+    ]
+    skip_bad_rows: Annotated[
+        bool, _sheet("", "Leave out the rows that would be errors, and count them.", bool, False)
+    ]
+    omni: Annotated[bool, _sheet("", "Cells with no azimuth are omnidirectional.", bool, False)]
+    patterns: Annotated[
+        FilePath | None,
+        _sheet("PATH", "An MSI antenna file for all cells, or a folder of those a column names."),
+    ]
+    placement: Annotated[
+        Any,
+        _sheet("HOW", "Users around the sites, even, in hexagons, or a file of places (sites)."),
+    ]
+    tune_only: Annotated[
+        str | Sequence[str] | Mapping[str, Any] | None,
+        _sheet("COLUMN=VALUE", "Tune these cells, as --keep picks rows. The rest stay.", list[str]),
+    ]
+
+
+class NetworkKeywords(
+    ColumnKeywords, SheetKeywords, FileKeywords, SettingKeywords, RunKeywords, total=False
+):
     """The keywords of `network`."""
 
     users: Annotated[int | None, _input("K", "Users to draw a drop, in all (10 a cell).", int)]
@@ -189,14 +223,22 @@ class NetworkKeywords(ColumnKeywords, FileKeywords, SettingKeywords, RunKeywords
         str | Sequence[Column] | None, _doubt("LIST", "Rows that agree in these are one place.")
     ]
     axes: Annotated[Names | None, _doubt("LIST", "Each axis: cells, users, drops, y or x.")]
-    sites: Annotated[Any, _input("FILE", "The scenario's base stations: x,y or lat,lon.")]
+    sites: Annotated[
+        Any, _sheet("FILE", "A sheet of your cells, or GeoJSON: their places, and more.")
+    ]
     rings: Annotated[int | None, _input("N", "Of hexagonal sites, without --sites (2).", int)]
     tune: Annotated[Names | None, _setting("LIST", "Tune tilt, power or both, and each cell's α.")]
     fairness: Annotated[
         float | None, _setting("F", "For --tune: 0 is the mean rate, 1 geometric (1).", float)
     ]
     tuned_out: Annotated[
-        FilePath | None, _output("PATH", "Each cell's tuned settings: .csv or .parquet.")
+        FilePath | None, _output("PATH", "Each cell's tuned settings, as --sites reads them.")
+    ]
+    cells_out: Annotated[
+        FilePath | None, _output("PATH", "Every cell's means: .csv, .parquet or .geojson.")
+    ]
+    map_out: Annotated[
+        FilePath | None, _output("PATH", "Users' places and rates: .geojson, .csv or .parquet.")
     ]
     load: Annotated[
         Axis, _setting("SHARE", "The power that cells send: one, or one a cell.", default=1)

@@ -10,8 +10,8 @@ from typing import Any
 
 from jaxsum._backend.keywords import as_flag
 
-_INPUTS = ("sites", "link")
-_OUTPUTS = ("out", "tuned_out", "plot")
+_INPUTS = ("sites", "link", "placement", "patterns")
+_OUTPUTS = ("out", "tuned_out", "cells_out", "map_out", "plot")
 
 
 def check_outputs(source: Any, keywords: Mapping[str, Any]) -> None:
@@ -22,6 +22,8 @@ def check_outputs(source: Any, keywords: Mapping[str, Any]) -> None:
 
     inputs = {f"the input of {flag}": path for flag, path in paths(_INPUTS).items()}
     inputs |= {"the input": source} if _is_path(source) else {}
+    if _is_path(folder := keywords.get("patterns", "")) and Path(folder).is_dir():
+        inputs |= {f"the pattern {x.name}": x for x in Path(folder).iterdir()}
     outputs = paths(_OUTPUTS)
     for (flag, out), (name, given) in itertools.product(outputs.items(), inputs.items()):
         if _is_same_file(out, given):

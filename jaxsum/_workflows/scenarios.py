@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -14,15 +15,17 @@ from jaxsum._backend.keywords import as_flag, refuse_given, warn
 from jaxsum._model.choices import MAX_USERS, check_count, check_name
 from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ
 from jaxsum._network.evaluator import Attachment
+from jaxsum._network.neighbourhoods import is_city
 from jaxsum._propagation.large_scale import WALLS, check_carrier, warn_of_walls
-from jaxsum._propagation.layouts import SCENARIOS, Layout, hex_layout, site_layout
-from jaxsum._reading.sites import read_sites
+from jaxsum._propagation.layouts import SCENARIOS, Layout
+from jaxsum._reading.sites.geography import Frame
 from jaxsum._runner.folder import stored_entry
 from jaxsum._runner.job import Chunk, Piece, Source, Survey
 from jaxsum._workflows import panels
+from jaxsum._workflows.areas import Area, one_site
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
 from jaxsum._workflows.channel_simulation import check_can_simulate
-from jaxsum._workflows.deployment import Deployment, Setup
+from jaxsum._workflows.deployment import Deployment, Setup, in_precision
 from jaxsum._workflows.plan import Plan, make_plan, seed_of
 from jaxsum._workflows.sources import DEFAULT_USERS
 
@@ -34,12 +37,16 @@ _USUAL_ROWS = 8
 _MOST_ELEMENTS = 192  # Those of a large commercial panel.
 _MOST_INDEPENDENT = 4
 _TOP_OF_FR1_GHZ = 7.125
+_MOST_USERS = 1_000_000
+_LINKS_OF_A_SMALL_DROP, _USERS_OF_ALL_DROPS = 1 << 22, 200_000
 
 
 @dataclasses.dataclass(frozen=True)
 class _Undrawn:
     drops: range
     deployment: Deployment
+    frame: Frame | None
+    """If the rows say where each user stands, the coordinates in which they do."""
 
     @property
     def start(self) -> int:
@@ -72,9 +79,12 @@ class Networks(_Undrawn):
         assert user_antennas == self.deployment.setup.user_antennas
         return self.deployment.attached(devices, self.drops, snr_db, load)
 
-    def about_users(self) -> dict[str, pa.Array]:
-        """Each user's index in its drop."""
-        return {"user": pa.array(np.tile(np.arange(self.deployment.setup.users), len(self)))}
+    def about_users(self, devices: Devices) -> dict[str, pa.Array]:
+        """Each user's index in its drop, and perhaps its place."""
+        about = {"user": np.tile(np.arange(self.deployment.setup.users), len(self))}
+        if self.frame is not None:
+            about |= self.frame.columns(self.deployment.places(devices, self.drops).reshape(-1, 2))
+        return {name: pa.array(x) for name, x in about.items()}
 
 
 class ScenarioDrops(Source):
@@ -82,32 +92,39 @@ class ScenarioDrops(Source):
 
     is_random = True
 
-    def __init__(self, keywords: Mapping[str, Any], is_one_cell: bool) -> None:
+    def __init__(self, keywords: Mapping[str, Any], area: Area | None = None) -> None:
+        """Without an `area`, single cells."""
+
         def given(name: str, usual: Any) -> Any:
             return usual if keywords.get(name) is None else keywords[name]
 
-        scenario = check_name("--scenario", str(given("scenario", "uma")).lower(), tuple(SCENARIOS))
-        panel, user_antennas = panels.panel_of(keywords)
-        layout, powers, self.notes = _layout(keywords, scenario, is_one_cell)
+        is_one_cell, self.area = area is None, area or one_site(keywords)
+        layout, self.notes = self.area.layout, self.area.notes
+        scenario, (panel, user_antennas) = layout.scenario, panels.panel_of(keywords)
         self.name, self.cells = f"TR 38.901 {scenario}", len(layout.site)
-        self._has_powers, self._piece = powers is not None, SingleCells if is_one_cell else Networks
-        self.power_dbm = SCENARIOS[scenario].power_dbm if powers is None else float(powers.max())
+        self._piece = SingleCells if is_one_cell else Networks
+        self._own_dbm, backoff_db = _powers(self.area, keywords)
+        self.power_dbm = SCENARIOS[scenario].power_dbm if self._own_dbm is None else self._own_dbm
 
-        usual_users = DEFAULT_USERS * (1 if is_one_cell else self.cells)
-        most = MAX_USERS if is_one_cell else MOST_SCENARIO_VALUES // (4 * self.cells)
-        self.users = check_count("--users", given("users", usual_users), 1, most)
+        usual_users = self.area.users or DEFAULT_USERS * (1 if is_one_cell else self.cells)
+        most = MAX_USERS if is_one_cell else _MOST_USERS
+        self.users = check_count("--users", given("users", min(usual_users, most)), 1, most)
+        _check_links(layout, self.users)
         is_slow = panel is not None and keywords.get("simulate") is not None
         usual_drops = (100 if is_slow else 1000) if is_one_cell else (4 if is_slow else 100)
+        if self.users * self.cells > _LINKS_OF_A_SMALL_DROP:
+            usual_drops = min(usual_drops, max(2, _USERS_OF_ALL_DROPS // self.users))
         self.drops = check_count("--drops", given("drops", usual_drops), 1, 1 << 32)
-        check_carrier(scenario, carrier := float(given("carrier_ghz", 3.5)))
+        sheet_ghz = self.area.carrier_mhz and self.area.carrier_mhz / 1000
+        check_carrier(scenario, carrier := float(given("carrier_ghz", sheet_ghz or 3.5)))
         walls = check_name("--walls", given("walls", "mixed"), WALLS)
         warn_of_walls(scenario, carrier, walls)
         rows = 1 if panel else check_count("--rows", given("rows", _USUAL_ROWS), 1, 64)
         self.deployment = Deployment(
-            jax.tree.map(lambda x: np.asarray(x, np.float32), layout),
+            jax.tree.map(lambda x: in_precision(x, "float32"), layout),
             Setup(self.users, carrier, rows, panel, user_antennas, walls),
             seed_of(keywords),
-            np.zeros(self.cells) if powers is None else powers.max() - powers,
+            backoff_db,
         )
         if is_slow:
             check_can_simulate(self.deployment)
@@ -146,7 +163,7 @@ class ScenarioDrops(Source):
             if keywords["noise_dbm"] is None:
                 usual["bandwidth_mhz"] = USUAL_BANDWIDTH_MHZ
         usual = {name: x for name, x in usual.items() if keywords[name] is None}
-        taken = [f"--tx-dbm {self.power_dbm:g}"] * ("tx_dbm" in usual and not self._has_powers)
+        taken = [f"--tx-dbm {self.power_dbm:g}"] * ("tx_dbm" in usual and self._own_dbm is None)
         taken += [f"--bandwidth-mhz {USUAL_BANDWIDTH_MHZ}"] * ("bandwidth_mhz" in usual)
         if taken:
             carrier, flags = self.deployment.setup.carrier_ghz, " and ".join(taken)
@@ -161,6 +178,9 @@ class ScenarioDrops(Source):
     def _describe_columns(self, plan: Plan, has_rows: bool) -> None:
         """Note how many elements the antennas have, as a column's gain is easily counted twice."""
         rows, antennas = self.deployment.setup.rows, max(plan.antennas)
+        if (kinds := self.area.layout.antennas) is not None and (kinds.pattern >= 0).all():
+            refuse_given({"rows": rows if has_rows else None}, ["rows"], "to --patterns")
+            rows = 1
         count = f"{antennas} antennas, each a column of {rows}, are {antennas * rows} elements"
         self.notes += (count,) * (rows > 1)
         if not has_rows and antennas * rows > _MOST_ELEMENTS:
@@ -183,8 +203,24 @@ class ScenarioDrops(Source):
         return Survey(self.drops, 1e16)  # No drop spans 160 dB.
 
     def chunks(self, size: int) -> Iterator[Piece]:
+        frame = None if self.area.placement is None else self.area.frame
         for start in range(0, self.drops, size):
-            yield self._piece(range(start, min(start + size, self.drops)), self.deployment)
+            yield self._piece(range(start, min(start + size, self.drops)), self.deployment, frame)
+
+    def sheet(self) -> pa.Table:
+        """The cells as they are now, in the form that `--sites` reads."""
+        layout, known = self.deployment.layout, self.area.columns
+        columns: dict[str, Any] = {"cell": np.arange(self.cells)}
+        columns |= dict(zip(("x_m", "y_m"), layout.sites_m[list(layout.site)].T, strict=True))
+        columns |= {"height_m": layout.height_m, "azimuth_deg": (90 - layout.azimuth_deg) % 360}
+        columns["tilt_deg"] = layout.tilt_deg
+        copied = *self.area.frame.names, "cell_name", "site_name", "pattern", "carrier_mhz"
+        columns |= {name: known[name] for name in copied if name in known}
+        if known and "carrier_mhz" not in known:
+            columns["carrier_mhz"] = np.full(self.cells, 1000 * self.deployment.setup.carrier_ghz)
+        if (is_omni := known.get("is_omni", np.False_)).any():
+            columns["beamwidth_deg"] = pa.array(np.full(self.cells, 360), mask=~is_omni)
+        return pa.table(columns)
 
     def fingerprint(self) -> dict[str, Any]:
         own, layout, setup = self.deployment, self.deployment.layout, self.deployment.setup
@@ -201,6 +237,10 @@ class ScenarioDrops(Source):
         drawn |= {"walls": setup.walls} if setup.walls != "mixed" else {}
         if (panel := setup.panel) is not None:
             drawn |= {"array": str(panel), "ports": panel.ports, "element_spacing": panel.spacing}
+        if (cells := self.area.about_cells()) is not None:
+            names = hashlib.sha256(json.dumps(cells.to_pydict()).encode()).hexdigest()
+            drawn |= {"placement": self.area.placement}
+            digest = hashlib.sha256((digest + names).encode()).hexdigest()
         return drawn | {
             "scenario": layout.scenario,
             "spacing_m": round(layout.spacing_m, 2),
@@ -209,25 +249,29 @@ class ScenarioDrops(Source):
         }
 
 
-def _layout(
-    keywords: Mapping[str, Any], scenario: str, is_one_cell: bool
-) -> tuple[Layout, np.ndarray | None, tuple[str, ...]]:
-    """The layout, each cell's power in dBm if the sites give it, and notes."""
-    if keywords.get("sites") is None:
-        rings = 0 if is_one_cell else 2 if keywords["rings"] is None else keywords["rings"]
-        return hex_layout(scenario, rings, keywords["spacing_m"]), None, ()
-    refuse_given(keywords, ["rings"], "to --sites")
-    columns, notes = read_sites(keywords["sites"])
-    given = {"height_m": columns.get("height"), "tilt_deg": columns.get("tilt")}
-    given["azimuth_deg"] = (90 - columns["azimuth"]) % 360 if "azimuth" in columns else None
-    known: Any = {name: x for name, x in given.items() if x is not None}
-    layout = site_layout(
-        columns["x"], columns["y"], scenario=scenario, spacing_m=keywords["spacing_m"], **known
-    )
-    if "power" not in columns:
-        return layout, None, notes
-    refuse_given(keywords, ["tx_dbm", "snr_db"], "to sites that give their own power")
-    return layout, columns["power"].repeat(len(layout.site) // len(columns["x"])), notes
+def _powers(area: Area, keywords: Mapping[str, Any]) -> tuple[float | None, np.ndarray]:
+    """The highest power in dBm if the sheet is to give it, and how far each cell is below that."""
+    power_dbm, backoff_db = (area.columns.get(x) for x in ("power_dbm", "backoff_db"))
+    backoff_db = None if backoff_db is None else np.nan_to_num(backoff_db)
+    if power_dbm is None:
+        return None, np.zeros(len(area.layout.site)) if backoff_db is None else backoff_db
+    has_flag = any(keywords[x] is not None for x in ("tx_dbm", "snr_db"))
+    if has_flag and backoff_db is not None and np.ptp(power_dbm + backoff_db) < 0.01:
+        return None, backoff_db  # Tuned settings, under the flag that they were tuned with.
+    reason = "to sites that give their own power, unless with --site-columns power=none"
+    refuse_given(keywords, ["tx_dbm", "snr_db"], reason)
+    return float(power_dbm.max()), power_dbm.max() - power_dbm
+
+
+def _check_links(layout: Layout, users: int) -> None:
+    """Only a city of `--sites` counts its links in blocks."""
+    cells = len(layout.site)
+    if not is_city(layout) and users * cells > MOST_SCENARIO_VALUES:
+        raise ValueError(
+            f"{cells:,} cells and {users:,} users have more than the {MOST_SCENARIO_VALUES:,} "
+            "links that are counted at once: take fewer --users. Only --sites with no hexagons "
+            "counts a city in blocks"
+        )
 
 
 def asks_for_a_scenario(source: Any, keywords: Mapping[str, Any], of_a_file: Iterable[str]) -> bool:

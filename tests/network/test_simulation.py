@@ -76,7 +76,7 @@ def plain_simulation(layout, users, panel, load, draws):
 @pytest.mark.heavy
 def test_against_a_plain_simulation():
     result = jaxsum.network(scheme="rus", snr_db=125, load=0.6, drops=1, simulate=4096, **NETWORK)
-    own = result._deployment
+    own = result._scenario.deployment
     users = own.setup.users_of(own.layout, np.zeros(2, "u4"), np.uint32(0))
     serving, rates = plain_simulation(own.layout, users, own.setup.panel, 0.6, 1500)
     assert result.rows["cell"].to_pylist() == serving.tolist()

@@ -18,7 +18,9 @@ def rates_under(cell, shares):
 
 
 def worth_of_each_move(shares, order):
-    values = handover_values(rates_under(CELL, shares), MEMBERS, jnp.asarray(shares), order)
+    values = handover_values(
+        rates_under(CELL, shares), CELL, np.arange(4)[:, None], 4, jnp.asarray(shares), order
+    )
     return np.asarray(values - values[CELL, np.arange(6)][None])
 
 

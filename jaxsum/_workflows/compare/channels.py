@@ -145,7 +145,7 @@ def scenario_channels(keywords: Mapping[str, Any]) -> tuple[Channels, float]:
     """Single cells of a 3GPP scenario, and the SNR of its usual power and bandwidth in dB."""
     usual = {"array": "8x8x2", "drops": 4, "draws": 128}
     keywords = {**keywords} | {name: x for name, x in usual.items() if keywords[name] is None}
-    source = ScenarioDrops(keywords, is_one_cell=True)
+    source = ScenarioDrops(keywords)
     own, devices = source.deployment, Devices.in_use()
     assert own.setup.panel is not None
     values = source.drops * source.users * own.setup.user_antennas * own.setup.panel.ports

@@ -36,7 +36,7 @@ class SomeDrops(Protocol):
     ) -> Attachment:
         """`[drops, SNRs, U]`."""
 
-    def about_users(self) -> dict[str, pa.Array]:
+    def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         """The columns that say who and where each user is, by drop and then user."""
 
 
@@ -47,7 +47,8 @@ class NetworkJob(Job):
     plan: Plan
     load: tuple[float, ...]
     """One for each cell."""
-    cell_names: tuple[str, ...] | None
+    about_cells: pa.Table | None
+    """The columns that say which cell it is, a row each."""
     drops: int
     users: int
     room: int
@@ -56,6 +57,8 @@ class NetworkJob(Job):
     """Each cell's tuned threshold."""
     on_channels: Deployment | None = None
     """If given, the simulation runs on its channels, and not on independent fading."""
+    is_counted: np.ndarray | None = None
+    """The cells of the network's figures, unless they all are."""
 
     @property
     def rows_per_scenario(self) -> int:
@@ -64,16 +67,17 @@ class NetworkJob(Job):
     def chunk_size(self, devices: Devices) -> int:
         cells = len(self.load)
         by_work = SweepJob(self.plan, self.room).chunk_size(devices) // cells
-        return (
-            1 if self.on_channels else max(1, min(by_work, _GAINS_A_CHUNK // (cells * self.users)))
-        )
+        by_memory = _GAINS_A_CHUNK // (cells * self.users)
+        return 1 if self.on_channels else max(1, min(by_work, by_memory))
 
     def work(self, scenarios: int) -> int:
         return work_of(self.plan, scenarios * len(self.load), self.room)
 
     def tally(self) -> NetworkTally:
-        is_simulated = self.on_channels is not None
-        return NetworkTally(self.plan, len(self.load), self.users, self.drops, is_simulated)
+        counted = np.ones(len(self.load), bool) if self.is_counted is None else self.is_counted
+        return NetworkTally(
+            self.plan, counted, self.users, self.drops, self.on_channels is not None
+        )
 
     def manifest(self) -> dict[str, Any]:
         entries = self.plan.manifest()
@@ -97,11 +101,12 @@ class NetworkJob(Job):
         drop, setting, user = np.indices((drops, len(plan.settings), self.users)).reshape(3, -1)
         columns: dict[str, Any] = {"scenario": chunk.start + drop}
         columns |= {
-            name: x.take(drop * self.users + user) for name, x in chunk.about_users().items()
+            name: x.take(drop * self.users + user) for name, x in chunk.about_users(devices).items()
         }
         columns["cell"] = found.pop("cell").astype(np.int64)
-        if self.cell_names is not None:
-            columns["cell_name"] = pa.array(self.cell_names).take(columns["cell"])
+        if self.about_cells is not None:
+            own = self.about_cells.take(columns["cell"])
+            columns |= dict(zip(own.column_names, own.columns, strict=True))
         for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
             columns[name] = pa.array([getattr(x, name) for x in plan.settings]).take(setting)
         measured = {x: pa.array(y, mask=np.isnan(y)) for x, y in found.items() if x not in columns}

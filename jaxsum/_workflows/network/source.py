@@ -14,7 +14,7 @@ from jax import Array
 from jaxsum._backend.devices import Devices
 from jaxsum._backend.keywords import refuse_given
 from jaxsum._model.choices import MAX_USERS, check_count
-from jaxsum._network.evaluator import Attachment, attach
+from jaxsum._network.evaluator import Attachment, Heard, attach
 from jaxsum._reading.places import Places
 from jaxsum._reading.rows import Rows
 from jaxsum._runner.job import Piece, Source, Survey
@@ -46,7 +46,7 @@ class GivenDrops:
             found = _attached(self.gains, np.array(snr_db), np.array(load, float), user_antennas)
         return found.at(...)
 
-    def about_users(self) -> dict[str, pa.Array]:
+    def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         """Each user's place in the input, and any label or pixel."""
         return self.columns
 
@@ -54,7 +54,7 @@ class GivenDrops:
 @functools.partial(jax.jit, static_argnums=3)
 def _attached(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> Attachment:
     def one(gains: Array, snr_db: Array) -> Attachment:
-        return attach(gains.T, jnp.full_like(load, snr_db), load, user_antennas)
+        return attach(Heard.all_of(gains.T), jnp.full_like(load, snr_db), load, user_antennas)
 
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(gains, snr_db)
 
@@ -99,6 +99,7 @@ class Drops(Source):
 
     def attenuate(self, backoff_db: np.ndarray) -> None:
         """Lower each cell's power by so many dB."""
+        self.backoff_db = backoff_db
         self._layout = {**self._layout, "tune": backoff_db.round(2).tolist()}  # For a resume.
         self.places = self.places._replace(gains=self.places.gains * 10 ** (-backoff_db / 10))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +10,15 @@ import pyarrow as pa
 
 from jaxsum._reading.places import Places
 from jaxsum._runner.job import Tally
-from jaxsum._workflows.deployment import Deployment
+from jaxsum._runner.tables import beside
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
 from jaxsum._workflows.network.tuning import Estimate, Tuning
 from jaxsum._workflows.panels import Fit
 from jaxsum._workflows.plan import Plan, with_throughput
+from jaxsum._workflows.scenarios import ScenarioDrops
 
 _MOST_RATES_KEPT = 1 << 22
+_USERS_OF_A_MAP = 30_000
 FIGURES = ("mean cell", "5% user", "median user", "95% user")
 _PERCENTILES = (0.05, 0.5, 0.95)
 
@@ -27,7 +30,8 @@ class NetworkResult:
     overview: pa.Table
     """For each setting, the `rate` of each `figure`: the mean cell, the 5%, median and 95% user.
     Its `stderr` is over the drops. A simulation on channels adds `simulated_rate`,
-    `simulated_stderr`, and the exact rate's relative `difference` from it."""
+    `simulated_stderr`, and the exact rate's relative `difference` from it. Here and in `quantiles`,
+    cells that `summary` marks `is_outer` are left out, if three or more others remain."""
     summary: pa.Table
     """A row for each setting and cell, with the means over the drops of its `users`, `cell_alpha`
     and `cell_rate`. The mean of α leaves out the drops in which the cell is empty."""
@@ -55,31 +59,43 @@ class NetworkResult:
     """With `array`, the `dimensions` and `layer_gains` that its channels showed."""
     simulated_gain: Estimate | None = None
     """With `tune`, `array` and `simulate`: the tuning's gain on the channels, and its `stderr`."""
-    _deployment: Deployment | None = dataclasses.field(repr=False)
-    _first_drop: pa.Table = dataclasses.field(repr=False)
+    carriers: Mapping[float, "NetworkResult"] = dataclasses.field(default_factory=dict, repr=False)
+    """Where the sites have several, each carrier's own result by its MHz, with any tuning or fit.
+    The tables then hold them all, by `carrier_mhz`. That is null in the overview's total."""
+    _scenario: ScenarioDrops | None = dataclasses.field(repr=False)
+    _untuned: "NetworkResult | None" = dataclasses.field(default=None, repr=False)
+    _counted_cells: int = dataclasses.field(repr=False)
+    _first_drops: pa.Table = dataclasses.field(repr=False)
     _places: Places = dataclasses.field(repr=False)
 
 
 class _Rates:
-    """One column of the users' rates. It keeps them where they are few, for exact quantiles."""
+    """One column of the users' rates under one setting. Few are all kept, for exact quantiles."""
 
-    def __init__(self, settings: int, cells: int, keeps_all: bool) -> None:
+    def __init__(self, is_counted: np.ndarray, keeps_all: bool) -> None:
+        self._is_counted = is_counted
         self.kept: list[np.ndarray] | None = [] if keeps_all else None
-        self.counts = np.zeros((0 if keeps_all else settings, BINS), np.int64)
-        self.by_cell = np.zeros((settings, cells))
-        self.moments = np.zeros((2, len(FIGURES), settings))
-        """The sums over the drops of each drop's own figures, and of their squares."""
+        self.counts = np.zeros(0 if keeps_all else BINS, np.int64)
+        self.by_cell = np.zeros(len(is_counted))
+        self.moments = np.zeros((3, len(FIGURES)))
+        """The sums over the drops of the powers 0, 1 and 2 of each drop's own figures."""
 
-    def add(self, rates: np.ndarray, by_cell: np.ndarray) -> None:
-        """`[drops, settings, U]` and `[drops, settings, C]`."""
-        by_setting = rates.swapaxes(0, 1).reshape(rates.shape[1], -1)
-        if self.kept is not None:
-            self.kept.append(by_setting)
-        for counts, own in zip(self.counts, by_setting, strict=False):
-            counts += histogram(own.astype(float), "rate")
+    def add(self, rates: np.ndarray, cell: np.ndarray, by_cell: np.ndarray) -> None:
+        """The users' rates and cells, `[drops, U]`, and the cells' rates, `[drops, C]`."""
+        is_counted = self._is_counted[cell]
+        if self.kept is None:
+            self.counts += histogram(rates[is_counted].astype(float), "rate")
+        else:
+            self.kept.append(rates[is_counted])
         self.by_cell += by_cell.sum(0)
-        figures = np.stack([by_cell.mean(2), *np.quantile(rates, _PERCENTILES, axis=2)], 1)
-        self.moments += figures.sum(0), (figures**2).sum(0)
+        if is_counted.all():
+            of_users = np.quantile(rates, _PERCENTILES, axis=1).T
+        else:
+            of_users = np.array(
+                [_quantiles(x[y], _PERCENTILES) for x, y in zip(rates, is_counted, strict=True)]
+            )
+        figures = np.column_stack([by_cell[:, self._is_counted].mean(1), of_users])
+        self.moments += np.nansum([~np.isnan(figures), figures, figures**2], 1)
 
     def merge(self, other: Self) -> None:
         self.counts += other.counts
@@ -89,61 +105,77 @@ class _Rates:
             self.kept += other.kept or []
 
     def quantiles(self) -> np.ndarray:
-        """`[settings, QUANTILES]`."""
+        """At `QUANTILES`."""
         if self.kept is None:
-            return np.array([quantiles(counts, "rate") for counts in self.counts])
-        return np.asarray(np.quantile(np.hstack(self.kept), QUANTILES, axis=1).T)
+            return quantiles(self.counts, "rate")
+        return _quantiles(np.concatenate(self.kept), QUANTILES)
 
-    def figures(self, drops: int) -> tuple[np.ndarray, np.ndarray]:
-        """The `FIGURES` and their standard errors over the drops, both `[settings, 4]`."""
-        mean, square = self.moments / drops
-        stderr = np.sqrt(np.maximum(square - mean**2, 0) / (drops - 1 or np.nan))
+    def figures(self) -> np.ndarray:
+        """The `FIGURES`, and their standard errors over the drops."""
+        drops = self.moments[0]
+        mean, square = self.moments[1:] / np.maximum(drops, 1)
+        stderr = np.sqrt(np.maximum(square - mean**2, 0) / np.where(drops > 1, drops - 1, np.nan))
         places = np.rint(np.multiply(_PERCENTILES, len(QUANTILES) - 1)).astype(int)
-        return np.column_stack([mean[0], self.quantiles()[:, places]]), stderr.T
+        return np.stack([np.append(mean[0], self.quantiles()[places]), stderr])
+
+
+def _quantiles(rates: np.ndarray, shares: Any) -> np.ndarray:
+    return np.asarray(np.quantile(rates, shares) if len(rates) else np.full(len(shares), np.nan))
 
 
 class NetworkTally(Tally):
     """Running sums for each setting and cell."""
 
-    def __init__(self, plan: Plan, cells: int, users: int, drops: int, is_simulated: bool) -> None:
-        self._plan, self._users, self._cells = plan, users, cells
+    def __init__(
+        self, plan: Plan, is_counted: np.ndarray, users: int, drops: int, is_simulated: bool
+    ) -> None:
+        self._plan, self._users, self._cells = plan, users, len(is_counted)
         self._settings = len(plan.settings)
         keeps_all = drops * users * self._settings <= _MOST_RATES_KEPT
         self._rates = {
-            prefix: _Rates(self._settings, cells, keeps_all)
+            prefix: [_Rates(is_counted, keeps_all) for _ in plan.settings]
             for prefix in ("", "simulated_")[: 1 + is_simulated]
         }
-        self._sums = np.zeros((3, self._settings, cells))
-        self.first_drop: pa.Table | None = None
+        self._sums = np.zeros((3, self._settings, self._cells))
+        self._first_drops: dict[int, pa.Table] = {}
 
     def add(self, rows: pa.Table) -> None:
         shape = len(rows) // (self._settings * self._users), self._settings
-        place = np.arange(len(rows)) // self._users * self._cells + rows["cell"].to_numpy()
+        cell, start = rows["cell"].to_numpy(), rows["scenario"][0].as_py()
+        place = np.arange(len(rows)) // self._users * self._cells + cell
 
         def by_cell(values: np.ndarray | None) -> np.ndarray:
             return np.bincount(place, values, math.prod(shape) * self._cells).reshape(*shape, -1)
 
         users, alphas = by_cell(None), by_cell(rows["alpha"].to_numpy())
         self._sums += np.sum([users, users > 0, alphas / np.maximum(users, 1)], 1)
-        for prefix, own in self._rates.items():
+        for prefix, by_setting in self._rates.items():
             rates = rows[f"{prefix}rate"].to_numpy()
-            own.add(rates.reshape(*shape, -1), by_cell(rates))
-        if rows["scenario"][0].as_py() == 0:
-            self.first_drop = rows.take(np.arange(self._users))
+            parts = rates.reshape(*shape, -1), cell.reshape(*shape, -1), by_cell(rates)
+            for k, own in enumerate(by_setting):
+                own.add(*(x[:, k] for x in parts))
+        if (wanted := max(1, _USERS_OF_A_MAP // self._users) - start) > 0:
+            first_setting = np.arange(len(rows)).reshape(*shape, -1)[:wanted, 0]
+            self._first_drops[start] = rows.take(first_setting.ravel())
         self.scenarios += shape[0]
 
     def merge(self, other: Self) -> None:
         self._sums += other._sums
-        for prefix, own in self._rates.items():
-            own.merge(other._rates[prefix])
-        self.first_drop = self.first_drop or other.first_drop
+        for prefix, by_setting in self._rates.items():
+            for own, theirs in zip(by_setting, other._rates[prefix], strict=True):
+                own.merge(theirs)
+        self._first_drops |= other._first_drops
         self.scenarios += other.scenarios
+
+    def first_drops(self) -> pa.Table:
+        """The first setting's rows, of as many drops as a map needs."""
+        return pa.concat_tables(x for _, x in sorted(self._first_drops.items()))
 
     def overview(self) -> pa.Table:
         """See `NetworkResult.overview`."""
         found: dict[str, Any] = {"figure": list(FIGURES) * self._settings}
-        for prefix, own in self._rates.items():
-            rates, stderr = (x.ravel() for x in own.figures(self.scenarios))
+        for prefix, by_setting in self._rates.items():
+            rates, stderr = np.hstack([x.figures() for x in by_setting])
             found[f"{prefix}rate"] = rates
             found[f"{prefix}stderr"] = pa.array(stderr, mask=np.isnan(stderr))
         if (truth := found.get("simulated_rate")) is not None:
@@ -151,7 +183,7 @@ class NetworkTally(Tally):
             found["difference"] = pa.array(error, mask=np.isnan(error))
         return self._table(len(FIGURES), found, "rate")
 
-    def summary(self) -> pa.Table:
+    def summary(self, about_cells: pa.Table | None) -> pa.Table:
         """See `NetworkResult.summary`."""
         users, occupied, alphas = self._sums.reshape(3, -1)
         alpha = alphas / np.where(occupied > 0, occupied, np.nan)
@@ -161,12 +193,16 @@ class NetworkTally(Tally):
             "cell_alpha": pa.array(alpha, mask=np.isnan(alpha)),
         }
         for prefix, own in self._rates.items():
-            found[f"{prefix}cell_rate"] = own.by_cell.ravel() / self.scenarios
-        return self._table(self._cells, found, "cell_rate")
+            found[f"{prefix}cell_rate"] = np.hstack([x.by_cell for x in own]) / self.scenarios
+        table = self._table(self._cells, found, "cell_rate")
+        return table if about_cells is None else beside(table, about_cells.take(table["cell"]))
 
     def quantiles(self) -> pa.Table:
         """See `NetworkResult.quantiles`."""
-        found = {f"{prefix}rate": x.quantiles().ravel() for prefix, x in self._rates.items()}
+        found = {
+            f"{prefix}rate": np.hstack([x.quantiles() for x in own])
+            for prefix, own in self._rates.items()
+        }
         shares = {"quantile": np.tile(QUANTILES, self._settings)}
         return self._table(len(QUANTILES), shares | found, "rate")
 

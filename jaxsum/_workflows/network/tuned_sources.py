@@ -13,7 +13,9 @@ from jax import Array
 
 from jaxsum._backend.keywords import declared, refuse_given
 from jaxsum._model.links import LinkTable
+from jaxsum._network.evaluator import Heard
 from jaxsum._network.tuning import Network, Settings
+from jaxsum._runner.tables import beside
 from jaxsum._workflows.axes import MOST_DB, parse_axis, parse_names
 from jaxsum._workflows.network.source import Drops
 from jaxsum._workflows.network.summary import NetworkResult
@@ -35,8 +37,8 @@ from jaxsum._workflows.scenarios import ScenarioDrops
 
 def tune_source(
     source: Drops | ScenarioDrops, plan: Plan, loads: Sequence[float], keywords: Mapping[str, Any]
-) -> tuple[Tuning, pa.Table]:
-    """Tune the source in place. Returns the result, and the settings in the form of `--sites`."""
+) -> Tuning:
+    """Tune the source in place."""
     tune = parse_names("--tune", keywords["tune"], ("tilt", "power"))
     refuse_given(keywords, ["weight_exponent"], "with --tune")
     if len(plan.settings) > 1 or plan.alpha is not None:
@@ -60,33 +62,44 @@ def tune_source(
         )
         tuning = _tune_powers(source, full_db, network_of, seed, keywords["progress"])
         source.attenuate(full_db - np.asarray(tuning.snr_db, float))
-        columns: dict[str, Any] = {"cell": np.arange(source.cells)}
-        columns |= {"cell_name": list(names)} if (names := source.places.cell_names) else {}
+        return tuning
+    own = source.deployment
+    tuning = tune_network(
+        own.layout,
+        full_db - own.backoff_db,
+        tune=tune,
+        only=source.area.columns.get("is_tuned"),
+        fairness=fairness,
+        load=loads,
+        seed=seed,
+        progress=keywords["progress"],
+        **own.setup._asdict(),
+        **model,
+    )
+    assert tuning.layout is not None
+    layout = own.layout._replace(tilt_deg=np.asarray(tuning.layout.tilt_deg))
+    backoff_db = full_db - np.asarray(tuning.snr_db, float)
+    source.deployment = dataclasses.replace(own, layout=layout, backoff_db=backoff_db)
+    return tuning
+
+
+def settings_of(
+    source: Drops | ScenarioDrops, keywords: Mapping[str, Any], tuning: Tuning | None = None
+) -> pa.Table:
+    """A row for each cell, in the form that `--sites` reads. Without a tuning, α is null."""
+    if isinstance(source, Drops):
+        names = {"cell_name": list(x)} if (x := source.places.cell_names) else {}
+        table, backoff_db = pa.table({"cell": np.arange(source.cells)} | names), source.backoff_db
     else:
-        own = source.deployment
-        tuning = tune_network(
-            own.layout,
-            full_db - own.backoff_db,
-            tune=tune,
-            fairness=fairness,
-            load=loads,
-            seed=seed,
-            progress=keywords["progress"],
-            **own.setup._asdict(),
-            **model,
-        )
-        layout = jax.tree.map(np.asarray, tuning.layout)
-        backoff_db = full_db - np.asarray(tuning.snr_db, float)
-        source.deployment = dataclasses.replace(own, layout=layout, backoff_db=backoff_db)
-        x, y = layout.sites_m[list(layout.site)].T
-        columns = {"cell": np.arange(source.cells), "x_m": x, "y_m": y, "height_m": layout.height_m}
-        columns |= {"azimuth_deg": (90 - layout.azimuth_deg) % 360, "tilt_deg": layout.tilt_deg}
-    backoff_db = np.maximum(full_db - np.asarray(tuning.snr_db, float), 0).round(3)
+        table, backoff_db = source.sheet(), source.deployment.backoff_db
+    columns: dict[str, Any] = {"backoff_db": np.maximum(backoff_db, 0).round(3)}
     if keywords["tx_dbm"] is not None:
-        columns["power_dbm"] = (
-            parse_axis("--tx-dbm", keywords["tx_dbm"], -MOST_DB, MOST_DB)[0] - backoff_db
-        )
-    return tuning, pa.table(columns | {"backoff_db": backoff_db, "alpha": np.asarray(tuning.alpha)})
+        full_dbm = parse_axis("--tx-dbm", keywords["tx_dbm"], -MOST_DB, MOST_DB)[0]
+        columns = {"power_dbm": full_dbm - columns["backoff_db"]} | columns
+    columns["alpha"] = (
+        pa.nulls(source.cells, pa.float32()) if tuning is None else np.asarray(tuning.alpha)
+    )
+    return beside(table, pa.table(columns))
 
 
 def simulated_gain(before: NetworkResult, after: NetworkResult, fairness: float | None) -> Estimate:
@@ -114,11 +127,12 @@ def _tune_powers(
     pool = np.random.default_rng(seed).permutation(pool)
 
     def drawing_from(places: np.ndarray) -> Network:
-        def draw(key: Array, _: Settings) -> Array:
-            return jax.random.choice(key, jnp.asarray(places), (source.users,)).T
+        def draw(key: Array, _: Settings) -> Heard:
+            return Heard.all_of(jax.random.choice(key, jnp.asarray(places), (source.users,)).T)
 
         return network_of(draw)
 
     start = {"snr_db": by_cell("snr_db", full_db, source.cells)}
+    bounds = {"snr_db": (start["snr_db"] - MOST_BACKOFF_DB, start["snr_db"])}
     training, test = map(drawing_from, np.array_split(pool, 2))
-    return tuned(training, test, start, {}, MOST_BACKOFF_DB, STEPS, seed, progress)
+    return tuned(training, test, start, bounds, STEPS, seed, progress)

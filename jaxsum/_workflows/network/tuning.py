@@ -1,5 +1,6 @@
 """The public `tune_network`, and the same for a file of gains."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple, Unpack
@@ -8,20 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxsum._backend.keywords import Keyword, lists_keywords, warn
 from jaxsum._model.checks import check_argument, check_values
 from jaxsum._model.choices import MOST_USER_ANTENNAS, check_count, exact_model
 from jaxsum._model.conversion import as_numbers
 from jaxsum._model.keywords import ChannelKeywords, Numbers, ServiceKeywords
+from jaxsum._network.evaluator import Heard
+from jaxsum._network.neighbourhoods import cells_in_range, is_city
 from jaxsum._network.tuning import Network, Settings, ascend, usual_room, utility
-from jaxsum._propagation.antennas import Panel, check_panel
-from jaxsum._propagation.gains import gains
-from jaxsum._propagation.layouts import Layout, drop
+from jaxsum._propagation.antennas import Panel
+from jaxsum._propagation.gains import check_radio
+from jaxsum._propagation.layouts import Layout
 from jaxsum._workflows.axes import parse_names, parse_number
-from jaxsum._workflows.deployment import key_of
+from jaxsum._workflows.deployment import Setup, in_precision, key_of
 
-_TEST_DROPS, _PILOT_DROPS = 200, 16
+_TEST_STEPS, _PILOT_STEPS = 25, 2
+_MOST_TUNED_CELLS = 1000
+_SURROUNDINGS = 2
+"""In spacings, how far around a district the users count too."""
 STEPS, MOST_BACKOFF_DB = 200, 20.0
 
 
@@ -73,6 +80,7 @@ def tune_network(
     *,
     users: int,
     tune: str | Sequence[str] = ("tilt", "power"),
+    only: ArrayLike | None = None,
     fairness: float = 1.0,
     carrier_ghz: float = 3.5,
     rows: int = 1,
@@ -90,13 +98,16 @@ def tune_network(
     """The tilts, powers and thresholds that maximise the users' generalised mean rate.
 
     Adam climbs exact gradients that count handovers, on fresh drops at every step. The result is
-    judged on 200 other drops, and warns if it is worse than the start there.
+    judged on 200 other drops, and warns if it is worse than the start there. A city, which has more
+    than 128 cells and no hexagons, takes a quarter as many drops throughout.
 
     Args:
         layout: Where to start, from `tr38901`.
         snr_db: One for all or `[C]`: the full transmit power over the noise, which none exceeds.
         users: In one drop, in all cells together.
         tune: "tilt", "power" or both. Each cell's α is always tuned.
+        only: `[C]`, boolean. The other cells keep their tilts and powers, and the α that is best
+            for all at the start. In a city, only the users in and around these cells then count.
         fairness: As for `fair_weights`, over all users of all drops.
         carrier_ghz, rows, panel, walls: As for `tr38901.gains`. A tilt needs more than one row.
             With a panel, pass its ports as `antennas`, and the results of `fit_channels`.
@@ -108,31 +119,54 @@ def tune_network(
     """
     tune = parse_names("tune", tune, ("tilt", "power"))
     user_antennas = check_count("user_antennas", user_antennas, 1, MOST_USER_ANTENNAS)
-    radio: dict[str, Any] = {"carrier_ghz": carrier_ghz, "rows": rows, "walls": walls}
-    if panel is not None:
-        radio |= {"panel": check_panel(panel), "user_antennas": user_antennas}
-        if keywords["antennas"] != panel.ports:
-            raise ValueError(f"the panel has {panel.ports} ports: pass antennas={panel.ports}")
-    if "tilt" in tune and (rows if panel is None else panel.rows_per_port) == 1:
+    check_radio(layout, carrier_ghz, walls, rows, panel, 1 if panel is None else user_antennas)
+    if panel is not None and keywords["antennas"] != panel.ports:
+        raise ValueError(f"the panel has {panel.ports} ports: pass antennas={panel.ports}")
+    has_patterns = layout.antennas is not None and len(layout.antennas.gain_dbi) > 0
+    if "tilt" in tune and (panel.rows_per_port if panel else rows) == 1 and not has_patterns:
         warn("one element has no electrical tilt, so the tilts stay: pass rows, such as 8")
         tune = tuple(x for x in tune if x != "tilt")
     if not -90 <= tilt_range_deg[0] <= tilt_range_deg[1] <= 90:
         raise ValueError(f"tilt_range_deg must rise within [-90, 90], got {tilt_range_deg}")
-    layout = jax.tree.map(lambda x: jnp.asarray(x, float), layout)
-
-    def draw(key: Array, settings: Settings) -> Array:
-        tilted = layout._replace(tilt_deg=settings["tilt_deg"])
-        return gains(tilted, drop(key, layout, users), **radio)
-
     cells = len(layout.site)
-    start = {
-        "snr_db": by_cell("snr_db", snr_db, cells),
-        "tilt_deg": jnp.broadcast_to(layout.tilt_deg, cells),
-    }
-    bounds = {"tilt_deg": tilt_range_deg} if "tilt" in tune else {}
-    backoff = parse_number("most_backoff_db", most_backoff_db, 0, 100) * ("power" in tune)
-    network = make_network(draw, fairness, keywords, by_cell("load", load, cells), user_antennas)
-    return tuned(network, network, start, bounds, backoff, steps, seed, progress, layout)
+    is_tuned = np.ones(cells, bool) if only is None else np.asarray(only)
+    district, users = _district(layout, is_tuned, check_count("users", users, 1))
+    setup = Setup(users, float(carrier_ghz), rows, panel, user_antennas if panel else 1, walls)
+    near, loads = cells_in_range(district, users), by_cell("load", load, cells)
+    layout, district = jax.tree.map(
+        lambda x: jnp.asarray(in_precision(x, float)), (layout, district)
+    )
+
+    def draw(key: Array, settings: Settings) -> Heard:
+        tilted = district._replace(tilt_deg=settings["tilt_deg"])
+        return setup.heard(key, tilted, near, settings["snr_db"], loads)[0]
+
+    full = by_cell("snr_db", snr_db, cells)
+    start = {"snr_db": full, "tilt_deg": jnp.broadcast_to(layout.tilt_deg, cells)}
+    backoff = parse_number("most_backoff_db", most_backoff_db, 0, 100)
+    bounds: dict[str, Any] = {"tilt_deg": tilt_range_deg} if "tilt" in tune else {}
+    bounds |= {"snr_db": (full - backoff, full)} if "power" in tune else {}
+    network = make_network(draw, fairness, keywords, loads, user_antennas)
+    network = network if near is None else dataclasses.replace(network, drops_a_step=2)
+    return tuned(network, network, start, bounds, steps, seed, progress, layout, is_tuned)
+
+
+def _district(layout: Layout, is_tuned: np.ndarray, users: int) -> tuple[Layout, int]:
+    """In a city, the layout with only the users in and around the tuned cells, and their number."""
+    if is_tuned.dtype != bool or is_tuned.shape != (len(layout.site),) or not is_tuned.any():
+        raise ValueError(f"only must be {len(layout.site)} booleans, one a cell, and not all false")
+    if is_tuned.sum() > _MOST_TUNED_CELLS:
+        raise ValueError(
+            f"up to {_MOST_TUNED_CELLS:,} cells are tuned at once, not {is_tuned.sum():,}: choose "
+            "a district with --tune-only COLUMN=VALUE, or in Python with `only`"
+        )
+    if not is_city(layout):
+        return layout, users
+    places = np.asarray(layout.sites_m)[np.array(layout.site)[is_tuned]]
+    regions, share = jax.tree.map(np.asarray, layout.regions).near(
+        places, _SURROUNDINGS * layout.spacing_m
+    )
+    return layout._replace(regions=regions), max(1, round(share * users))
 
 
 def by_cell(name: str, values: Any, cells: int) -> Array:
@@ -146,7 +180,7 @@ def by_cell(name: str, values: Any, cells: int) -> Array:
 
 
 def make_network(
-    draw: Callable[..., Array],
+    draw: Callable[..., Heard],
     fairness: float,
     model: Mapping[str, Any],
     load: Array,
@@ -163,32 +197,32 @@ def tuned(
     test: Network,
     start: Settings,
     bounds: Mapping[str, Any],
-    backoff_db: float,
     steps: int,
     seed: int,
     progress: Callable[[int, int], object] | None,
     layout: Layout | None = None,
+    is_tuned: Any = True,
 ) -> Tuning:
     """Tune on the drops of one network, and judge on those of another that has the same cells."""
     for_pilot, for_training, for_test = jax.random.split(
         key_of(check_count("seed", seed, 0, 2**64 - 1)), 3
     )
-    pilot, unseen = (
-        jax.random.split(for_pilot, _PILOT_DROPS),
-        jax.random.split(for_test, _TEST_DROPS),
-    )
+    batch = training.drops_a_step
+    pilot = jax.random.split(for_pilot, _PILOT_STEPS * batch)
+    unseen = jax.random.split(for_test, _TEST_STEPS * batch)
     room, order, full = usual_room(training, pilot, start), training.order, start["snr_db"]
 
     def rates(network: Network, keys: Array, settings: Settings) -> np.ndarray:
         """Batches of one size share a program."""
-        batches = (keys[i : i + 8] for i in range(0, len(keys), 8))
+        batches = (keys[i : i + batch] for i in range(0, len(keys), batch))
         return np.concatenate([network.evaluate(x, settings, room) for x in batches])
 
     starts = [start | {"alpha": jnp.full_like(full, x)} for x in np.linspace(0.1, 0.9, 9)]
     start = max(starts, key=lambda x: utility(rates(training, pilot, x), order).mean())
-    bounds = {**bounds, "alpha": (0.02, 1.0)} | (
-        {"snr_db": (full - backoff_db, full)} if backoff_db else {}
-    )
+    bounds = {
+        name: tuple(jnp.where(is_tuned, x, start[name]) for x in ends)
+        for name, ends in {**bounds, "alpha": (0.02, 1.0)}.items()
+    }
     best = ascend(
         training, for_training, start, bounds, room, check_count("steps", steps, 1), progress
     )

@@ -115,7 +115,7 @@ def sweep(
     check_outputs(source, keywords)
     running, seed = Running.checked(keywords), seed_of(keywords)
     if asks_for_a_scenario(source, keywords, declared(ReadKeywords)):
-        cells = ScenarioDrops(keywords, is_one_cell=True)
+        cells = ScenarioDrops(keywords)
         plan = cells.planned(keywords)[0]
         return sweep_cells(cells, plan, running, cells.to_simulate(plan))
     refuse_given(keywords, ("user_antennas", "layers"), "without --array, but see --layer-gains")

@@ -1,0 +1,138 @@
+"""A sheet of sites or places as text, from any table or GeoJSON, and the rows that are kept."""
+
+import dataclasses
+import fnmatch
+import json
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsum._reading.columns import find_column
+from jaxsum._reading.formats import TEXT_OPTIONS, as_damage, as_table, open_content, open_input
+from jaxsum._reading.inputs import Input, opened
+from jaxsum._reading.numerals import Missing, decimal_mark, number
+from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.table import Block, Row, Selection, Table, folded, listed, shown
+
+MOST_ROWS = 1_000_000
+_GEOJSON = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
+
+
+class Sheet(Table):
+    """Named columns of text, of which rows can be left out."""
+
+    def __init__(self, table: Table, rows: Iterator[Row], options: ReadOptions) -> None:
+        super().__init__(table.source, table.names, [])
+        self.row_word, self.aliases, self.notes = table.row_word, table.aliases, table.notes
+        self.options, self.missing, width = options, Missing(options.missing), len(table.names)
+        self.rows: list[Row] = []
+        for line, cells in rows:
+            if any(cell.strip() for cell in cells[width:]):
+                problem = f"{len(cells)} cells stand where {width} are expected. See --delimiter"
+                raise self.fault(problem, line)
+            if len(self.rows) == MOST_ROWS:
+                raise self.fault(f"it has more than {MOST_ROWS:,} rows, the limit for a sheet")
+            padded = [cell.strip() for cell in cells[:width]] + [""] * (width - len(cells))
+            self.rows += [Row(line, padded)] * any(padded)
+
+    def blocks(self, selection: Selection) -> Iterator[Block]:
+        raise TypeError("a sheet is read by its columns")
+
+    def texts(self, column: int) -> list[str]:
+        """A column, as it is written."""
+        return [row.cells[column] for row in self.rows]
+
+    def settle_decimal(self, columns: Sequence[int]) -> None:
+        """Find the decimal mark, from these columns of numbers."""
+        cells = (row.cells[k] for row in self.rows for k in columns)
+        try:
+            self.decimal = self.options.decimal or decimal_mark(cells, True, ".")
+        except ValueError as error:
+            raise self.fault(str(error)) from None
+
+    def matches(self, conditions: Sequence[str], flag: str) -> np.ndarray:
+        """Which rows meet all of some conditions, each COLUMN=TEXT, TEXT|TEXT or LOW:HIGH."""
+        kept = np.ones(len(self.rows), bool)
+        for condition in conditions:
+            name, equals, wanted = condition.partition("=")
+            if not equals:
+                raise ValueError(f"{flag} takes COLUMN=VALUE or COLUMN=LOW:HIGH, got {condition!r}")
+            cells = self.texts(column := find_column(self, name.strip(), flag))
+            tests = [self._test(x) for x in wanted.split("|")]
+            kept &= np.array([any(test(cell) for test in tests) for cell in cells], bool)
+            if not kept.any():
+                known = listed(list(dict.fromkeys(cells)))
+                raise self.fault(
+                    f"no row meets {flag} {condition}. It holds {known}", column=column
+                )
+        return kept
+
+    def _test(self, wanted: str) -> Callable[[str], bool]:
+        ends = [number(x, ".") for x in wanted.split(":")]
+        if len(ends) > 2 or not all(x is not None and np.isfinite(x) for x in ends):
+            pattern = folded(wanted).replace("[", "[[]")
+            return lambda cell: fnmatch.fnmatchcase(folded(cell), pattern)
+        low, high = np.sort(np.array(ends, float))[[0, -1]]
+        return lambda cell: (x := number(cell, self.decimal)) is not None and low <= x <= high
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Leave out the other rows."""
+        self.rows = [row for row, stays in zip(self.rows, kept, strict=True) if stays]
+
+
+def open_sheet(source: Any, options: ReadOptions, is_header: Callable[[list[str]], bool]) -> Sheet:
+    """The sheet of a path or a table. In a text file, `is_header` tells the row of names."""
+    if not isinstance(source, str | os.PathLike):
+        with open_input(source, options) as (content, _, _):
+            return _as_sheet(as_table(content), options)
+    with opened(source) as file:
+        with as_damage(file.name), file.open("rb") as stream:
+            is_geojson = _GEOJSON.match(stream.read(256))
+        if is_geojson:
+            options.refuse([*TEXT_OPTIONS, "dataset"], "to GeoJSON")
+            return _as_sheet(_Points(file), options)
+        content = open_content(file, dataclasses.replace(options, is_header=is_header))
+        return _as_sheet(as_table(content), options)
+
+
+def _as_sheet(table: Table, options: ReadOptions) -> Sheet:
+    with as_damage(table.source):
+        return Sheet(table, table.text_rows(), options)
+
+
+class _Points(Table):
+    """GeoJSON's points, with a column for each of their properties."""
+
+    row_word = "feature"
+
+    def __init__(self, file: Input) -> None:
+        super().__init__(file.name, [], [])
+        with as_damage(file.name), file.open("rt", encoding="utf-8-sig") as stream:
+            whole = json.load(stream)
+            crs = str(((whole.get("crs") or {}).get("properties") or {}).get("name", "CRS84"))
+            features = whole.get("features", [whole])
+            if re.search("3857|900913", crs):
+                raise self.fault(f"{shown(crs)} stretches distances. Export it in EPSG:4326")
+            axes = (
+                ("longitude", "latitude") if re.search("CRS84|4326|4258", crs) else ("x_m", "y_m")
+            )
+            self._records = [self._record(k, x, axes) for k, x in enumerate(features, 1)]
+        self.names = list(dict.fromkeys(name for record in self._records for name in record))
+
+    def _record(self, index: int, feature: Any, axes: tuple[str, str]) -> dict[str, Any]:
+        shape = feature.get("geometry") or {"type": "Point", "coordinates": ["", ""]}
+        if shape["type"] != "Point":
+            raise self.fault(f"it is a {shape['type']}, and only points can be read", index)
+        return (feature.get("properties") or {}) | dict(
+            zip(axes, shape["coordinates"], strict=False)
+        )
+
+    def blocks(self, selection: Selection) -> Iterator[Block]:
+        raise TypeError("points are read as text")
+
+    def text_rows(self) -> Iterator[Row]:
+        for index, record in enumerate(self._records, 1):
+            yield Row(index, ["" if (x := record.get(y)) is None else str(x) for y in self.names])

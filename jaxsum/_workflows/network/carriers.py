@@ -1,0 +1,87 @@
+"""Several carriers of one sheet. Each is a network of its own, and they share the outputs."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsum._runner.folder import check_holds_only
+from jaxsum._runner.runner import Running
+from jaxsum._runner.tables import FILE_SUFFIXES, table_file
+from jaxsum._workflows.network.summary import FIGURES, NetworkResult
+
+_TOTAL = "sum of cells"
+
+
+@contextlib.contextmanager
+def running_each(running: Running, carriers_mhz: Sequence[float]) -> Iterator[list[Running]]:
+    """How each carrier runs: into the one file, or into a folder of its own within `out`."""
+    if (out := running.out) is None or len(carriers_mhz) == 1:
+        yield [running] * len(carriers_mhz)
+    elif out.suffix.lower() in FILE_SUFFIXES:
+        with table_file(out) as write:
+            yield [running._replace(out=None, write=write)] * len(carriers_mhz)
+    else:
+        names = [f"{x:.10g}-mhz" for x in carriers_mhz]
+        check_holds_only(out, names)
+        yield [running._replace(out=out / name) for name in names]
+
+
+def joined(results: dict[float, NetworkResult]) -> NetworkResult:
+    """One result, whose tables hold all carriers, and whose overview ends with their total."""
+    each = list(results.values())
+
+    def of_all(name: str) -> Any:
+        tables = {mhz: getattr(x, name) for mhz, x in results.items()}
+        return stacked([_with_carrier(x, mhz) for mhz, x in tables.items() if x is not None])
+
+    changes = {x: of_all(x) for x in ("summary", "quantiles", "rows", "settings")}
+    changes |= dict.fromkeys(("tuning", "fit", "simulated_gain"))
+    shared = [x for x in each[0].notes if all(x in y.notes for y in each)]
+    own = [f"at {mhz:g} MHz, {x}" for mhz, y in results.items() for x in y.notes if x not in shared]
+    return dataclasses.replace(
+        each[0],
+        **changes,
+        overview=stacked([of_all("overview"), _total(each)]),
+        users=sum(x.users for x in each),
+        cells=sum(x.cells for x in each),
+        notes=(*shared, *own),
+        carriers=results,
+    )
+
+
+def stacked(tables: Sequence[pa.Table]) -> pa.Table | None:
+    """One below the other. A column that some lack is null there."""
+    return pa.concat_tables(tables, promote_options="permissive") if tables else None
+
+
+def _with_carrier(table: pa.Table, mhz: float) -> pa.Table:
+    if "carrier_mhz" in table.column_names:
+        return table
+    return table.add_column(0, "carrier_mhz", pa.repeat(mhz, len(table)))
+
+
+def _total(each: Sequence[NetworkResult]) -> pa.Table:
+    """The mean and the sum over the counted cells of all carriers.
+
+    The carriers' drops share their random numbers, so their standard errors add up.
+    """
+    means = [x.overview.filter(pc.equal(x.overview["figure"], FIGURES[0])) for x in each]
+    counts, rows = [x._counted_cells for x in each], []
+    for by_carrier in zip(*(x.to_pylist() for x in means), strict=True):
+        for figure, divisor in ((FIGURES[0], sum(counts)), (_TOTAL, 1)):
+            row = by_carrier[0] | {"figure": figure}
+            for name in row:
+                values = [x[name] for x in by_carrier]
+                if "rate" in name or "stderr" in name:
+                    parts = (n * x / divisor for n, x in zip(counts, values, strict=True))
+                    row[name] = None if None in values else sum(parts)
+                elif values.count(values[0]) < len(values):  # Such as each carrier's own power.
+                    row[name] = None
+            if row.get("simulated_rate"):
+                row["difference"] = row["rate"] / row["simulated_rate"] - 1
+            rows.append(row)
+    return pa.Table.from_pylist(rows, means[0].schema)
