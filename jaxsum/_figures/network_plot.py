@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxsum._figures import style
 from jaxsum._figures.saving import saved
@@ -120,7 +120,9 @@ def _draw_rate_maps(
         axes.grid(False)
     for unused in panels[len(shown) :]:
         unused.set_visible(False)
-    figure.colorbar(tiles, ax=panels, label="Median rate (bit/s/Hz)", format="%g")
+    bar = figure.colorbar(tiles, ax=panels, label="Median rate (bit/s/Hz)", format="%g")
+    bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+    bar.minorticks_off()
 
 
 def _draw_sites(axes: Axes, source: ScenarioDrops) -> None:

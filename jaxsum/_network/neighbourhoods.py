@@ -4,7 +4,8 @@ Time and memory then grow with the city's area, and not with its square. A link'
 its site and its user alone, so a block sees the same drop as the whole network would.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsum._backend.fusion import stored
 from jaxsum._network.evaluator import Heard
 from jaxsum._propagation.antennas import Panel, element_gain_db
 from jaxsum._propagation.channels import AimedLinks, Radio, aimed_links
@@ -27,7 +29,6 @@ _USERS_A_BLOCK = 128
 _LOUDEST = 16
 _LINKS_WITH_RAYS = 48
 _POLARISATION_GAIN = 0.6  # About the mean over a link's rays.
-_NOWHERE_M = 1e7
 
 
 def is_city(layout: Layout) -> bool:
@@ -35,26 +36,42 @@ def is_city(layout: Layout) -> bool:
     return layout.regions is not None and len(layout.site) > _MOST_CELLS_AT_ONCE
 
 
-def cells_in_range(layout: Layout, users: int) -> np.ndarray | None:
-    """`[blocks, J]`: the cells that each block's users may hear in any drop, padded with −1.
+class InRange(NamedTuple):
+    """What each block's users may hear in any drop. All start with an axis of blocks."""
 
-    None for a network that is no city.
-    """
+    sites: Any
+    """`[S]`, padded with 0."""
+    cells: Any
+    """`[J]`, padded with −1."""
+    site_of_cell: Any
+    """`[J]`, among those `sites`."""
+
+
+def cells_in_range(layout: Layout, users: int) -> InRange | None:
+    """None for a network that is no city."""
     if not is_city(layout):
         return None
     from scipy.spatial import KDTree
 
-    regions, found = jax.tree.map(np.asarray, layout.regions), []
-    tree = KDTree(np.asarray(layout.sites_m)[np.array(layout.site)])
+    regions, site, found = jax.tree.map(np.asarray, layout.regions), np.array(layout.site), []
+    tree = KDTree(np.asarray(layout.sites_m)[site])
     for start in range(0, users, _USERS_A_BLOCK):
         shares = np.array([start - 1, start + _USERS_A_BLOCK + 1]) / users
         first, last = np.searchsorted(regions.share_before, shares, "right")
         centres, reach = (x[max(first - 1, 0) : last] for x in (regions.centre_m, regions.reach_m))
         middle = (centres.min(0) + centres.max(0)) / 2
         radius = (np.hypot(*(centres - middle).T) + reach.max(1)).max()
-        found.append(sorted(tree.query_ball_point(middle, radius + regions.range_m)))
-    width = -(-max(_LINKS_WITH_RAYS, *map(len, found)) // 64) * 64  # Like cities share a program.
-    return np.array([x + [-1] * (width - len(x)) for x in found], np.int32)
+        cells = np.sort(tree.query_ball_point(middle, radius + regions.range_m))
+        found.append((cells, *np.unique(site[cells], return_inverse=True)))
+    cells, sites, site_of_cell = zip(*found, strict=True)
+    return InRange(_padded(sites, 0), _padded(cells, -1), _padded(site_of_cell, 0))
+
+
+def _padded(rows: Sequence[np.ndarray], filler: int) -> np.ndarray:
+    width = -(-max(map(len, rows)) // 64) * 64  # So that like cities share a program.
+    return np.array(
+        [np.pad(x, (0, width - len(x)), constant_values=filler) for x in rows], np.int32
+    )
 
 
 class Neighbourhood(NamedTuple):
@@ -74,31 +91,48 @@ class Neighbourhood(NamedTuple):
             *self.links[:3], panel.rows_per_port, panel.spacing[1]
         )
         strong = self.strongest(_LINKS_WITH_RAYS)
-        return jnp.put_along_axis(
-            rough, strong, self.taken(strong).links.gains(antenna), 0, inplace=False
-        )
+        return jnp.put_along_axis(rough, strong, self.at(strong).gains(antenna), 0, inplace=False)
+
+    def at(self, rows: Array) -> AimedLinks:
+        """Each user's links at these `rows`, `[count, B]`."""
+        taken: AimedLinks = jax.tree.map(lambda x: jnp.take_along_axis(x, rows, 0), self.links)
+        return taken
 
     def strongest(self, count: int) -> Array:
         """`[count, B]`, the rows of each user's best links at any tilt."""
         links, azimuth = self.links[:2]
         aside = links.bearing_deg - azimuth
         # Rays bend round a sector's edge, so its pattern counts by half.
-        return _largest(element_gain_db(jnp.zeros_like(aside), aside) / 2 - links.loss_db, count)
+        score = element_gain_db(jnp.zeros_like(aside), aside) / 2 - links.loss_db
+        return _largest(jnp.where(self.cell < 0, -jnp.inf, score), count)
 
     def heard(self, antenna: Radio | int, power: Array, load: Array) -> tuple[Heard, Array]:
         """Each user's loudest links, and their rows, where the cells send this `power`, `[C]`."""
-        gains = jnp.where(self.cell < 0, 0, self.gains(antenna))
+        gains = jnp.where(self.cell < 0, 0, _tilted_gains(self, antenna))
         received = gains * power[self.cell]
         rows = _largest(lax.stop_gradient(received), _LOUDEST)
         index = rows, jnp.arange(rows.shape[1])[None]
         rest = (load[self.cell] * received).at[index].set(0).sum(0)
         return Heard(gains[index], jnp.maximum(self.cell[index], 0), rest), rows
 
-    def taken(self, rows: Array) -> "Neighbourhood":
-        """Each user's links at these `rows`, `[count, B]`."""
-        index = rows, jnp.arange(rows.shape[1])[None]
-        cell, links = jax.tree.map(lambda x: x[index], self[:2])
-        return Neighbourhood(cell, links, self.antennas and self.antennas.of_cells(index))
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _tilted_gains(block: Neighbourhood, antenna: Radio | int) -> Array:
+    """Its gains, with a derivative in the tilts alone, for which reverse mode keeps one array."""
+    return block.gains(antenna)
+
+
+@_tilted_gains.defjvp
+def _tilted_gains_jvp(antenna: Radio | int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (block,), tilt = primals, primals[0].links.tilt_deg
+
+    def at(tilt: Array) -> Array:
+        return Neighbourhood.gains(
+            block._replace(links=block.links._replace(tilt_deg=tilt)), antenna
+        )
+
+    gains, slope = jax.jvp(at, (tilt,), (jnp.ones_like(tilt),))
+    return gains, stored(slope) * tangents[0].links.tilt_deg
 
 
 def _largest(values: Array, count: int) -> Array:
@@ -110,30 +144,25 @@ def over_neighbourhoods(
     key: Array,
     layout: Layout,
     users: int,
-    cells: Array,
+    near: InRange,
     carrier_ghz: float,
     walls: str,
 ) -> T:
     """`work` on each block of one drop. Its results end in an axis of users, which are joined."""
-    people, site = drop_without_links(key, layout, users), jnp.asarray(layout.site)
+    people = drop_without_links(key, layout, users)
 
-    def of_block(block: tuple[Array, Array]) -> Any:
-        first, cell = block
+    def of_block(block: tuple[Array, InRange]) -> Any:
+        first, (sites, cells, site_of_cell) = block
         user = jnp.minimum(first + jnp.arange(_USERS_A_BLOCK, dtype=first.dtype), users - 1)
-        own = jax.tree.map(lambda x: x[user], people)
-        by_cell = ("height_m", "azimuth_deg", "tilt_deg")
-        near = layout._replace(
-            sites_m=jnp.where(cell[:, None] < 0, _NOWHERE_M, layout.sites_m[site[cell]]),
-            site=tuple(range(len(cell))),
-            **{name: getattr(layout, name)[cell] for name in by_cell},
-        )
-        links = aimed_links(
-            Seed.of_key(key), near, with_links(own, key, site[cell], user), carrier_ghz, walls
-        )
-        cell = jnp.broadcast_to(cell[:, None], links.tilt_deg.shape)
-        return work(Neighbourhood(cell, links, layout.antennas and layout.antennas.of_cells(cell)))
+        own = with_links(jax.tree.map(lambda x: x[user], people), key, sites, user)
+        by_cell = {x: getattr(layout, x)[cells] for x in ("height_m", "azimuth_deg", "tilt_deg")}
+        part = layout._replace(sites_m=layout.sites_m[sites], site=site_of_cell, **by_cell)
+        links = aimed_links(Seed.of_key(key), part, own, carrier_ghz, walls)
+        cell = jnp.broadcast_to(cells[:, None], links.tilt_deg.shape)
+        kinds = layout.antennas and layout.antennas.of_cells(cells[:, None])
+        return work(Neighbourhood(cell, links, kinds))
 
-    found = lax.map(of_block, (_USERS_A_BLOCK * jnp.arange(len(cells), dtype=jnp.int32), cells))
+    found = lax.map(of_block, (_USERS_A_BLOCK * jnp.arange(len(near.cells), dtype=jnp.int32), near))
     joined: T = jax.tree.map(
         lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :users], found
     )

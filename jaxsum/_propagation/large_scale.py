@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsum._backend.folds import select
@@ -77,8 +76,7 @@ def by_cell(layout: Layout, values: Any, dtype: Any) -> Array:
 def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> Links:
     """The links `[C, U]` of a drop."""
     scenario, dtype = layout.scenario, users.place_m.dtype
-    is_one_each = layout.site == tuple(range(len(layout.sites_m)))
-    site: Any = slice(None) if is_one_each else np.array(layout.site)
+    site = jnp.asarray(layout.site, jnp.int32)
     east, north = _from_nearest_copy(layout, users.place_m)
     distance, user_m = jnp.sqrt(jnp.maximum(east**2 + north**2, 1)), users.height_m[None]
     seed, indoor = Seed.of(users.sight, users.clutter), users.indoor[None]

@@ -12,7 +12,12 @@ from jax import Array
 
 from jaxsum._backend.devices import Devices
 from jaxsum._network.evaluator import Attachment, Heard, attach, separations
-from jaxsum._network.neighbourhoods import Neighbourhood, cells_in_range, over_neighbourhoods
+from jaxsum._network.neighbourhoods import (
+    InRange,
+    Neighbourhood,
+    cells_in_range,
+    over_neighbourhoods,
+)
 from jaxsum._propagation.antennas import Panel
 from jaxsum._propagation.channels import Radio, aimed_links
 from jaxsum._propagation.gains import mean_gains
@@ -79,7 +84,7 @@ class Setup(NamedTuple):
         return drop(self.key_at(layout, seed, index), layout, self.users)
 
     def heard(
-        self, key: Array, layout: Layout, near: Any, snr_db: Array, load: Array
+        self, key: Array, layout: Layout, near: InRange | None, snr_db: Array, load: Array
     ) -> tuple[Heard, Array | None]:
         """A drop's links and, on a panel, each user's signature at its own cell, `[U, F]`.
 
@@ -112,7 +117,7 @@ class Deployment:
     """`[C]`, how far each cell's power is below the strongest's."""
 
     @functools.cached_property
-    def near(self) -> np.ndarray | None:
+    def near(self) -> InRange | None:
         """In a city, the cells that each block of users can hear."""
         return cells_in_range(self.layout, self.setup.users)
 
