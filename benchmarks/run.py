@@ -18,6 +18,7 @@ import bench_simulation
 import bench_startup
 import bench_sweep
 import channels
+import cities
 import compiled_c
 import networks
 from timing import Result
@@ -51,6 +52,8 @@ BENCHMARKS = {
         networks.scenario_gains,
         networks.scenario_scaling,
         networks.tuning,
+        cities.city,
+        cities.city_range,
         channels.links,
         channels.simulated_drop,
         bench_baselines.capacity,

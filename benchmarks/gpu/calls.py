@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import ShapeDtypeStruct
 
 import jaxsum
+from jaxsum import tr38901
 from jaxsum._exact import programs
 from jaxsum._exact.common.placement import pooled_cell
 from jaxsum._exact.groups.ranks import NODES_A_BLOCK, pooled_group_cell
@@ -17,6 +18,10 @@ from jaxsum._exact.pairs.ladders import LadderCurve
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled_with_check
 from jaxsum._model.choices import Model
+from jaxsum._network import simulation
+from jaxsum._network.evaluator import Heard, attach
+from jaxsum._propagation.channels import Radio, aimed_links
+from jaxsum._propagation.seeds import Seed
 from jaxsum._search.optimum import optimum
 
 from compiler import Nodes
@@ -107,6 +112,33 @@ def _on_channels(baseline: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+_PANEL = tr38901.Panel(ports=32)
+
+
+def _drop(gains: jax.Array) -> tuple[tr38901.Layout, tr38901.Users]:
+    """A user for each scenario, at a height that the compiler cannot foresee."""
+    layout = tr38901.hex_layout(rings=0)
+    users = tr38901.drop(jax.random.key(0), layout, len(gains))
+    return layout, users._replace(height_m=users.height_m + gains[:, 0])
+
+
+def _ray_gains(gains: jax.Array, *_: jax.Array) -> Any:
+    return tr38901.gains(*_drop(gains), panel=_PANEL, user_antennas=4)
+
+
+def _cluster_channels(gains: jax.Array, *_: jax.Array) -> Any:
+    return tr38901.channels(jax.random.key(1), *_drop(gains), _PANEL, user_antennas=4, cell=0)
+
+
+def _simulate_network(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    seed, radio, load = Seed.of_key(jax.random.key(1)), Radio("uma", 3.5, _PANEL, 4), jnp.ones(3)
+    links = aimed_links(seed, *_drop(gains), 3.5, "mixed")
+    users = attach(Heard.all_of(gains.T[:3]), snr_db[:3], load, 4)
+    cells = simulation.Cells(users, gains[:, 0], alpha[:3], load, jnp.ones(2), None, None)
+    system = simulation.System(radio, Model("cus", "zf", 32, 12, "span"), 2, 20, 32, 16)
+    return simulation.user_rates(seed, links.of_cells(users.cell), links, cells, system)
+
+
 _SUM_RATE = Call(
     "sum_rate",
     _plain_sum_rate,
@@ -168,6 +200,18 @@ CALLS = [
     Call("simulate, groups", _simulate_groups, 1 << 6, 20),
     _SCHEDULE,
     _SCHEDULE.gradient(),
+    Call(
+        "user_rates, layers",
+        functools.partial(jaxsum.user_rates, layer_gains=(2.6, 1), **_GROUP),
+        1 << 14,
+    ),
+    Call(
+        "cell_gains, 4 antennas",
+        lambda g, *_: jaxsum.cell_gains(g.reshape(-1, 8, 10), 10.0, user_antennas=4),
+    ),
+    Call("tr38901.gains, over the rays", _ray_gains, 1 << 14),
+    Call("tr38901.channels", _cluster_channels, 1 << 12),
+    Call("a simulated network", _simulate_network, 1 << 5),
     Call("sum_capacity", _on_channels(jaxsum.sum_capacity), 1 << 14),
     Call("wmmse", _on_channels(jaxsum.wmmse), 1 << 14),
 ]

@@ -79,7 +79,7 @@ class Heard(NamedTuple):
 def attach(heard: Heard, snr_db: Array, load: Array, user_antennas: int) -> Attachment:
     """From the links, and each cell's transmit SNR and load, both `[C]`."""
     floor, cells = 1 + heard.rest, len(load)
-    over_floor = heard.gains / jnp.expand_dims(floor, 0)
+    over_floor = heard.gains / jnp.atleast_2d(floor)
     cell, gain, noise = loudest(over_floor, snr_db[heard.cell], load[heard.cell], user_antennas)
     if len(heard.gains) < cells:
         cell = jnp.take_along_axis(heard.cell, cell[None], 0, mode="clip")[0]

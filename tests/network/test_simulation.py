@@ -1,5 +1,6 @@
 """A whole network on 3GPP's channels."""
 
+import functools
 import json
 
 import jax
@@ -12,6 +13,7 @@ from jaxsum import tr38901
 from jaxsum._backend.planar import Planar
 from jaxsum._network.receiver import mmse_sinrs
 from jaxsum._workflows import panels
+from jaxsum._workflows.network import tuned_sources
 
 SMALL = {"array": "4x2x2", "ports": 4, "user_antennas": 2, "users": 12, "keep_rows": True}
 NETWORK = SMALL | {"rings": 0, "alpha": 0.6}
@@ -146,3 +148,24 @@ def test_one_cell_is_swept_and_compared_on_the_same_channels():
 def test_mistakes(flags, message):
     with pytest.raises(ValueError, match=message):
         jaxsum.network(scenario="uma", **flags)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_a_tuning_is_confirmed_on_the_channels(monkeypatch):
+    monkeypatch.setattr(
+        tuned_sources, "tune_network", functools.partial(jaxsum.tune_network, steps=30)
+    )
+    flags = SMALL | {
+        "rings": 0,
+        "spacing_m": 1500,
+        "drops": 6,
+        "simulate": 40,
+        "max_users": 2,
+        "layers": 1,
+    }
+    result = jaxsum.network(tune="tilt", **flags)
+    assert result.tuning.gain > 3 * result.tuning.gain_stderr
+    gain, stderr = result.simulated_gain
+    assert gain > 0
+    assert abs(gain - result.tuning.gain) < 4 * stderr

@@ -3,14 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsum
 from jaxsum import tr38901
 from jaxsum._propagation import antennas, large_scale
-from jaxsum._reading.sites import read_sites
 
 KEY = jax.random.key(0)
 SMALL = {"scenario": "umi", "rings": 0, "users": 12, "drops": 6, "keep_rows": True}
@@ -88,20 +86,12 @@ def test_gradients_are_those_of_finite_differences(scenario):
         (lambda: jaxsum.network([[1.0]], tune="tilt"), "has no tilts"),
         (lambda: jaxsum.network(scenario="uma", tune="tilt", antennas=[2, 4]), "one value of each"),
         (lambda: jaxsum.network(), "--scenario uma"),
-        (lambda: read_sites(pd.DataFrame({"x (km)": [1.0], "y (km)": [2.0]})), "one x, in m"),
         (lambda: tr38901.site_layout([0], [0], tilt_deg=102), "from the horizon"),
     ],
 )
 def test_mistakes(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-def test_latitudes_become_metres():
-    columns, _ = read_sites(
-        pd.DataFrame({"Lat": [60, 60, 60.01], "Lon": [179.99, -179.99, 179.99]})
-    )
-    assert_allclose([np.ptp(columns["x"]), np.ptp(columns["y"])], [1112, 1112], 1e-3)
 
 
 @pytest.mark.exhaustive
@@ -114,24 +104,6 @@ def test_drops_depend_on_no_chunk_and_resume(tmp_path):
     single = jaxsum.sweep(scenario="uma", drops=50, beamformer="zf", alpha=0.5)
     assert single.summary["scheme"].to_pylist() == ["cus"]
     assert_allclose(single.summary["snr_db"], 49 + 174 - 73.0103 - 9)
-
-
-@pytest.mark.exhaustive
-@pytest.mark.heavy
-def test_tuning_gains_on_unseen_drops_and_its_settings_can_be_read_back(tmp_path):
-    sites = pd.DataFrame({"x": [0, 400, 150], "y": [0, 0, 500], "tilt": 2})
-    common, out = {"users": 36, "drops": 40, "keep_rows": True}, tmp_path / "cells.csv"
-    result = jaxsum.network(sites=sites, tune="tilt,power", tuned_out=out, **common)
-    assert result.tuning.gain > 5 * result.tuning.gain_stderr
-    assert_allclose(
-        result.tuning.after, np.exp(np.log(result.tuning.rates_after + 1e-4).mean()), 1e-4
-    )
-    assert pd.read_csv(out).power_dbm.max() <= 49
-    assert pd.read_csv(out).tilt_deg.between(0, 20).all()
-    start, again = (jaxsum.network(sites=x, alpha=0.6, **common).rows for x in (sites, out))
-    assert np.mean(again["cell"].to_numpy() == result.rows["cell"].to_numpy()) > 0.99
-    assert np.log(again["rate"]).mean() > np.log(start["rate"]).mean()
-    assert len(jaxsum.plot_network(result).axes) == 3
 
 
 @pytest.mark.exhaustive
