@@ -57,7 +57,8 @@ COMMANDS = (
         (
             "losses.csv --values path-loss-db --tx-dbm 46 --noise-dbm -95 --load 0.5",
             "rsrp.csv --values power-dbm --noise-dbm -125 --link nr --out users.csv",
-            "--scenario uma --antennas 4 --tune tilt,power --plot city.png",
+            "--scenario uma --array 8x8x2 --ports 32 --user-antennas 4 --link nr --simulate 100",
+            "--sites cells.csv --tune tilt,power --tuned-out tuned.csv --plot map.png",
             "map.npy --snr-db 135 --drops 100 --users 200 --plot map.png",
         ),
     ),

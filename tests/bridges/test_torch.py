@@ -40,6 +40,7 @@ def test_first_and_second_derivatives():
 @pytest.mark.parametrize(
     ("function", "values"),
     [
+        (lambda x: jaxsum.torch.sum_rate(CELL, 0.5, 10, scheme="cus", layer_gains=x), [[2, 0.5]]),
         (
             lambda x: jaxsum.torch.user_rates(CELL, 0.5, 10, scheme="weighted", weights=x),
             [[1, 2, 3]],
