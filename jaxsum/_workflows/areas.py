@@ -126,13 +126,10 @@ def areas_of(keywords: Mapping[str, Any]) -> list[Area]:
 
 def _as_released(keywords: Mapping[str, Any]) -> Area:
     """Version 0.2 had one carrier, kept users to hexagons, and knew fewer names of columns."""
-    reason = f"to {keywords['out']}, which was begun without it"
-    is_set = {name: keywords[name] or None for name in declared(SheetKeywords)}
-    refuse_given(
-        is_set,
-        is_set.keys() - {"placement"} if is_set["placement"] == "hexagons" else is_set,
-        reason,
-    )
+    newer = {x: keywords[x] for x in declared(SheetKeywords) if keywords[x] is not False}
+    if isinstance(placement := newer["placement"], str) and placement == "hexagons":
+        del newer["placement"]
+    refuse_given(newer, newer, f"to {keywords['out']}, which was begun without it")
     try:
         sites = read_sites(keywords["sites"], keywords, as_released=True)
     except ValueError:

@@ -111,6 +111,7 @@ def test_names_and_units(heading, value, column, wanted):
             "CELLNAME,DLEARFCN,AZIMUTH,HEIGHT,M_TILT,E_TILT,Lat_Site,Lon_Site,EnodebName",
             "cell earfcn azimuth height mechanical-tilt electrical-tilt latitude longitude site",
         ),
+        ("Cellname,ARFCN,Latitude,Longitude,Frequency", "cell arfcn latitude longitude frequency"),
         ("SITE_X,SITE_Y,AZIMUTH,BEAMWIDTH,BAND,PMAX", "x y azimuth beamwidth band power"),
         ("Cell ID,Altitude,PCI,REFERENCESIGNALPWR,EIRP,max", "cell"),
     ],
@@ -177,3 +178,9 @@ def test_pattern_files(tmp_path):
         (tmp_path / "a.msi").write_text(damaged)
         with pytest.raises(ValueError, match=message):
             read_pattern(tmp_path / "a.msi")
+
+
+@pytest.mark.parametrize("remark", [{"carrier": "Acme"}, {"band": "mid"}, {"pwr": "mains"}])
+def test_a_column_of_remarks_is_no_quantity(remark):
+    with pytest.warns(UserWarning, match="unused"):
+        assert_is_the_nine(read(NINE.assign(**remark)))

@@ -164,8 +164,7 @@ def _powers(fields: Fields) -> dict[str, np.ndarray]:
         found["power_dbm"] = dbm = fields.values(
             "power", (-80, 80), in_dbm, advice * (not power.unit)
         )
-        assert dbm is not None
-        known = {*dbm[fields.is_good].tolist()}
+        known = {40} if dbm is None else {*dbm[fields.is_good].tolist()}
         if power.unit is None and known <= {10, 20, 40, 60, 80} and known != {40}:
             warn(f"{fields.sheet.source}: took the powers as dBm, but are they watts? {mend}")
     return {name: x for name, x in found.items() if x is not None}
@@ -208,7 +207,8 @@ def _carriers(fields: Fields) -> dict[str, np.ndarray]:
         f"or frequency-mhz={column + 1}, or leave it out with {role}=none if all share a carrier."
     )
     mhz = fields.values(role, (300, 1e5), None if unit else parsers[role], advice)
-    assert mhz is not None
+    if mhz is None:
+        return {}
     fields.refuse(np.isnan(mhz), "no carrier", lambda _: "it has no carrier.", column)
     return {"carrier_mhz": mhz.round(3)}
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsum._backend.keywords import warn
 from jaxsum._reading.numerals import is_number, number
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.sites import names
@@ -96,6 +97,11 @@ class Fields:
             return None if value is None or math.isnan(value) else value * scale
 
         parsed = {x: math.nan if x in self.sheet.missing else (parse or plain)(x) for x in {*cells}}
+        if all(x is None for x in parsed.values()) and self._is_a_remark(role, found):
+            del self.used[role]
+            remark = f"left unused, as {shown(cells[0])} is no {role}"
+            warn(str(self.sheet.fault(remark, column=found.column)))
+            return None
         values = np.array([math.inf if parsed[x] is None else parsed[x] for x in cells], float)
 
         def problem(row: int) -> str:
@@ -105,6 +111,15 @@ class Fields:
 
         self.refuse((values < span[0]) | (values > span[1]), f"a bad {role}", problem, found.column)
         return values
+
+    def _is_a_remark(self, role: str, found: names.Found) -> bool:
+        """Whether a column that only its name suggests has words, or one value, in every row."""
+        if not found.rank or names.released_role(self.sheet.names[found.column]) == role:
+            return False
+        cells = {*self.sheet.texts(found.column)}
+        if role in names.CARRIERS:  # Several would be carriers that must be kept apart.
+            return len(cells) == 1
+        return not any(x.isdigit() for cell in cells for x in cell)
 
     def refuse(
         self, wrong: np.ndarray, kind: str, problem: Callable[[int], str], column: int | None = None

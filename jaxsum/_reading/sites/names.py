@@ -64,6 +64,7 @@ _NAMES = {
     "site": f"({_SHARED})(name|名称?|id|code)?",
 }
 ROLES = (*_WORDS, *_NAMES)
+CARRIERS = ("earfcn", "nr-arfcn", "arfcn", "frequency", "band")
 
 _RELEASED = {
     "x": "x|east(ing)?",
