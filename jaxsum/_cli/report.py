@@ -126,8 +126,9 @@ def print_network(result: "NetworkResult") -> None:
     say("Rates are in bit/s/Hz. Cells' figures are means over the drops, and so are the errors.")
     if result._scenario is not None and result._scenario.deployment.setup.panel is not None:
         say("The exact model is a fit to the panel's channels, which --simulate checks.")
-        if result._scenario.deployment.layout.scenario == "rma":
-            say("In rma it fits less well: the 5% user can be over a third too high.")
+        drawn = result._scenario.deployment
+        if drawn.layout.scenario == "rma" or drawn.setup.user_antennas == 1:
+            say("In rma, or with one antenna a user, the 5% user can be over a third too high.")
         say("Real feedback and overhead leave far less: see --csi-error-db and --overhead.")
     else:
         say("They suppose independent fading, and count the neighbours' mean power as noise.")
