@@ -24,12 +24,15 @@ T = TypeVar("T")
 
 
 class Sharing(NamedTuple):
-    """Arguments that a kernel takes as `[*core, 1]` where all rows have the same."""
+    """A faster kernel, for batches whose rows all agree in some arguments."""
 
     arguments: tuple[int, ...]
-    """Their places among the arrays that are not None."""
-    otherwise: MemoryEstimate
-    """The kernel's memory estimate where one of them differs from row to row."""
+    """Their places among the arrays that are not None. Either kernel takes those in which the rows
+    agree as `[*core, 1]`."""
+    kernel: Callable[[Any], Any]
+    memory: MemoryEstimate
+    least_rows: int = 1
+    """A smaller batch would not repay the work that its rows share."""
 
 
 class _Plan(NamedTuple):
@@ -73,9 +76,13 @@ def map_rows(
         )
         return tuple(map(jax.tree.leaves, found))
 
+    def flat_kernel(is_shared: bool, *chunk: Array) -> list[Array]:
+        chosen = sharing.kernel if sharing and is_shared else kernel
+        return jax.tree.leaves(chosen(jax.tree.unflatten(structure, chunk)))
+
     body = Body(
         getattr(getattr(kernel, "func", kernel), "__name__", "kernel"),
-        lambda _, *chunk: jax.tree.leaves(kernel(jax.tree.unflatten(structure, chunk))),
+        flat_kernel,
         tuple(ShapeDtypeStruct(core, x.dtype) for x, core in zip(leaves, cores, strict=True)),
         tuple(results),
         None if rule is None else flat_rule,
@@ -176,19 +183,18 @@ class _Map(Loop):
         return sharding.result_types(operands, _batch_rank(body, operands), body.results)
 
     def run(self, body: Body, plan: _Plan, *operands: Array) -> Sequence[Array]:
-        rank, memory, shared = _batch_rank(body, operands), plan.memory, set()
-        if plan.sharing is not None:
-            uniform = {
-                i for i in plan.sharing.arguments if math.prod(operands[i].shape[:rank]) == 1
-            }
+        rank, memory, shared, is_shared = _batch_rank(body, operands), plan.memory, set(), False
+        if (offer := plan.sharing) is not None:
+            uniform = {i for i in offer.arguments if math.prod(operands[i].shape[:rank]) == 1}
             shared = uniform - _moved(body)
-            if len(shared) < len(plan.sharing.arguments):
-                memory = plan.sharing.otherwise
+            rows = math.prod(np.broadcast_shapes(*(x.shape[:rank] for x in operands)))
+            is_shared = len(shared) == len(offer.arguments) and rows >= offer.least_rows
+            memory = offer.memory if is_shared else memory
         for _ in range(body.order):
             memory = memory.differentiated()
         itemsize = max(jnp.finfo(x.dtype).bits // 8 for x in operands if x.dtype.kind in "fc")
         chunk = current_layout().chunk(memory, itemsize)
-        kernel = functools.partial(body.function, None)
+        kernel = functools.partial(body.function, is_shared)
         return _map_chunks(kernel, operands, rank, body.results, chunk, shared)
 
     def emit(self, context: Any, run: Callable[..., Any], body: Body, *values: Any) -> Any:

@@ -3,9 +3,9 @@
 XLA rounds differently in programs of different shapes, and compiles each anew.
 """
 
-import functools
+import contextlib
 import inspect
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +15,8 @@ from jax import ShapeDtypeStruct
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsum._backend import compile_cache
-from jaxsum._backend.layout import Layout, laid_out_for, layout_for
-from jaxsum._backend.threads import check_not_forked
+from jaxsum._backend.layout import Layout, laid_out_for, layout_for, usable_cores
+from jaxsum._backend.threads import check_not_forked, once_for_each
 
 _BRIEF_WORK, _BRIEF_TILE = 1 << 16, 1 << 14
 
@@ -74,15 +74,33 @@ class Devices(NamedTuple):
         tile: int,
     ) -> Any:
         """`program(rows, *static)` for `count` rows, which `rows_at(indices)` supplies."""
-        sharding, results = _by_row(self.each), []
+        compiled, results = self.compile(program, static, rows_at, tile), []
         for start in range(0, count, tile * len(self.each)):
             index = np.minimum(np.arange(start, start + tile * len(self.each)), count - 1)
-            leaves, structure = jax.tree.flatten(jax.device_put(rows_at(index), sharding))
-            types = tuple((x.shape, x.dtype) for x in leaves)
-            x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-            results.append(_compiled(self, program, static, structure, types, x64)(*leaves))
+            rows = jax.device_put(rows_at(index), _by_row(self.each))
+            results.append(compiled(*jax.tree.leaves(rows)))
             jax.block_until_ready(results[-3:-2])  # Two tiles in the queue keep the devices busy.
         return jax.tree.map(lambda *tiles: np.concatenate(tiles)[:count], *results)
+
+    def compile(
+        self,
+        program: Callable[..., Any],
+        static: tuple[Hashable, ...],
+        rows_at: Callable[[np.ndarray], Any],
+        tile: int,
+    ) -> jax.stages.Compiled:
+        """The program of `run`, which is compiled or loaded once."""
+        leaves, structure = jax.tree.flatten(rows_at(np.zeros(1, int)))
+        rows, canonical = tile * len(self.each), jax.dtypes.canonicalize_dtype
+        types = tuple(((rows, *x.shape[1:]), canonical(x.dtype)) for x in leaves)
+        return _compiled(self, program, static, structure, types, canonical(float) == np.float64)
+
+
+@contextlib.contextmanager
+def pinned_settings(precision: str) -> Iterator[None]:
+    """This precision, and the random stream that stored results rely on, in this thread."""
+    with jax.enable_x64(precision == "float64"), jax.threefry_partitionable(True):
+        yield
 
 
 def platform_of(arguments: Iterable[Any]) -> str:
@@ -96,7 +114,7 @@ def _by_row(devices: tuple[Any, ...]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
 
 
-@functools.cache
+@once_for_each
 def _compiled(
     devices: Devices,
     program: Callable[..., Any],
@@ -119,7 +137,7 @@ def _compiled(
         each.__name__ = name
         with laid_out_for(layout):
             lowered = jax.jit(each).lower(*(ShapeDtypeStruct(*x, sharding=sharding) for x in types))
-        return lowered.compile(_little_effort() if devices.is_brief else None)
+        return lowered.compile(_compiler_options(layout))
 
     named = [
         f"{x.__module__}.{x.__name__}" if inspect.isfunction(x) else x for x in (program, *static)
@@ -129,7 +147,13 @@ def _compiled(
     )
 
 
-def _little_effort() -> dict[str, Any]:
-    """Before JAX 0.11, XLA still has an older code generator, which takes half the time."""
+def _compiler_options(layout: Layout) -> dict[str, Any]:
+    if not layout.is_cpu:
+        return {}
+    # XLA cuts a program into 32 parts to compile side by side, and each part has a fixed cost.
+    parts = "xla_cpu_parallel_codegen_split_count"
+    if not layout.is_brief:
+        return {parts: usable_cores()}
+    # Before JAX 0.11, XLA still has an older code generator, which takes half the time.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 0} | older
+    return {parts: 1, "xla_backend_optimization_level": 0} | older

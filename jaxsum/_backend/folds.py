@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._backend.fusion import is_few, stored, unfused
+from jaxsum._backend.fusion import is_few, stored, unfused, unrolls
 from jaxsum._backend.layout import on_cpu
 from jaxsum._backend.sharding import is_split
 
@@ -30,7 +30,7 @@ def reduce_over(
 ) -> Array:
     """Reduce `of(items)` along an axis with `jnp.add`, `jnp.maximum` or `jnp.minimum`."""
     count = items.shape[axis]
-    if not is_few(count) or is_split(items, axis):
+    if not unrolls(count) or is_split(items, axis):
         return jnp.asarray(_REDUCTIONS[combine](of(items), axis))
     slices = (lax.index_in_dim(items, k, axis % items.ndim, False) for k in range(count))
     return functools.reduce(combine, map(of, slices))
@@ -47,7 +47,7 @@ def holds_for_all(test: Callable[[Array], Array], items: Array) -> Array:
 def sum_over(term: Callable[..., Array], axis: int, *arrays: Array) -> Array:
     """The sum of `term` over slices of `arrays` along `axis`."""
     count = arrays[0].shape[axis]
-    if not is_few(count):
+    if not unrolls(count):
         return jax.vmap(term, axis)(*arrays).sum(0)
     terms = (
         term(*(lax.index_in_dim(x, i, axis % x.ndim, keepdims=False) for x in arrays))
@@ -64,7 +64,7 @@ def scaled(x: Array, factor: Array) -> Array:
 
 def pick(items: Array, index: Array) -> Array:
     """Entries of `[K, ...]` at `index`, `[n, ...]`, and zero at −1."""
-    if is_few(len(items)):
+    if unrolls(len(items)):
         places = jnp.arange(len(items), dtype=index.dtype)
         return sum_over(lambda k, row: scaled(row[None], index == k), 0, places, items)
     return scaled(jnp.take_along_axis(items, index, 0), index >= 0)
@@ -72,7 +72,7 @@ def pick(items: Array, index: Array) -> Array:
 
 def first_highest(score: Array) -> Array:
     """Along the first axis, where the highest score first stands, or −1 if all are negative."""
-    if not is_few(len(score)):
+    if not unrolls(len(score)):
         return jnp.where(score.max(0) >= 0, score.argmax(0).astype(jnp.int32), -1)
     best, top = jnp.full(score.shape[1:], -1, jnp.int32), jnp.zeros_like(score[0])
     for place in reversed(range(len(score))):

@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.layout import TILE_LANES, on_cpu
+from jaxsum._backend.layout import TILE_LANES, is_brief, on_cpu
 
 T = TypeVar("T")
 _MOST_UNROLLED = 16
@@ -18,6 +19,11 @@ _MOST_STACKED = 24
 def is_few(count: int) -> bool:
     """Whether to unroll an axis of this length."""
     return count <= _MOST_UNROLLED
+
+
+def unrolls(count: int, most: int = _MOST_UNROLLED) -> bool:
+    """Whether to write out a sum of so many terms. That runs faster, but compiles more slowly."""
+    return count <= (2 if is_brief() else most)
 
 
 def stored(x: Array) -> Array:
@@ -74,6 +80,14 @@ def on_all_cores(row: Array, lanes: int) -> Array:
 def by_lane(x: Array, finite: Array) -> Array:
     """The scalar `x`. A GPU's lanes each get one, or what follows from it would be a kernel."""
     return x if on_cpu() else x + 0 * finite
+
+
+def at_run_time(constant: np.ndarray, finite: Array) -> Array:
+    """`constant`, in the type of the scalar `finite`, and hidden from the compiler.
+
+    XLA works out whatever follows from constants alone, and is a thousand times slower at it.
+    """
+    return constant.astype(finite.dtype) + 0 * lax.stop_gradient(finite)
 
 
 def recomputed(function: Callable[..., T]) -> Callable[..., T]:

@@ -79,6 +79,11 @@ def usable_cores() -> int:
     return usable or 1
 
 
+def compiling_threads() -> int:
+    """How many programs to make at once. Tracing holds Python's lock, but compiling does not."""
+    return min(usable_cores() + 1, 6)
+
+
 def cpu_layout() -> Layout:
     """Chunks that stay in cache, yet are long enough for XLA to split among the cores."""
     cores = min(usable_cores(), 16)
@@ -130,3 +135,9 @@ def on_cpu() -> bool:
     """Whether a kernel is being traced for a CPU."""
     layout = layout_in_force()
     return layout is not None and layout.is_cpu
+
+
+def is_brief() -> bool:
+    """Whether a kernel is being traced for so little work that its compile time counts most."""
+    layout = layout_in_force()
+    return layout is not None and layout.is_brief

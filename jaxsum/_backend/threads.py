@@ -1,10 +1,12 @@
 """The host's threads: work that runs ahead of its consumer, and what a fork does to JAX's."""
 
 import collections
+import functools
 import os
-from collections.abc import Callable, Generator, Iterable
+import threading
+from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -25,6 +27,17 @@ def on_threads(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def once_for_each(function: Callable[..., R]) -> Callable[..., R]:
+    """`functools.cache`, where a thread waits for a result that another is working out."""
+    cached, locks = functools.cache(function), dict[Any, threading.Lock]()
+
+    def call(*arguments: Hashable) -> R:
+        with locks.setdefault(arguments, threading.Lock()):
+            return cached(*arguments)
+
+    return functools.wraps(function)(call)
 
 
 _first_process: list[int] = []

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._backend.layout import current_layout, on_cpu
+from jaxsum._backend.layout import is_brief, on_cpu
 from jaxsum._exact.common.ranking import OWN_TAILS
 from jaxsum._exact.coverage.rates import GroupThroughput, PairThroughput, PooledThroughput
 from jaxsum._exact.groups.rates import GroupKernels, PooledGroupKernels
 from jaxsum._exact.kernels import Curve, Grid, Kernels, Sizes
+from jaxsum._exact.lookup.rates import LookupKernels
 from jaxsum._exact.pairs.averaged import AveragedCurve
 from jaxsum._exact.pairs.grid import (
     pooled_grid,
@@ -26,6 +27,8 @@ from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import ORDERED, Model
 from jaxsum._model.layers import model_of_layers
 
+LEAST_LOOKED_UP = 256
+
 
 class Call(NamedTuple):
     """What the choice of a kernel may depend on."""
@@ -36,6 +39,8 @@ class Call(NamedTuple):
     """Whether the sum rate is wanted at many thresholds, and not at one."""
     grid: tuple[int, int] = (0, 0)
     """The numbers of thresholds and of SNRs on a grid."""
+    may_look_up: bool = False
+    """Whether a large batch shares its link and its layers, and its ranking ignores the gains."""
 
 
 class Path(NamedTuple):
@@ -49,7 +54,7 @@ class Path(NamedTuple):
 def _is_pooled_float32(call: Call) -> bool:
     """A brief program is better off with the plain kernel, which compiles sooner."""
     is_single = call.sizes.dtype == jnp.float32
-    return is_single and not call.model.has_weights and not current_layout().is_brief
+    return is_single and not call.model.has_weights and not is_brief()
 
 
 def _averages(call: Call) -> bool:
@@ -94,12 +99,26 @@ class _Pairs(PairKernels):
         )
 
 
+def _has_a_table(model: Model, dtype: Any) -> bool:
+    return model.serves_groups and jnp.dtype(dtype) == jnp.float32
+
+
+def looks_up(model: Model, dtype: Any) -> bool:
+    """Whether a batch of `LEAST_LOOKED_UP` cells or more gets its rates from one table."""
+    return model.scheme in OWN_TAILS and _has_a_table(model, dtype)
+
+
 def _tabled(call: Call) -> bool:
     return call.sizes.levels > 0
 
 
 PATHS = {
     "kernels": (
+        Path(
+            "lookup",
+            lambda x: x.may_look_up and _has_a_table(x.model, x.sizes.dtype),
+            LookupKernels,
+        ),
         Path("group coverage", lambda x: _tabled(x) and x.model.serves_groups, GroupThroughput),
         Path("pooled coverage", lambda x: _tabled(x) and not x.model.has_weights, PooledThroughput),
         Path("pair coverage", _tabled, PairThroughput),
@@ -130,8 +149,11 @@ def choose(choice: str, call: Call) -> Any:
     return next(path for path in PATHS[choice] if path.serves(call)).implementation
 
 
-def kernels_for(scenarios: Scenarios, model: Model) -> Kernels:
-    """The kernels for scenarios as callers see them, behind any transforms that they need."""
+def kernels_for(scenarios: Scenarios, model: Model, is_large: bool = False) -> Kernels:
+    """The kernels for scenarios as callers see them, behind any transforms that they need.
+
+    With `is_large`, they are for a large batch whose cells share their link and their layers.
+    """
     levels = 0 if scenarios.sinr_db is None else scenarios.sinr_db.shape[-1]
     error, layers, scheme = scenarios.csi_error, scenarios.layers, model.scheme
     sizes = Sizes(scenarios.users * layers, levels, scenarios.gains.dtype)
@@ -139,7 +161,8 @@ def kernels_for(scenarios: Scenarios, model: Model) -> Kernels:
     if error is not None and model.scheme == "mus":
         # It ranks by the estimates, not by the SNRs. One error for all keeps their order.
         model = model._replace(scheme=ORDERED if error.shape[-1] == 1 else "weighted")
-    kernels: Kernels = choose("kernels", Call(model, sizes))(model, sizes)
+    call = Call(model, sizes, may_look_up=is_large and scheme in OWN_TAILS)
+    kernels: Kernels = choose("kernels", call)(model, sizes)
     if model.max_users == 1:
         kernels = OneServed(kernels)
     if error is not None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +10,46 @@ from jax import Array
 
 from jaxsum._backend.batching import Sharing, map_rows
 from jaxsum._backend.layout import MemoryEstimate
-from jaxsum._exact.dispatch import kernels_for
-from jaxsum._exact.kernels import RateTerms, UserRates
-from jaxsum._model.arguments import CORE_RANKS, PER_USER, Scenarios, with_nan_mask
+from jaxsum._exact.dispatch import LEAST_LOOKED_UP, kernels_for, looks_up
+from jaxsum._exact.kernels import Gradients, Kernels, RateTerms, UserRates
+from jaxsum._model.arguments import CORE_RANKS, PER_USER, TABLES, Scenarios, with_nan_mask
 from jaxsum._model.choices import Model
-
-T = TypeVar("T")
 
 _RANK_OF = dict(zip(Scenarios._fields, CORE_RANKS, strict=True))
 
 
+class Task(NamedTuple):
+    """What is done with each chunk of scenarios."""
+
+    kernel: Callable[[Scenarios], Any]
+    memory: MemoryEstimate
+
+
+def masked(kernel: Callable[[Scenarios], Any], memory: MemoryEstimate) -> Task:
+    """The task of a kernel that must not see bad scenarios. Those get NaN."""
+    return Task(functools.partial(with_nan_mask, kernel), memory)
+
+
 def map_scenarios(
-    kernel: Callable[[Scenarios], T],
+    task_for: Callable[[Kernels], Task],
     scenarios: Scenarios,
+    model: Model,
     result: Any,
-    memory: MemoryEstimate,
-    rule: Callable[[Scenarios, Scenarios], tuple[T, T]] | None = None,
-) -> T:
-    """`map_rows` over scenarios, of which the bad ones get NaN."""
-    each = functools.partial(with_nan_mask, kernel)
-    return map_rows(each, scenarios, CORE_RANKS, result, memory, rule=rule)
+    rule: Callable[[Scenarios, Scenarios], Any] | None = None,
+    may_look_up: bool = True,
+) -> Any:
+    """`map_rows` over scenarios, with the task for the model's kernels.
+
+    How large the batch is, and what its rows share, is known only once `vmap` has had its turn. So
+    the kernels for a large batch are offered beside the general ones.
+    """
+    sharing, (kernel, memory) = None, task_for(kernels_for(scenarios, model))
+    if may_look_up and looks_up(model, scenarios.gains.dtype):
+        given = [name for name, x in scenarios._asdict().items() if x is not None]
+        tables = tuple(place for place, name in enumerate(given) if name in TABLES)
+        task = task_for(kernels_for(scenarios, model, is_large=True))
+        sharing = Sharing(tables, *task, LEAST_LOOKED_UP)
+    return map_rows(kernel, scenarios, CORE_RANKS, result, memory, rule=rule, sharing=sharing)
 
 
 def sum_rate(scenarios: Scenarios, model: Model) -> Array:
@@ -40,20 +60,26 @@ def sum_rate(scenarios: Scenarios, model: Model) -> Array:
         rate, slopes = sum_rate_and_gradients(scenarios, model, moving(change))
         return rate, directional(slopes, change)
 
-    kernels = kernels_for(scenarios, model)
-    return map_scenarios(
-        kernels.sum_rate, scenarios, scenarios.each(), kernels.memory_of_sum, with_tangent
-    )
+    def task_for(kernels: Kernels) -> Task:
+        return masked(kernels.sum_rate, kernels.memory_of_sum)
+
+    rates: Array = map_scenarios(task_for, scenarios, model, scenarios.each(), with_tangent)
+    return rates
 
 
 def sum_rate_and_gradients(
     scenarios: Scenarios, model: Model, wanted: tuple[str, ...]
-) -> tuple[Array, dict[str, Array]]:
+) -> Gradients:
     """Each scenario's sum rate, and its derivatives in that scenario's own `wanted` arguments."""
-    kernels = kernels_for(scenarios, model)
+
+    def task_for(kernels: Kernels) -> Task:
+        kernel = functools.partial(kernels.gradients, wanted=wanted)
+        return Task(kernel, kernels.memory_of_sum.differentiated())
+
     slopes = {x: scenarios.each(*getattr(scenarios, x).shape[-1:] * _RANK_OF[x]) for x in wanted}
-    kernel, result = functools.partial(kernels.gradients, wanted=wanted), (scenarios.each(), slopes)
-    return map_rows(kernel, scenarios, CORE_RANKS, result, kernels.memory_of_sum.differentiated())
+    result, is_shared = (scenarios.each(), slopes), set(wanted).isdisjoint(TABLES)
+    found: Gradients = map_scenarios(task_for, scenarios, model, result, may_look_up=is_shared)
+    return found
 
 
 def moving(change: Scenarios) -> tuple[str, ...]:
@@ -69,24 +95,36 @@ def directional(slopes: dict[str, Array], change: Scenarios) -> Array:
 
 def rate_terms(scenarios: Scenarios, model: Model) -> RateTerms:
     """Each scenario's R_S, R_M1, R_M2 and λ, `[...]`."""
-    kernels, result = kernels_for(scenarios, model), RateTerms._make([scenarios.each()] * 4)
-    return map_scenarios(kernels.rate_terms, scenarios, result, kernels.memory_of_sum)
+
+    def task_for(kernels: Kernels) -> Task:
+        return masked(kernels.rate_terms, kernels.memory_of_sum)
+
+    result = RateTerms._make([scenarios.each()] * 4)
+    return RateTerms._make(map_scenarios(task_for, scenarios, model, result))
 
 
 def user_rates(scenarios: Scenarios, model: Model) -> UserRates:
     """Each user's rate in bit/s/Hz and its chance of being served, both `[..., K]`."""
-    kernels = kernels_for(scenarios, model)
+
+    def task_for(kernels: Kernels) -> Task:
+        return masked(kernels.user_rates, kernels.memory_by_user)
+
     result = UserRates._make([scenarios.each(scenarios.users)] * 2)
-    return map_scenarios(kernels.user_rates, scenarios, result, kernels.memory_by_user)
+    return UserRates._make(map_scenarios(task_for, scenarios, model, result))
 
 
 def coverage(scenarios: Scenarios, model: Model) -> Array:
     """Each user's chance to be served above each level, `[..., K, T]`."""
-    kernels = kernels_for(scenarios, model)
-    result = scenarios.each(scenarios.users, kernels.sizes.levels)
-    if not kernels.sizes.levels:
+
+    def task_for(kernels: Kernels) -> Task:
+        return masked(kernels.coverage, kernels.memory_by_user)
+
+    assert scenarios.sinr_db is not None
+    result = scenarios.each(scenarios.users, levels := scenarios.sinr_db.shape[-1])
+    if not levels:
         return jnp.zeros(scenarios.shape + result.shape, result.dtype)
-    return map_scenarios(kernels.coverage, scenarios, result, kernels.memory_by_user)
+    chances: Array = map_scenarios(task_for, scenarios, model, result, may_look_up=False)
+    return chances
 
 
 def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
@@ -104,7 +142,8 @@ def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
         kernel = functools.partial(_grid_by_broadcasting, model=model)
         return map_rows(kernel, arrays, ranks, result, MemoryEstimate(held // 16, held))
     shared, apart = map(grid.memory, (True, False))
-    return map_rows(grid.kernel, arrays, ranks, result, shared, sharing=Sharing((1, 2), apart))
+    axes = Sharing((1, 2), grid.kernel, shared)
+    return map_rows(grid.kernel, arrays, ranks, result, apart, sharing=axes)
 
 
 def _grid_by_broadcasting(chunk: Scenarios, model: Model) -> Array:

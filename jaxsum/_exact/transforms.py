@@ -146,7 +146,8 @@ class Layers(Transform):
         self._scheme, self._layers = scheme, layers
 
     def restated(self, scenarios: Scenarios) -> Scenarios:
-        return as_layers(scenarios, self._scheme)
+        """The layers' gains stay, for kernels that gain from knowing them."""
+        return as_layers(scenarios, self._scheme)._replace(layer_gains=scenarios.layer_gains)
 
     def moved_by(self, wanted: tuple[str, ...]) -> tuple[str, ...]:
         if "layer_gains" not in wanted:

@@ -121,13 +121,19 @@ class Scenarios(NamedTuple):
         """The fields by name, but for the tables, which are checked as they come in."""
         return {name: getattr(self, name) for name in OF_CELLS}
 
+    @property
+    def link_steps(self) -> Array:
+        """`[T, B]`, as kernels see it: how far the link table's rate rises at each threshold."""
+        assert self.link_rates is not None
+        return jnp.diff(self.link_rates, axis=0, prepend=0)
+
     def each(self, *shape: int) -> ShapeDtypeStruct:
         """The type of a result that has this shape for each scenario."""
         return ShapeDtypeStruct(shape, self.gains.dtype)
 
 
-_TABLES = ("sinr_db", "link_rates", "layer_gains")
-OF_CELLS = tuple(name for name in Scenarios._fields if name not in _TABLES)
+TABLES = ("sinr_db", "link_rates", "layer_gains")
+OF_CELLS = tuple(name for name in Scenarios._fields if name not in TABLES)
 PER_USER = tuple(name for name in OF_CELLS if ARGUMENTS[name].per_user)
 CORE_RANKS = tuple(int(x in PER_USER or x not in OF_CELLS) for x in Scenarios._fields)
 """For each field of `Scenarios`, how many of its axes belong to one scenario."""

@@ -57,9 +57,8 @@ def as_layers(scenarios: Scenarios, scheme: str) -> Scenarios:
         error = jnp.repeat(error, len(factors), 0)
     layered, least = spread(gains, factors), 4 * jnp.finfo(gains.dtype).tiny
     is_lost = jnp.repeat(gains > 0, len(factors), 0) & (layered < least)
-    return scenarios._replace(
-        gains=jnp.where(is_lost, least, layered), weights=weights, csi_error=error, layer_gains=None
-    )
+    layered = jnp.where(is_lost, least, layered)
+    return scenarios._replace(gains=layered, weights=weights, csi_error=error, layer_gains=None)
 
 
 def over_layers(values: Array, layers: int, axis: int = 0) -> Array:

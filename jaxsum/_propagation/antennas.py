@@ -124,7 +124,7 @@ def element_gain_db(below_deg: Array, aside_deg: Array) -> Array:
 
 def column_field(sine_below: Array, tilt_deg: Array, rows: int, spacing: float = 0.5) -> Array:
     """The field of a column about its centre, sin(N·x) / sin x, by a recurrence that has no 0/0."""
-    cosine = phasor((sine_below - jnp.sin(jnp.deg2rad(tilt_deg))) * (spacing / 2))[0]
+    cosine = phasor((sine_below - phasor(tilt_deg / 360)[1]) * (spacing / 2))[0]
     before, ratio = jnp.zeros_like(cosine), jnp.ones_like(cosine)
     for _ in range(rows - 1):
         before, ratio = ratio, 2 * cosine * ratio - before

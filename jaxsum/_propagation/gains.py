@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxsum._backend.batching import map_rows
-from jaxsum._backend.elementary import phasor
+from jaxsum._backend.elementary import arctangent, phasor
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._model.choices import check_count, check_name
@@ -130,7 +130,7 @@ def line_gain(
 ) -> Array:
     """The gain of each link, with the antenna's pattern along the straight line."""
     drop_m, aside = links.base_m - links.user_m, links.bearing_deg - azimuth_deg
-    below = jnp.rad2deg(jnp.arctan(drop_m / links.distance_m))
+    below = jnp.rad2deg(arctangent(drop_m / links.distance_m))
     sine = drop_m * lax.rsqrt(links.distance_m**2 + drop_m**2)
     column = column_gain(sine, tilt_deg, rows, spacing)
     if antennas is not None:

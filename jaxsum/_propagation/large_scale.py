@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsum._backend.elementary import arctangent
 from jaxsum._backend.folds import select
+from jaxsum._backend.fusion import stored
 from jaxsum._backend.keywords import warn
 from jaxsum._propagation.layouts import SCENARIOS, Layout, Users
 from jaxsum._propagation.parameters import log10
@@ -77,24 +79,30 @@ def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) 
     """The links `[C, U]` of a drop."""
     scenario, dtype = layout.scenario, users.place_m.dtype
     site = jnp.asarray(layout.site, jnp.int32)
-    east, north = _from_nearest_copy(layout, users.place_m)
+
+    def of_cells(by_site: Array) -> Array:
+        return stored(stored(by_site)[site])
+
+    east, north = map(stored, _from_nearest_copy(layout, users.place_m))
     distance, user_m = jnp.sqrt(jnp.maximum(east**2 + north**2, 1)), users.height_m[None]
     seed, indoor = Seed.of(users.sight, users.clutter), users.indoor[None]
     if walls == "legacy" and scenario != "rma":  # Table 7.4.3-3 draws a depth for each link.
         depth_m = jnp.where(indoor, _LEGACY_DEPTH_M * seed.split(99, 0).uniforms(dtype)[0], 0)
-        walls_db = jnp.where(indoor, _LEGACY_WALL_DB + 0.5 * depth_m, 0)[site]
+        walls_db = of_cells(jnp.where(indoor, _LEGACY_WALL_DB + 0.5 * depth_m, 0))
     else:
-        depth_m, walls_db = users.depth_m[None], penetration_db(scenario, users, carrier_ghz)[None]
+        depth_m, walls_db = (
+            users.depth_m[None],
+            stored(penetration_db(scenario, users, carrier_ghz))[None],
+        )
     in_sight = users.sight < sight_probability(scenario, distance - depth_m, user_m)
     clutter_m = (
-        environment_height(distance, user_m, users.clutter)[site]
+        of_cells(environment_height(distance, user_m, users.clutter))
         if scenario == "uma"
         else jnp.ones((), dtype)
     )
-    bearing = jnp.rad2deg(jnp.arctan2(north, east))
-    distance, in_sight, bearing, shadowing, *words = (
-        x[site] for x in (distance, in_sight, bearing, users.shadowing, *seed)
-    )
+    by_site = distance, _bearing_deg(east, north), users.shadowing, in_sight.astype(dtype)
+    distance, bearing, shadowing, sight = map(of_cells, by_site)
+    in_sight, words = sight > 0, (x[site] for x in seed)
 
     base_m = by_cell(layout, layout.height_m, dtype)[:, None]
     loss, is_far = path_loss_db(
@@ -107,7 +115,16 @@ def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) 
     if layout.regions is not None:
         loss = jnp.where(distance > layout.regions.range_m, _UNHEARD_DB, loss)
     return Links(
-        distance, bearing, base_m, user_m, indoor, in_sight, shadowing, loss, Seed(*words), of_user
+        distance,
+        bearing,
+        base_m,
+        user_m,
+        indoor,
+        in_sight,
+        shadowing,
+        stored(loss),
+        Seed(*words),
+        of_user,
     )
 
 
@@ -121,10 +138,16 @@ def _from_nearest_copy(layout: Layout, place_m: Array) -> tuple[Array, Array]:
     return east, north
 
 
+def _bearing_deg(east: Array, north: Array) -> Array:
+    """`arctan2` in degrees. XLA's own is not vectorised on a CPU."""
+    slope = north / jnp.where(abs(east) > 1e-6, east, jnp.where(east < 0, -1e-6, 1e-6))
+    return jnp.rad2deg(arctangent(slope)) + jnp.where(east < 0, jnp.copysign(180, north), 0)
+
+
 def _above_the_roofs(distance: Array, user_m: Array) -> Array:
     """UMa's C(d, h), which grows for a user above 13 m."""
     reach = jnp.where(distance > 18, 1.25 * (distance / 100) ** 3 * jnp.exp(-distance / 150), 0)
-    return (jnp.maximum(user_m - 13, 0) / 10) ** 1.5 * reach
+    return stored((jnp.maximum(user_m - 13, 0) / 10) ** 1.5) * reach
 
 
 def sight_probability(scenario: str, outdoor_m: Array, user_m: Array) -> Array:

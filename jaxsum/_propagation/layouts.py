@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsum._backend.folds import scaled
+from jaxsum._backend import random
+from jaxsum._backend.folds import first_highest
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.keywords import warn
 from jaxsum._backend.threads import check_not_forked
@@ -249,8 +250,8 @@ def _drop(key: Array, layout: Layout, users: int) -> Users:
     people, sites = drop_without_links(key, layout, users), len(layout.sites_m)
     if layout.regions is not None:
         return with_links(people, key, jnp.arange(sites), jnp.arange(users))
-    keys, dtype = jax.random.split(key, 5), people.height_m.dtype
-    normal = jax.random.normal(keys[2], (1 + sites, users), jnp.float32).astype(dtype)
+    keys, dtype = random.split(key, 5), people.height_m.dtype
+    normal = random.normal(keys[2], (1 + sites, users)).astype(dtype)
     sight, clutter = (_uniform(x, (sites, users), dtype) for x in keys[3:])
     return people._replace(
         penetration=normal[0], shadowing=normal[1:], sight=sight, clutter=clutter
@@ -259,7 +260,7 @@ def _drop(key: Array, layout: Layout, users: int) -> Users:
 
 def drop_without_links(key: Array, layout: Layout, users: int) -> Users:
     """A drop whose draws for each site are None, as a whole city's would not fit in memory."""
-    usual, keys = SCENARIOS[layout.scenario], jax.random.split(key, 5)
+    usual, keys = SCENARIOS[layout.scenario], random.split(key, 5)
     dtype, nothing = working_dtype(layout.sites_m), [None] * 3
     inside, kind, floors, floor, *depths = _uniform(keys[1], (6, users), dtype)
     is_urban, indoor = layout.scenario != "rma", inside < usual.indoor
@@ -274,14 +275,14 @@ def drop_without_links(key: Array, layout: Layout, users: int) -> Users:
         indoor,
         (kind < 0.5) & is_urban,
         jnp.where(indoor, usual.depth_m * jnp.minimum(*depths), 0),
-        jax.random.normal(keys[2], (users,), jnp.float32).astype(dtype),
+        random.normal(keys[2], (users,)).astype(dtype),
         *nothing,  # type: ignore[arg-type]
     )
 
 
 def with_links(people: Users, key: Array, sites: Array, users: Array) -> Users:
     """Some users of a drop, with their draws for some sites, which depend on the indices alone."""
-    seed, dtype = Seed.of_key(jax.random.split(key, 5)[3]), people.height_m.dtype
+    seed, dtype = Seed.of_key(random.split(key, 5)[3]), people.height_m.dtype
     sight, clutter = seed.split(2 * sites[:, None], users[None]).uniforms(dtype)
     shadowing = seed.split(2 * sites[:, None] + 1, users[None]).normals(dtype)[0]
     return people._replace(
@@ -290,22 +291,30 @@ def with_links(people: Users, key: Array, sites: Array, users: Array) -> Users:
 
 
 def _uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    return jax.random.uniform(key, shape, jnp.float32).astype(dtype)
+    return stored(random.uniform(key, shape).astype(dtype))
 
 
 def _places(uniform: Array, layout: Layout) -> Array:
     """`[U, 2]`: of some tries in a site's hexagon, the first that it is nearest, if clear of it."""
     which, rhombus, along, across = uniform
-    sites = lax.complex(*layout.sites_m.astype(which.dtype).T)
-    corners = jnp.asarray(np.exp(2j * np.pi * np.arange(4) / 3), sites.dtype) * (
-        layout.spacing_m / math.sqrt(3)
-    )
-    third, own = (3 * rhombus).astype(jnp.int32), (len(sites) * which).astype(jnp.int32)
-    offset = scaled(corners[third], along) + scaled(corners[third + 1], across)
-    tried = sites.take(own, mode="clip") + offset
-    apart = sites[:, None, None] - tried[None]
-    nearest = jnp.sqrt((apart.real**2 + apart.imag**2).min(0))
+    sites, radius_m = layout.sites_m.astype(which.dtype).T, layout.spacing_m / math.sqrt(3)
+    own = (sites.shape[1] * which).astype(jnp.int32)
+
+    def corner(turned: int) -> list[Array]:
+        """East and north of the centre, one of the two corners that span each try's rhombus."""
+        points = np.exp(2j * np.pi * (turned + np.arange(3)) / 3)
+        thirds = [3 * rhombus < 1, 3 * rhombus < 2]
+        parts = (x.astype(which.dtype) * radius_m for x in (points.real, points.imag))
+        return [jnp.where(thirds[0], x[0], jnp.where(thirds[1], x[1], x[2])) for x in parts]
+
+    offset = [stored(a * along + b * across) for a, b in zip(corner(0), corner(1), strict=True)]
+    east, north = (stored(sites[axis].take(own, mode="clip") + offset[axis]) for axis in range(2))
+    apart = (sites[0, :, None, None] - east[None]) ** 2 + (
+        sites[1, :, None, None] - north[None]
+    ) ** 2
+    nearest = jnp.sqrt(apart.min(0))
     is_clear = nearest >= SCENARIOS[layout.scenario].nearest_m
-    score = 2 * is_clear.astype(jnp.int32) + (nearest > 0.999 * abs(offset)).astype(jnp.int32)
-    chosen = jnp.take_along_axis(tried, score.argmax(0, keepdims=True), 0)[0]
-    return jnp.stack([chosen.real, chosen.imag], 1)
+    is_own = nearest > 0.999 * jnp.sqrt(offset[0] ** 2 + offset[1] ** 2)
+    score = 2 * is_clear.astype(jnp.int32) + is_own.astype(jnp.int32)
+    best = first_highest(score)[None]
+    return jnp.stack([jnp.take_along_axis(x, best, 0)[0] for x in (east, north)], 1)

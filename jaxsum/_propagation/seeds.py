@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsum._backend import random
 from jaxsum._backend.elementary import logarithm, phasor
-from jaxsum._simulation.fading import threefry
 
 
 class Seed(NamedTuple):
@@ -25,13 +24,13 @@ class Seed(NamedTuple):
     @classmethod
     def of_key(cls, key: Array) -> "Seed":
         """From a JAX key."""
-        return cls(*jax.random.bits(key, (2,), jnp.uint32))
+        return cls(*random.bits(key, (2,)))
 
     def split(self, first: Any, second: Any) -> "Seed":
         """An independent seed for each pair of whole numbers. All four arrays broadcast."""
         counters = [jnp.asarray(x).astype(jnp.uint32) for x in (first, second)]
         high, low, *counters = jnp.broadcast_arrays(*self, *counters)
-        return Seed(*threefry((high, low), *counters))
+        return Seed(*random.threefry((high, low), *counters))
 
     def series(self, purpose: int, count: int) -> "Seed":
         """`[count, ...]` independent seeds."""

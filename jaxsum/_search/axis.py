@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsum._exact.groups.chain import sharpness_of_tests, width_of_test
 from jaxsum._model.choices import Model
 
 
@@ -77,21 +78,16 @@ def _of_groups(users: int, model: Model, single: bool) -> Axis:
     """Each further user served may have a peak of its own, so the scan resolves every test."""
     antennas, last = model.antennas, model.max_users - 1
 
-    def width(served: float) -> float:
-        """That of the test with so many served, the odds of a Beta(n, M − n)."""
-        return math.sqrt(1 / served + 1 / (antennas - served))
-
     def spacing(odds: float) -> float:
-        served = min(max(antennas / (1 + math.exp(-odds)), 1), last)
-        return width(served) / (2 + 0.25 * math.log(users))
+        return 1 / sharpness_of_tests(odds, users, model)
 
-    middle = math.log(last / (antennas - last))
+    middle, width = math.log(last / (antennas - last)), width_of_test(last, antennas)
     dense = [-math.log(users * antennas) - 1]
-    while dense[-1] < middle + 2.5 * width(last):
+    while dense[-1] < middle + 2.5 * width:
         dense.append(dense[-1] + spacing(dense[-1]))
     reach = 7.0 if single else 12.0
     scan = _thinning_out(np.array(dense), spacing(dense[-1]), (reach, reach), 1.5)
-    landmarks = middle - width(last), dense[0] - 2, dense[-1]
+    landmarks = middle - width, dense[0] - 2, dense[-1]
     margin, sections = (1 + 1e-5, 2) if single else (1 + 1e-8, 6)
     return Axis(lambda odds: jnp.sqrt(jax.nn.sigmoid(odds)), scan, margin, sections, landmarks)
 

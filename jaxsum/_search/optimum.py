@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxsum._backend.elementary import is_single
 from jaxsum._exact import programs
-from jaxsum._exact.dispatch import kernels_for
 from jaxsum._exact.kernels import Kernels
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
@@ -39,17 +38,17 @@ def best_in_chunk(scenarios: Scenarios, kernels: Kernels, axis: Axis, method: st
 
 def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
     """The optimum of a batch, whatever its `alpha`."""
-    kernels = kernels_for(scenarios, model)
-    axis = make_axis(kernels.sizes.users, model, is_single(scenarios.gains))
+    axis = make_axis(scenarios.users * scenarios.layers, model, is_single(scenarios.gains))
     if scenarios.link_rates is not None:
         axis = for_steps(axis, model, is_single(scenarios.gains))
-    return programs.map_scenarios(
-        functools.partial(best_in_chunk, kernels=kernels, axis=axis, method=method),
-        scenarios,
-        Optimum._make([scenarios.each()] * 2),
-        kernels.memory_of_search(len(axis.scan)),
-        functools.partial(_with_tangent, model=model, method=method),
-    )
+
+    def task_for(kernels: Kernels) -> programs.Task:
+        kernel = functools.partial(best_in_chunk, kernels=kernels, axis=axis, method=method)
+        return programs.masked(kernel, kernels.memory_of_search(len(axis.scan)))
+
+    result = Optimum._make([scenarios.each()] * 2)
+    rule = functools.partial(_with_tangent, model=model, method=method)
+    return Optimum._make(programs.map_scenarios(task_for, scenarios, model, result, rule))
 
 
 def _with_tangent(

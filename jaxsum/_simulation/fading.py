@@ -12,11 +12,10 @@ from jax import Array, lax
 
 from jaxsum._backend.elementary import cos_sin, phasor
 from jaxsum._backend.folds import scaled
+from jaxsum._backend.random import threefry
 from jaxsum._model.checks import concrete, reject
 from jaxsum._model.conversion import as_numbers
 from jaxsum._model.keywords import Numbers
-
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def rayleigh_fading(key: Array, shape: tuple[int, ...], dtype: Any, reverse: bool = False) -> Array:
@@ -37,21 +36,6 @@ def rayleigh_fading(key: Array, shape: tuple[int, ...], dtype: Any, reverse: boo
     turns = lax.bitcast_convert_type(for_phase, jnp.int32).astype(dtype)
     cosine, sine = cos_sin(turns * (math.pi * 2.0**-31))
     return lax.complex(radius * cosine, radius * sine)
-
-
-def threefry(key: Array | tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
-    """JAX's own generator, Threefry-2x32 with 20 rounds, on pairs of counters.
-
-    On a CPU, `jax.random` runs it as a loop through memory and keeps half of the bits.
-    """
-    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    first, second = first + keys[0], second + keys[1]
-    for group in range(1, 6):
-        for rotation in _ROTATIONS[(group - 1) % 2]:
-            first += second
-            second = first ^ ((second << rotation) | (second >> (32 - rotation)))
-        first, second = first + keys[group % 3], second + (keys[(group + 1) % 3] + group)
-    return first, second
 
 
 Fading: TypeAlias = Callable[[Array, tuple[int, int, int]], Array]

@@ -83,6 +83,7 @@ def simulate_drop(
     shared = cells, sender, setting.snr_db - deployment.backoff_db, left
     each = np.stack([np.full(blocks, index), np.arange(blocks)[::-1]], 1)
     static = system, load is not None
+    devices = devices._replace(is_brief=False)
     sums = deployment.run(devices, _block, static, shared, each, precision=plan.precision)
     by_user, by_cell, squares = (x.sum(0, float) / plan.simulate for x in sums)
     variance = np.maximum(squares - by_cell**2, 0) / (plan.simulate - 1)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._backend.devices import Devices
+from jaxsum._backend.devices import Devices, pinned_settings
+from jaxsum._backend.random import child_keys
 from jaxsum._network.evaluator import Attachment, Heard, attach, separations
 from jaxsum._network.neighbourhoods import (
     InRange,
@@ -76,8 +77,7 @@ class Setup(NamedTuple):
     def key_at(self, layout: Layout, seed: Array, index: Array) -> Array:
         """The key of the drop at this index."""
         block, place = jnp.divmod(index, np.uint32(self.block(layout)))
-        keys = jax.random.split(jax.random.fold_in(as_key(seed), block), self.block(layout))
-        return keys[place]
+        return child_keys(child_keys(as_key(seed), block), place)
 
     def users_of(self, layout: Layout, seed: Array, index: Array) -> Users:
         """The drop at this index."""
@@ -139,10 +139,9 @@ class Deployment:
             repeated = jax.tree.map(lambda x: np.broadcast_to(x, (len(row), *x.shape)), common)
             return index[row].astype(np.uint32), repeated
 
-        # The random stream is part of the stored format, so no setting may change it.
-        with jax.enable_x64(precision == "float64"), jax.threefry_partitionable(True):
+        with pinned_settings(precision):
             whole = program, self.setup, *static
-            return devices._replace(is_brief=False).run(_each, whole, rows_at, len(index), tile)
+            return devices.run(_each, whole, rows_at, len(index), tile)
 
     def attached(
         self, devices: Devices, drops: range, snr_db: Sequence[float], load: Any
@@ -151,13 +150,16 @@ class Deployment:
         load = np.broadcast_to(np.asarray(load, float), self.backoff_db.shape)
         shared = np.subtract.outer(snr_db, self.backoff_db), load, self.near
         tile = min(self.setup.block(self.layout), 256)
+        devices = devices._replace(is_brief=False)  # A drop must not depend on how many there are.
         found: Attachment = self.run(devices, _attached, (), shared, np.array(drops), tile)
         return found._replace(gain=found.gain * 10 ** (-self.backoff_db / 10)[found.cell])
 
     def places(self, devices: Devices, drops: Any) -> np.ndarray:
         """`[drops, U, 2]`, in metres."""
         tile = min(self.setup.block(self.layout), 256)
-        return np.asarray(self.run(devices, _places, (), (), np.array(drops), tile))
+        return np.asarray(
+            self.run(devices._replace(is_brief=False), _places, (), (), np.array(drops), tile)
+        )
 
 
 def _each(rows: tuple[Array, Any], program: Callable[..., Any], *static: Any) -> Any:

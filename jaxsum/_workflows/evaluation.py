@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._backend.devices import Devices
-from jaxsum._backend.layout import usable_cores
+from jaxsum._backend.devices import Devices, pinned_settings
+from jaxsum._backend.layout import compiling_threads
 from jaxsum._backend.threads import on_threads
 from jaxsum._exact import programs
+from jaxsum._exact.dispatch import looks_up
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
-from jaxsum._model.fairness import jain_index
 from jaxsum._runner.job import Chunk
 from jaxsum._search.axis import alpha_of_pairs
 from jaxsum._search.optimum import optimum
 from jaxsum._simulation.monte_carlo import simulate_batch
 from jaxsum._workflows.plan import Plan
 
-_MOST_THREADS = 6
 _PILOT_DRAWS = 4096
+_CELLS_A_TABLE = 2048
 
 
 @dataclasses.dataclass
@@ -40,6 +40,14 @@ class Results:
     user_rates: np.ndarray | None = None
     covered: np.ndarray | None = None
     """`[rows, levels]`, the mean number of users served above each."""
+
+    def insert(self, part: "Results", rows: np.ndarray, shape: tuple[int, int]) -> None:
+        """Copy `part` to these `rows`, among results of the `shape` (rows, users)."""
+        for name, values in vars(part).items():
+            if values is not None:
+                if getattr(self, name) is None:
+                    setattr(self, name, np.zeros(shape[: values.ndim], values.dtype))
+                getattr(self, name)[rows, *map(slice, values.shape[1:])] = values
 
     def column(self, name: str, plan: Plan) -> np.ndarray | None:
         """One of the `measures`."""
@@ -88,12 +96,10 @@ def evaluate(
     """
 
     def results(model: Model) -> Results:
-        # The random stream is part of the stored format, so no setting may change it.
-        with jax.enable_x64(plan.precision == "float64"), jax.threefry_partitionable(True):
+        with pinned_settings(plan.precision):
             return _Rows(plan, devices, size, chunk, model).results(alphas)
 
-    # XLA compiles without Python's lock, so the models' programs are made side by side.
-    return list(on_threads(results, plan.models, min(usable_cores() + 1, _MOST_THREADS)))
+    return list(on_threads(results, plan.models, compiling_threads()))
 
 
 class _Rows:
@@ -121,6 +127,8 @@ class _Rows:
         """All that the plan asks for."""
         plan, results = self._plan, Results()
         is_exact = plan.is_exact(self._model, self._users)
+        if is_exact and plan.per_user:
+            self._compile_side_by_side(is_search=plan.alpha is None and alphas is None)
         if alphas is not None:
             results.alpha = self._alpha = alphas.astype(self._dtype)
         if plan.alpha is not None or alphas is not None:
@@ -137,10 +145,8 @@ class _Rows:
         if plan.coverage_db is not None:
             results.covered = self._covered(plan.coverage_db, is_exact)
         if plan.per_user:
-            rates = (
-                self._exact(programs.user_rates, plan.link).rate if is_exact else found.user_rates
-            )
-            results.user_rates, results.jain_index = rates, self._jain_index(rates)
+            exact = self._exact(programs.user_rates, plan.link).rate if is_exact else None
+            results.user_rates = found.user_rates if exact is None else exact
         return results
 
     def _covered(self, levels: tuple[float, ...], is_exact: bool) -> np.ndarray | None:
@@ -153,13 +159,6 @@ class _Rows:
             self._simulated(_simulate, ((x,), (1,)), self._plan.simulate or 0) for x in levels
         )
         return np.stack([x.rate for x in counts], 1)
-
-    def _jain_index(self, rates: np.ndarray) -> Any:
-        def rows_at(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return rates[row], self._gains[row // self._plan.points] > 0
-
-        tile = tile_rows(self._devices, self._users, None, self._expected)
-        return self._devices.run(_jain, (), rows_at, self._count, tile)
 
     def _scenarios(self, row: np.ndarray) -> Scenarios:
         scenario, point = np.divmod(row, self._plan.points)
@@ -176,15 +175,30 @@ class _Rows:
         return found
 
     def _exact(self, program: Callable[..., Any], table: _Table, *static: str) -> Any:
-        # A small sweep pays for a whole tile, so costly models get smaller ones.
-        model = self._model
-        costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
-        costly += table is not None
-        tile = self._devices.tile(
-            max(self._users * self._plan.layers, 16) * 4**costly, self._expected
-        )
-        static_all = program, table, model, *static
+        static_all, tile = (program, table, self._model, *static), self._tile(table)
         return self._devices.run(_with_table, static_all, self._scenarios, self._count, tile)
+
+    def _compile_side_by_side(self, is_search: bool) -> None:
+        """Make the programs for the cells' and the users' rates at once, as they run in turn."""
+        link = self._plan.link
+        of_cells = (optimum, "golden") if is_search else (programs.sum_rate,)
+
+        def compile_one(call: tuple[Any, ...]) -> None:
+            static = call[0], link, self._model, *call[1:]
+            with pinned_settings(self._plan.precision):
+                self._devices.compile(_with_table, static, self._scenarios, self._tile(link))
+
+        list(on_threads(compile_one, [of_cells, (programs.user_rates,)], 2))
+
+    def _tile(self, table: _Table) -> int:
+        """A small sweep pays for a whole tile, so costly models get smaller ones."""
+        model, users = self._model, max(self._users * self._plan.layers, 16)
+        costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
+        tile = self._devices.tile(users * 4 ** (costly + (table is not None)), self._expected)
+        is_coverage = table is not None and len(table) == 1
+        if looks_up(model, self._dtype) and not (is_coverage or self._devices.is_brief):
+            return max(tile, _CELLS_A_TABLE)
+        return tile
 
     def _simulated(self, program: Callable[..., Any], table: _Table, draws: int) -> Any:
         def rows_at(row: np.ndarray) -> tuple[np.ndarray, Scenarios]:
@@ -260,7 +274,3 @@ def _pilot(rows: tuple[Array, Scenarios], table: _Table, draws: int, model: Mode
 
     chosen: Array = jax.vmap(best)(rows)
     return chosen
-
-
-def _jain(rows: tuple[Array, Array]) -> Array:
-    return jain_index(rows[0], present=rows[1])

@@ -89,7 +89,8 @@ class Fit(NamedTuple):
 def fit_deployment(deployment: Deployment, layers: int) -> Fit:
     """Measure the channels of some users of its own, each from its loudest cell."""
     index = np.array([_FIT_STREAM])
-    found = deployment.run(Devices.in_use(), _fit, (layers,), deployment.backoff_db, index)
+    devices = Devices.in_use().for_all_of(work=_FIT_LINKS)
+    found = deployment.run(devices, _fit, (layers,), deployment.backoff_db, index)
     return Fit(round(float(found[0][0]), 1), [round(float(x), 3) for x in found[1][0]])
 
 

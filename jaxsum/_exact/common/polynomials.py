@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.fusion import repeated, stored
+from jaxsum._backend.fusion import repeated, stored, unrolls
 from jaxsum._backend.layout import on_cpu
 
 _FACTORS_A_PASS = 4  # A polynomial goes through memory once for so many.
@@ -93,7 +93,7 @@ def _times(polynomial: Array, taps: list[Array]) -> Array:
         terms = (shifted(product, power) * row for power, row in enumerate(rows))
         return functools.reduce(jnp.add, terms), None
 
-    if len(taps[0]) > _MOST_PASSES_WRITTEN_OUT:
+    if not unrolls(len(taps[0]), _MOST_PASSES_WRITTEN_OUT):
         return lax.scan(one_pass, polynomial, taps)[0]
     for some in zip(*map(jnp.unstack, taps), strict=True):  # A loop would copy what it carries.
         polynomial = stored(one_pass(polynomial, list(some))[0])
@@ -104,7 +104,7 @@ def lanewise_product(left: Array, right: Array) -> Array:
     """`[I, J, ...]`, from `[I, C, ...]` and `[C, J, ...]`."""
     if len(right) > _MOST_TERMS_WRITTEN_OUT and min(len(left), right.shape[1]) > 1:
         return jnp.einsum("ic...,cj...->ij...", left, right, precision="highest")
-    if not on_cpu() or len(right) > _MOST_TERMS_WRITTEN_OUT:
+    if not (on_cpu() and unrolls(len(right), _MOST_TERMS_WRITTEN_OUT)):
         return (left[:, :, None] * right[None]).sum(1)
     pairs = zip(jnp.unstack(stored(left), axis=1), stored(right), strict=True)
     terms = (repeated(x, 1, len(y)) * repeated(y, 0, len(x)) for x, y in pairs)

@@ -47,6 +47,11 @@ class Rule:
     highest_fading: float
     """A user of scale c has no mass above c times this."""
 
+    @property
+    def fadings(self) -> np.ndarray:
+        """The nodes as values of z, for a user whose own fading sets the anchor."""
+        return self.lowest_fading * self.levels
+
     def count(self, largest_scale: Array) -> Array:
         """Nodes needed by a scenario whose largest scale, in anchors, is this."""
         steps = (jnp.log(largest_scale) + math.log(self.highest_fading)) / self.step

@@ -8,7 +8,7 @@ then that of the pole's own term, which is known exactly, and is put right.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.elementary import is_single, logarithm
+from jaxsum._backend.layout import is_brief
 from jaxsum._exact.common.polynomials import gauss_legendre, repeated_trials
 from jaxsum._model.arguments import for_each_user
 
@@ -107,13 +108,20 @@ def pole_integral(
     assert alignment.at_nodes is not None
     assert alignment.normaliser is not None
     rule = _gauss_rule(antennas, is_single(v))
-    integral = pole_alone = jnp.zeros_like(v)
-    for j, (node, weight) in enumerate(
-        zip(rule.nodes.tolist(), rule.weights.tolist(), strict=True)
-    ):
+
+    def at_node(node: Any, weight: Any, profile: Profile) -> tuple[Array, Array]:
         kernel = weight / (1 - node + node * one_plus_v)
-        integral += kernel * smooth(Profile(*(column[j] for column in alignment.at_nodes)))
-        pole_alone += kernel
+        return kernel * smooth(profile), kernel
+
+    if is_brief():
+        nodes, weights = (x.astype(v.dtype) for x in rule[:2])
+        terms = jax.vmap(at_node)(nodes, weights, alignment.at_nodes)
+        integral, pole_alone = (x.sum(0) for x in terms)
+    else:  # Written out, the sum fuses with the kernel around it.
+        integral = pole_alone = jnp.zeros_like(v)
+        for j, node in enumerate(zip(rule.nodes.tolist(), rule.weights.tolist(), strict=True)):
+            whole, alone = at_node(*node, Profile(*(x[j] for x in alignment.at_nodes)))
+            integral, pole_alone = integral + whole, pole_alone + alone
     near = (v * rule.near > 1) | (v * (1 + rule.near) < -1)
     pole = -1 / jnp.where(near, v, 1 / rule.near)
     residue = smooth(_profile(pole, alignment.bound, alignment.normaliser, antennas))

@@ -40,11 +40,12 @@ class GroupCoverage:
         self._alpha, self._model, self._users = scenarios.alpha, model, len(scenarios.gains)
         cell, quadrature, self._band = place_for_band(scenarios, model, rough)
         self._present, self._rule = cell.present, quadrature.rule
-        self._table = _zf_transforms(self._band, model.antennas, model.max_users)
+        self._table = zf_transforms(self._band, model.antennas, model.max_users)
         is_there = scenarios.gains > 0
         self._windows, fading = lay_windows(cell.scales, is_there, self._rule, model.antennas)
         log_snr = jnp.log(jnp.maximum(2 * cell.snr, 1e-30)).T
-        self._inversion = Inversion.of(self._band, log_level(scenarios.sinr_db).T, log_snr, fading)
+        levels, origin = log_level(scenarios.sinr_db).T, stored(log_snr + jnp.log(fading))
+        self._inversion = Inversion.of(self._band, levels, log_snr, origin)
 
     def by_user(self) -> Array:
         """`[K, T, B]`."""
@@ -120,8 +121,8 @@ def _sum_of_products(left: Planar, right: Planar) -> Planar:
 
 
 @functools.cache
-def _zf_transforms(band: Band, antennas: int, max_users: int) -> tuple[np.ndarray, Warp]:
-    """`[positions, 2F, D]`, the real parts and then the imaginary ones."""
+def zf_transforms(band: Band, antennas: int, max_users: int) -> tuple[np.ndarray, Warp]:
+    """E[(β / n)^iω] as Chebyshev series in α, `[positions, 2F, D]`, with the real parts first."""
     tolerance, thresholds = (1e-5, 96) if band.negligible > 1e-8 else (1e-7, 192)
     warp = Warp(tolerance / 100, 4 / antennas)
     points, to_series = chebyshev_points(thresholds)

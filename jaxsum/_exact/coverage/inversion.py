@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._backend.elementary import phasor
-from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
 from jaxsum._exact.coverage.transform import Band
 
@@ -26,11 +25,10 @@ class Inversion(NamedTuple):
     """Whether it lies below, where everybody who is served is covered."""
 
     @classmethod
-    def of(cls, band: Band, levels: Array, log_snr: Array, fading: Array) -> "Inversion":
-        """For `levels` `[B, T]`, and transforms about this `fading`, `[B, K]`."""
+    def of(cls, band: Band, levels: Array, log_snr: Array, origin: Array) -> "Inversion":
+        """For log SINRs `levels`, `[B, T]`. Each user's φ counts from the log SINR `origin`."""
         cycles = band.cycles.astype(levels.dtype)
         weights = Planar.constant(band.weights[None, None], levels.dtype)
-        origin = stored(log_snr + jnp.log(fading))
         of_user = Planar(*phasor(origin[..., None] * cycles[None, None])) * weights
         of_level = Planar(*phasor(-levels[:, None] * cycles[None, :, None]))
         x = levels[:, None] - log_snr[..., None]

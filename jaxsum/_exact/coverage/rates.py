@@ -20,11 +20,6 @@ from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 
 
-def _steps(scenarios: Scenarios) -> Array:
-    assert scenarios.link_rates is not None
-    return jnp.diff(scenarios.link_rates, axis=0, prepend=0)
-
-
 class _Throughput(Kernels):
     @abc.abstractmethod
     def _cover(self, scenarios: Scenarios, rough: bool = False) -> PairCoverage | GroupCoverage:
@@ -36,7 +31,7 @@ class _Throughput(Kernels):
     def user_rates(self, scenarios: Scenarios, rough: bool = False) -> UserRates:
         covered = self._cover(scenarios, rough)
         share = jnp.where(scenarios.gains > 0, covered.shares(), 0)
-        return UserRates((covered.by_user() * _steps(scenarios)[None]).sum(1), share)
+        return UserRates((covered.by_user() * scenarios.link_steps[None]).sum(1), share)
 
     @property
     def memory_by_user(self) -> MemoryEstimate:
@@ -81,11 +76,11 @@ class PairThroughput(_Throughput):
         return _PointByPoint(self.sum_rate, scenarios)
 
     def sum_rate(self, scenarios: Scenarios) -> Array:
-        rate = (self._whole(scenarios).in_all() * _steps(scenarios)).sum(0)
+        rate = (self._whole(scenarios).in_all() * scenarios.link_steps).sum(0)
         return jnp.where(scenarios.gains.max(0) > 0, rate, 0)
 
     def rate_terms(self, scenarios: Scenarios) -> RateTerms:
-        whole, steps = self._whole(scenarios), _steps(scenarios)
+        whole, steps = self._whole(scenarios), scenarios.link_steps
         steps = jnp.where(scenarios.gains.max(0, keepdims=True) > 0, steps, 0)
         return as_terms(Parts(*((x * steps).sum(0) for x in whole.parts())), whole.threshold)
 
@@ -108,7 +103,7 @@ class GroupThroughput(_Throughput):
         return GroupCoverage(scenarios, self.model, rough)
 
     def curve(self, scenarios: Scenarios) -> Curve:
-        return self._cover(scenarios).curve(_steps(scenarios))
+        return self._cover(scenarios).curve(scenarios.link_steps)
 
 
 def _memory_by_user(users: int, levels: int, model: Model, dtype: np.dtype) -> MemoryEstimate:

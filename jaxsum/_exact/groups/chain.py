@@ -56,25 +56,44 @@ def position_chances(test: Test, present: Array, ranks: int) -> Array:
 
     W[r, i, n] = P(0 → i − 1 in r − 1 steps) · p_(i−1) · P(i → n in K − r steps)
     """
-    place, size = positions(len(test.passing) - 1)
     is_present = jnp.arange(ranks, dtype=present.dtype)[:, None, None] < present[None, None]
+    return joining_chances(test, ranks) * final_chances(test, is_present)
 
-    def before(served: Array, _: None) -> tuple[Array, Array]:
+
+def joining_chances(test: Test, ranks: int) -> Array:
+    """`[ranks, positions, B]`, the chance that rank r is served in place i."""
+
+    def next_rank(served: Array, _: None) -> tuple[Array, Array]:
         joining = served * test.passing[:-1]
         return served * test.failing[:-1] + _one_more(joining), joining
 
-    staying = test.failing[size]
-    growing = test.passing[size - 1] * (size > place).astype(present.dtype)[:, None]
+    place, nobody = positions(len(test.passing) - 1)[0], jnp.zeros_like(test.passing[:-1])
+    return lax.scan(next_rank, nobody.at[0].set(1), length=ranks)[1][:, place - 1]
 
-    def after(final: Array, here: Array) -> tuple[Array, Array]:
+
+def final_chances(test: Test, is_present: Array) -> Array:
+    """`[ranks, positions, B]`, the chance that the ranks after r take the set from i users to n."""
+    (place, size), dtype = positions(len(test.passing) - 1), test.passing.dtype
+    staying = test.failing[size]
+    growing = test.passing[size - 1] * (size > place).astype(dtype)[:, None]
+
+    def previous_rank(final: Array, here: Array) -> tuple[Array, Array]:
         onward = final * staying + _one_more(final) * growing
         return jnp.where(here, onward, final), jnp.where(here, final, 0)
 
-    nobody = jnp.zeros_like(test.passing[:-1]).at[0].set(1)
-    as_it_is = jnp.broadcast_to((size == place).astype(present.dtype)[:, None], staying.shape)
-    joining = lax.scan(before, nobody, length=ranks)[1]
-    final = lax.scan(after, as_it_is, is_present, reverse=True)[1]
-    return joining[:, place - 1] * final
+    as_it_is = jnp.broadcast_to((size == place).astype(dtype)[:, None], staying.shape)
+    return lax.scan(previous_rank, as_it_is, is_present, reverse=True)[1]
+
+
+def width_of_test(served: float, antennas: int) -> float:
+    """The standard deviation of the log-odds of Beta(n, M − n), with n users `served`."""
+    return math.sqrt(1 / served + 1 / (antennas - served))
+
+
+def sharpness_of_tests(odds: float, users: int, model: Model) -> float:
+    """Points for each unit of the log-odds of a that show every bend of a rate near `odds`."""
+    served = min(max(model.antennas / (1 + math.exp(-odds)), 1), model.max_users - 1)
+    return (2 + 0.25 * math.log(users)) / width_of_test(served, model.antennas)
 
 
 def _one_more(by_number: Array) -> Array:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,6 +13,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from jaxsum._backend.keywords import lists_keywords, refuse_given, warn
+from jaxsum._backend.layout import compiling_threads
 from jaxsum._backend.threads import on_threads
 from jaxsum._model.checks import warn_of_mean_snr
 from jaxsum._model.choices import ADMISSIONS, MOST_LAYERS, check_count, check_name
@@ -35,7 +36,7 @@ from jaxsum._workflows.compare.methods import (
     scheme_of,
 )
 from jaxsum._workflows.compare.prediction import measure
-from jaxsum._workflows.compare.study import Study, as_tables
+from jaxsum._workflows.compare.study import MethodResult, Study, as_tables
 from jaxsum._workflows.keywords import CompareKeywords, FilePath
 from jaxsum._workflows.link_budget import DEFAULT_SNR_DB
 from jaxsum._workflows.outputs import check_outputs
@@ -125,13 +126,8 @@ def compare(
     warn_of_mean_snr(bench.strongest[:, None], np.array([min(snrs), max(snrs)]))
 
     measured = measure(channels.values, layers)
-    study, findings = Study(channels, bench, measured, snrs, alphas, served, admit), []
-    wanted = list(itertools.product(methods, snrs))
-    with contextlib.closing(on_threads(lambda x: study.run(*x), wanted, 1)) as found:
-        for finding in found:
-            findings.append(finding)
-            if progress is not None:
-                progress(len(findings), len(wanted))
+    study = Study(channels, bench, measured, snrs, alphas, served, admit)
+    findings = _run_all(study, list(itertools.product(methods, snrs)), progress)
     summary, rows, curves = as_tables(findings)
     if out is not None:
         with table_file(Path(out)) as write:
@@ -147,6 +143,22 @@ def compare(
         device=str(bench.devices),
         notes=notes + tuple(study.notes),
     )
+
+
+def _run_all(study: Study, wanted: list[tuple[str, float]], progress: Any) -> list[MethodResult]:
+    """Tune each method at each SNR side by side, and then time them one at a time."""
+    steps = itertools.count(1)
+
+    def each(work: Callable[[Any], Any], items: list[Any], threads: int) -> Iterator[Any]:
+        with contextlib.closing(on_threads(work, items, threads)) as results:
+            for result in results:
+                done, is_half_done = divmod(next(steps), 2)
+                if progress is not None and not is_half_done:
+                    progress(done, len(wanted))
+                yield result
+
+    tuned = list(each(lambda pair: study.tune(*pair), wanted, compiling_threads()))
+    return list(each(study.run, tuned, 1))
 
 
 def _channels(source: Any, keywords: Mapping[str, Any], seed: int) -> tuple[Channels, float]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jaxsum._backend.batching import map_rows
-from jaxsum._backend.devices import Devices
+from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._backend.planar import Planar
 from jaxsum._baselines.api import ITERATIONS, capacity_batch, wmmse_batch
 from jaxsum._model.arguments import Scenarios
@@ -92,11 +92,13 @@ class Bench:
             reals = np.tile(alphas, (len(draw), 1)), snr_db + self._shift_db[draw], weights[draw]
             return self.channels[draw], *(x.astype(self._precision) for x in reals)
 
-        draws = len(self.channels)
-        tile = min(self.devices.tile(self.channels[0].size, draws), draws)
-        with jax.enable_x64(self._precision == "float64"):
+        draws, size = len(self.channels), self.channels[0].size
+        # What is timed gets the compiler's full effort, however little work there is.
+        devices = self.devices.for_all_of(draws * size) if len(alphas) > 1 else self.devices
+        tile = min(devices.tile(size, draws), draws)
+        with pinned_settings(self._precision):
             found = np.array(
-                self.devices.run(_sum_rates, (model or method,), rows_at, count or draws, tile)
+                devices.run(_sum_rates, (model or method,), rows_at, count or draws, tile)
             )
         if len(alphas) > 1:  # Where users were nearly in each other's span, beams keep the digits.
             for column in np.flatnonzero(np.isnan(found).any(0)).tolist():
@@ -106,8 +108,7 @@ class Bench:
     def timed(
         self, method: str, model: Model | None, snr_db: float, alpha: float
     ) -> tuple[np.ndarray, float]:
-        """The sum rates `[draws]` at one α, and the seconds that they take once compiled."""
-        self.rates(method, model, snr_db, [alpha], count=1)
+        """The sum rates `[draws]` at one α, and the seconds that they take."""
         start = time.perf_counter()
         return self.rates(method, model, snr_db, [alpha])[:, 0], time.perf_counter() - start
 

@@ -1,11 +1,12 @@
 """What the exact model predicts for given channels, once their dimensions are measured."""
 
-import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
+from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._exact import api as exact
 from jaxsum._model.choices import MAX_ANTENNAS, MOST_SERVED_EXACTLY, MOST_USERS_OF_A_GROUP, Model
 from jaxsum._simulation.dimensions import effective_dimensions, measure_fit
@@ -46,7 +47,12 @@ def measure(channels: np.ndarray, layers: int) -> Measured:
 
 
 def predict(
-    gains: np.ndarray, snr_db: Sequence[float], scheme: str, model: Model, measured: Measured
+    devices: Devices,
+    gains: np.ndarray,
+    snr_db: Sequence[float],
+    scheme: str,
+    model: Model,
+    measured: Measured,
 ) -> Prediction | None:
     """The prediction for a scheduler's `model`, from `[drops, K]`. None where no rate is exact."""
     if measured.dimensions is None:
@@ -62,17 +68,22 @@ def predict(
         return None
     gains = gains[:: -(-len(gains) // _MOST_DROPS)]
     scale = gains.max()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the strongest user")  # The channels have warned.
-        rates = exact.sum_rate_grid(
-            np.where(gains > 0, np.maximum(gains / scale, 1e-20), 0),
-            ALPHAS,
-            np.add(snr_db, 10 * np.log10(scale)),
-            scheme=scheme,
-            antennas=model.antennas,
-            dimensions=dimensions,
-            max_users=served,
-            admit=model.admit,
-            layer_gains=measured.layer_gains,
-        )
-    return Prediction(served, np.asarray(rates).mean(0, dtype=float))
+    gains = np.where(gains > 0, np.maximum(gains / scale, 1e-20), 0)
+    shared = np.add(snr_db, 10 * np.log10(scale)), measured.layer_gains
+
+    def rows_at(drop: np.ndarray) -> list[np.ndarray | None]:
+        repeated = (None if x is None else np.tile(x, (len(drop), 1)) for x in shared)
+        return [gains[drop], *repeated]
+
+    size = {"antennas": model.antennas, "dimensions": dimensions, "max_users": served}
+    keywords = tuple({"scheme": scheme, "admit": model.admit, **size}.items())
+    devices = devices.for_all_of(gains.size * layers * len(snr_db))
+    with pinned_settings("float32"):
+        rates = devices.run(_on_the_grid, keywords, rows_at, len(gains), tile=len(gains))
+    return Prediction(served, rates.mean(0, dtype=float))
+
+
+def _on_the_grid(rows: list[Any], *keywords: tuple[str, Any]) -> Array:
+    gains, snr_db, layer_gains = rows
+    factors = None if layer_gains is None else layer_gains[0]
+    return exact.sum_rate_grid(gains, ALPHAS, snr_db[0], layer_gains=factors, **dict(keywords))

@@ -1,6 +1,5 @@
 """One method at one SNR: its best α, what another α loses, and the exact model's error."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from jaxsum._backend.threads import once_for_each
 from jaxsum._model.choices import MOST_SERVED_EXACTLY, Model
 from jaxsum._workflows.compare.channels import Channels
 from jaxsum._workflows.compare.methods import (
@@ -30,6 +30,13 @@ _SUMMARY = pa.schema({"method": "string"} | dict.fromkeys(_MEASURES, "float64"))
 _CURVES = pa.schema(
     {"method": "string"} | dict.fromkeys(("snr_db", "alpha", "sum_rate", "exact_rate"), "float64")
 )
+
+
+class Tuned(NamedTuple):
+    """One method at one SNR, before it is timed."""
+
+    summary: dict[str, Any]
+    curve: list[dict[str, Any]]
 
 
 class MethodResult(NamedTuple):
@@ -62,11 +69,14 @@ class Study:
         self._chooses = ~self._judges if length > 1 else self._judges
         self._measured = measured
         self.notes = ["α is chosen and judged on the same single draw"] * (length == 1)
-        self._predict = functools.cache(self._prediction)
+        self._predict = once_for_each(self._prediction)
 
-    def run(self, method: str, snr_db: float) -> MethodResult:
-        """Everything that is reported of this method at this SNR."""
-        model = None if method in BASELINES else model_of(method, *self._size)
+    def _model(self, method: str) -> Model | None:
+        return None if method in BASELINES else model_of(method, *self._size)
+
+    def tune(self, method: str, snr_db: float) -> Tuned:
+        """Choose this method's α at this SNR, and compile it. Threads may do this side by side."""
+        model = self._model(method)
         row: dict[str, Any] = {"method": method, "snr_db": snr_db, "alpha": None}
         curve: list[dict[str, Any]] = []
         if model is not None and scheme_of(method) in WITH_THRESHOLD:
@@ -84,9 +94,15 @@ class Study:
                 if (limited := model._replace(max_users=prediction.max_users)) != model:
                     scan = self._bench.rates(method, limited, snr_db, columns)
                 row |= self._against_exact(scan, exact)
-        rates, seconds = self._bench.timed(method, model, snr_db, row["alpha"] or 0.0)
-        row |= {"sum_rate": rates.mean(dtype=float), "stderr": _stderr(rates), "seconds": seconds}
-        return MethodResult(row, rates, curve)
+        self._bench.rates(method, model, snr_db, [0.0], count=1)
+        return Tuned(row, curve)
+
+    def run(self, tuned: Tuned) -> MethodResult:
+        """The rates of all draws at the chosen α. They are timed, so nothing else may run."""
+        method, snr_db, alpha = (tuned.summary[name] for name in ("method", "snr_db", "alpha"))
+        rates, seconds = self._bench.timed(method, self._model(method), snr_db, alpha or 0.0)
+        found = {"sum_rate": rates.mean(dtype=float), "stderr": _stderr(rates), "seconds": seconds}
+        return MethodResult(tuned.summary | found, rates, tuned.curve)
 
     def _thresholds(self, scan: np.ndarray, alphas: np.ndarray) -> dict[str, Any]:
         chosen, judged = scan[self._chooses].mean(0, dtype=float), scan[self._judges].astype(float)
@@ -106,7 +122,7 @@ class Study:
     def _prediction(self, scheme: str, model: Model) -> Prediction | None:
         if self._gains is None or scheme not in RANKED:
             return None
-        found = predict(self._gains, self._snrs, scheme, model, self._measured)
+        found = predict(self._bench.devices, self._gains, self._snrs, scheme, model, self._measured)
         note = f"the exact columns are for up to {MOST_SERVED_EXACTLY} served, on both sides"
         if found is not None and found.max_users < model.max_users and note not in self.notes:
             self.notes.append(note)

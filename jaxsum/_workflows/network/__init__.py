@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from jaxsum._backend.keywords import declared, lists_keywords, refuse_given
+from jaxsum._exact.dispatch import looks_up
 from jaxsum._model.choices import MAX_USERS
 from jaxsum._reading.options import read_options
 from jaxsum._reading.places import LAYOUT_KEYWORDS, Places, read_places, warn_of_amplifying
@@ -20,6 +21,7 @@ from jaxsum._workflows.keywords import FileKeywords, FilePath, NetworkKeywords, 
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
 from jaxsum._workflows.network import maps
 from jaxsum._workflows.network.carriers import joined, running_each, stacked
+from jaxsum._workflows.network.cell_sizes import CellSizes
 from jaxsum._workflows.network.job import NetworkJob
 from jaxsum._workflows.network.source import Drops
 from jaxsum._workflows.network.summary import NetworkResult, NetworkTally
@@ -202,7 +204,8 @@ def _evaluate(
 ) -> NetworkResult:
     survey, heard_db = source.survey(), [x - (plan.tx_dbm or 0) for x in plan.snr_db]
     if isinstance(source, Drops):
-        places, most, on_channels = source.places, source.most_in_a_cell, None
+        places, histogram, on_channels = source.places, source.size_histogram, None
+        most = len(histogram) - 1
         strongest, gains_a_drop = places.gains.max(), source.cells * source.users
         about_cells, is_counted = (
             places.cell_names and pa.table({"cell_name": places.cell_names}),
@@ -212,14 +215,16 @@ def _evaluate(
         first = source.first_drops(heard_db, loads)
         places, on_channels, gains_a_drop = Places(np.empty((0, 0))), source.to_simulate(plan), 0
         most = min(source.users, int(1.25 * (first.position.max() + 1)))
+        histogram = np.bincount(np.concatenate([np.bincount(x) for x in first.cell[:, 0]]))
         strongest = np.median(first.gain * first.noise)
         about_cells, is_counted = source.area.about_cells(), source.area.is_counted
         if first.position.max() >= MAX_USERS:
             raise ValueError(f"a cell has more than {MAX_USERS:,} users: draw fewer with --users")
-    room = -(-most // 8) * 8  # So that like networks share a program.
-    check_size(plan, room, None)
+    is_padding_cheap = all(looks_up(x, plan.precision) or not x.serves_groups for x in plan.models)
+    cell_sizes = CellSizes.of(histogram, most, is_padding_cheap)
+    check_size(plan, cell_sizes.limits[-1], None)
     check_weights(plan, survey.spread)
-    sizes = source.drops, source.users, room
+    sizes = source.drops, source.users, cell_sizes
     job = NetworkJob(plan, loads, about_cells, *sizes, alphas, on_channels, is_counted)
     if max(job.rows_per_scenario, gains_a_drop) * (running.chunk_size or 1) > MOST_CHUNK_VALUES:
         raise ValueError("a chunk would be too large: lower --chunk-size, --users or the settings")

@@ -12,7 +12,8 @@ from jaxsum._network.evaluator import Attachment
 from jaxsum._runner.job import Chunk, Job
 from jaxsum._workflows.channel_simulation import simulate_drop
 from jaxsum._workflows.deployment import Deployment
-from jaxsum._workflows.evaluation import evaluate, work_of
+from jaxsum._workflows.evaluation import Results, evaluate, work_of
+from jaxsum._workflows.network.cell_sizes import CellSizes, padded_size
 from jaxsum._workflows.network.summary import NetworkTally
 from jaxsum._workflows.plan import Plan, with_throughput
 from jaxsum._workflows.sweep.job import SweepJob
@@ -51,8 +52,7 @@ class NetworkJob(Job):
     """The columns that say which cell it is, a row each."""
     drops: int
     users: int
-    room: int
-    """The users that each cell is padded to, unless one has more."""
+    sizes: CellSizes
     alphas: tuple[float, ...] | None = None
     """Each cell's tuned threshold."""
     on_channels: Deployment | None = None
@@ -66,12 +66,12 @@ class NetworkJob(Job):
 
     def chunk_size(self, devices: Devices) -> int:
         cells = len(self.load)
-        by_work = SweepJob(self.plan, self.room).chunk_size(devices) // cells
+        by_work = SweepJob(self.plan, self.sizes.limits[-1]).chunk_size(devices) // cells
         by_memory = _GAINS_A_CHUNK // (cells * self.users)
         return 1 if self.on_channels else max(1, min(by_work, by_memory))
 
     def work(self, scenarios: int) -> int:
-        return work_of(self.plan, scenarios * len(self.load), self.room)
+        return work_of(self.plan, scenarios * len(self.load), self.sizes.limits[0])
 
     def tally(self) -> NetworkTally:
         counted = np.ones(len(self.load), bool) if self.is_counted is None else self.is_counted
@@ -118,13 +118,14 @@ class NetworkJob(Job):
     ) -> dict[str, Any]:
         """Each column at one SNR, as `[drops, models, points, users]`, from `[drops, users]`."""
         plan, cells = dataclasses.replace(self.plan, snr_db=(snr_db,)), len(self.load)
-        drops, room = len(users.cell), max(self.room, int(users.position.max()) // 8 * 8 + 8)
+        drops = len(users.cell)
+        room = max(self.sizes.limits[-1], padded_size(int(users.position.max()) + 1))
         # The cells of all drops stand in one batch.
         pooled = users._replace(cell=users.cell + cells * np.arange(drops)[:, None])
         batch = Chunk(start * cells, pooled.packed(users.gain, drops * cells, room))
         alphas = None if self.alphas is None else np.tile(self.alphas, drops)
         exact = plan if self.on_channels is None else plan.for_thresholds(room)
-        by_model = evaluate(exact, devices, size * cells, batch, alphas)
+        by_model = self._by_size(exact, devices, size * cells, batch, alphas)
         row = pooled.cell[:, None] * plan.points + np.arange(plan.points)[:, None]
 
         def of_cells(values: np.ndarray | None) -> np.ndarray:
@@ -144,6 +145,22 @@ class NetworkJob(Job):
         if self.on_channels is not None:
             found |= self._simulated(plan, devices, start, users, found, room)
         return found | {"cell": np.broadcast_to(users.cell[:, None, None], found["rate"].shape)}
+
+    def _by_size(
+        self, plan: Plan, devices: Devices, size: int, batch: Chunk, alphas: np.ndarray | None
+    ) -> list[Results]:
+        """`evaluate`, with each class of cells padded no further than it needs."""
+        if plan.simulate:  # Its random streams depend on each cell's index and padding.
+            return evaluate(plan, devices, size, batch, alphas)
+        by_model, points = [Results() for _ in plan.models], np.arange(plan.points)
+        for users, share, cells in self.sizes.classes(np.count_nonzero(batch.gains, 1)):
+            work = work_of(self.plan, round(share * self.drops * len(self.load)), users)
+            some = Chunk(0, batch.gains[cells, :users]), None if alphas is None else alphas[cells]
+            found = evaluate(plan, devices.for_all_of(work), size, *some)
+            rows = (cells[:, None] * plan.points + points).ravel()
+            for whole, part in zip(by_model, found, strict=True):
+                whole.insert(part, rows, (len(batch) * plan.points, batch.gains.shape[1]))
+        return by_model
 
     def _simulated(
         self,

@@ -95,7 +95,8 @@ class Drops(Source):
             raise rows.table.fault(f"{available:,} {kind} are too few for --users {self.users:,}")
         if self.users * self.cells > MOST_SCENARIO_VALUES:
             raise self._crowded(f"{self.users:,} users in {self.cells:,} cells are too many")
-        self.most_in_a_cell = 0
+        self.size_histogram: np.ndarray = np.zeros(1)
+        """Once surveyed: how many cells of all drops have 0, 1, 2, ... users."""
 
     def attenuate(self, backoff_db: np.ndarray) -> None:
         """Lower each cell's power by so many dB."""
@@ -118,15 +119,13 @@ class Drops(Source):
             yield start, self._covered[np.sort(chosen)]
 
     def survey(self) -> Survey:
-        serving = self.places.gains.argmax(1)
+        serving, histogram = self.places.gains.argmax(1), np.zeros(MAX_USERS + 1)
         for _, origins in self._origins(max(1, (1 << 18) // max(self.users, self.cells))):
-            positions = serving[origins] + self.cells * np.arange(len(origins))[:, None]
-            self.most_in_a_cell = max(
-                self.most_in_a_cell, int(np.bincount(positions.ravel()).max())
-            )
-        if self.most_in_a_cell > MAX_USERS:
-            most = f"{self.most_in_a_cell:,} users, past the limit of {MAX_USERS:,}"
-            raise self._crowded(f"a cell has {most}")
+            cells = serving[origins] + self.cells * np.arange(len(origins))[:, None]
+            if (most := (sizes := np.bincount(cells.ravel())).max()) > MAX_USERS:
+                raise self._crowded(f"a cell has {most:,} users, past the limit of {MAX_USERS:,}")
+            histogram += np.bincount(sizes, minlength=len(histogram))
+        self.size_histogram = np.trim_zeros(histogram, "b")
         strongest = self.places.gains.max(1)[self._covered]
         return Survey(self.drops, float(strongest.max() / strongest.min()))
 

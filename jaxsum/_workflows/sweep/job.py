@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from jaxsum._backend.devices import Devices
+from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._model.fairness import jain_index
 from jaxsum._runner.job import Chunk, Job, Piece, Source
 from jaxsum._runner.runner import Running, run
@@ -55,7 +55,17 @@ class SweepJob(Job):
         by_model = evaluate(plan, devices, size, chunk)
         if self.on_channels is not None:
             self._simulate(self.on_channels, devices, chunk, by_model)
+        for results in by_model if plan.per_user else ():
+            results.jain_index = self._jain_index(devices, size, chunk, results.user_rates)
         return _as_rows(self.plan, chunk, by_model)
+
+    def _jain_index(self, devices: Devices, size: int, chunk: Chunk, rates: Any) -> Any:
+        def rows_at(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return rates[row], chunk.gains[row // self.plan.points] > 0
+
+        tile = tile_rows(devices, self.users, None, size * self.plan.points)
+        with pinned_settings(self.plan.precision):
+            return devices.run(_jain_of_rows, (), rows_at, len(rates), tile)
 
     def _simulate(
         self, deployment: Deployment, devices: Devices, chunk: Chunk, by_model: Sequence[Results]
@@ -75,7 +85,7 @@ class SweepJob(Job):
             by_user, rate, stderr = (np.array(x, plan.precision) for x in zip(*found, strict=True))
             results.simulated_rate, results.simulated_stderr = rate[:, 0], stderr[:, 0]
             if plan.per_user and results.sum_rate is None:
-                results.user_rates, results.jain_index = by_user, np.asarray(jain_index(by_user))
+                results.user_rates = by_user
 
     def tally(self) -> SweepTally:
         return SweepTally(self.plan)
@@ -88,6 +98,10 @@ class SweepJob(Job):
             return self
         plan = dataclasses.replace(self.plan, exact_only_for_pairs=True)
         return dataclasses.replace(self, plan=plan, keeps_labels=not self.is_from_a_frame)
+
+
+def _jain_of_rows(rows: tuple[Any, Any]) -> Any:
+    return jain_index(rows[0], present=rows[1])
 
 
 def sweep_cells(

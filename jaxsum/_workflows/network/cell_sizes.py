@@ -1,0 +1,49 @@
+"""Cells sorted by their number of users, so that few are padded to the size of the largest."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_USUAL_SHARE = 0.9
+
+
+def padded_size(users: int) -> int:
+    """A multiple of 8, so that like networks share a program."""
+    return -(-users // 8) * 8
+
+
+class SizeClass(NamedTuple):
+    """The cells that are padded to one number of users."""
+
+    users: int
+    share: float
+    """About what share of all cells they are."""
+    cells: np.ndarray
+    """Their indices."""
+
+
+class CellSizes(NamedTuple):
+    """The numbers of users that cells are padded to. A cell's follows from its own size alone."""
+
+    limits: tuple[int, ...]
+    shares: tuple[float, ...]
+
+    @classmethod
+    def of(cls, histogram: np.ndarray, most: int, is_padding_cheap: bool) -> "CellSizes":
+        """From how many cells of some drops have 0, 1, 2, ... users. Each size is compiled anew."""
+        below = np.cumsum(histogram[1:]) / histogram[1:].sum()
+        limit = padded_size(1 + int(np.searchsorted(below, _USUAL_SHARE)))
+        limits = [min(limit * (2 if is_padding_cheap else 1), padded_size(most))]
+        while limits[-1] < most:
+            limits.append(min(2 * limits[-1], padded_size(most)))
+        shares = np.diff(below.take(np.array(limits) - 1, mode="clip"), prepend=0)
+        return cls(tuple(limits), tuple(shares.tolist()))
+
+    def classes(self, users: np.ndarray) -> Iterator[SizeClass]:
+        """Those of cells with so many `users`, but for the empty ones."""
+        limits, shares = np.array(self.limits), dict(zip(*self, strict=True))
+        fitting = limits.take(np.searchsorted(limits, users), mode="clip")
+        sizes = np.where(users > fitting, -(-users // 8) * 8, fitting) * (users > 0)
+        for size in np.unique(sizes[sizes > 0]).tolist():
+            yield SizeClass(size, shares.get(size, 0), np.flatnonzero(sizes == size))
