@@ -24,22 +24,20 @@ notebooks: $(VENV)/.has-dev
 
 # The benchmarks check their answers with the tests' oracle and lemmas.
 bench: $(VENV)/.with-sionna
-	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(BENCH_ARGS)
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.speed $(BENCH_ARGS)
 
 accuracy: $(VENV)/.has-bench
-	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_groups.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/accuracy_links.py
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.accuracy
 
 studies: $(VENV)/.with-sionna
-	PYTHONPATH=tests $(BIN)/python benchmarks/studies.py $(STUDY_ARGS)
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.studies $(STUDY_ARGS)
 
 # The CUDA compiler is large, so it has an environment of its own. No GPU is needed.
 GPU_VENV ?= $(VENV)-gpu
 gpu-report:
 	$(MAKE) --silent VENV=$(GPU_VENV) $(GPU_VENV)/.has-gpu-report
-	JAX_PLATFORMS=cpu JAX_ENABLE_COMPILATION_CACHE=0 PYTHONPATH=benchmarks \
-		$(GPU_VENV)/bin/python benchmarks/gpu/report.py $(REPORT_ARGS)
+	JAX_PLATFORMS=cpu JAX_ENABLE_COMPILATION_CACHE=0 \
+		$(GPU_VENV)/bin/python -m benchmarks.gpu.report $(REPORT_ARGS)
 
 $(BIN)/uv:
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

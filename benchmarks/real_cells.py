@@ -58,7 +58,28 @@ class Cell(NamedTuple):
         return self.simulated(scheme="weighted", weights=weights, csi_error=ERROR, link=NR)
 
 
-CELLS = {
+class FairCells(NamedTuple):
+    """Those of 100 drops of a network, with the users' SINRs as gains, padded to 16 users."""
+
+    layer_gains: tuple[float, ...] | None = None
+
+    @property
+    def gains(self) -> np.ndarray:
+        random = np.random.default_rng(0)
+        is_present = np.arange(16) < random.poisson(10, (5700, 1))
+        return (is_present * 10 ** random.normal(0.5, 0.9, is_present.shape)).astype("float32")
+
+    def rates_at_the_best_alpha(self) -> jax.Array:
+        """Each cell's sum of its users' rates."""
+        gains, model = self.gains, {"antennas": 32, "dimensions": 20, "max_users": 12}
+        model |= {"scheme": "cus", "admit": "span", "link": NR, "csi_error": 0.1}
+        model |= {"layer_gains": self.layer_gains} if self.layer_gains else {}
+        best = jaxsum.optimal_alpha(gains, 0.0, **model)
+        return jaxsum.user_rates(gains, best.alpha, 0.0, **model).rate.sum(1)
+
+
+CELLS: dict[str, Any] = {
+    "fair": FairCells(),
     "small": Cell(20, 8, 6, 256, 1 << 16),
     "middling": Cell(32, 32, 16, 1, 1 << 11),
     "large": Cell(64, 64, 16, 32, 1 << 12),

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from real_cells import UMA_FILE
-from timing import seconds
+from benchmarks.real_cells import UMA_FILE
+from benchmarks.speed.timing import seconds
 
 IMPORTS = "import jax.numpy, pyarrow.parquet, matplotlib.pyplot"
 Workload = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -53,7 +53,7 @@ def first_time(setup: str, call: str) -> float:
     """The seconds of a `call`, after this `setup`, in a new process with no cache."""
     code = f"""
 import sys, time, jax, jaxsum, numpy as np
-sys.path.append({str(Path(__file__).parent)!r})
+sys.path.append({str(Path(__file__).parents[1])!r})
 jax.config.update("jax_enable_compilation_cache", False)
 {setup}
 start = time.perf_counter()

@@ -37,6 +37,17 @@ def column(lines, name, dtype=float):
     return np.array(values, dtype)
 
 
+def ragged_cells(count, users):
+    """`hard_cells` of every size, with more of the thresholds and SNRs at which groups change."""
+    (gains, alpha, snr_db), random = hard_cells(count, users), np.random.default_rng(0)
+    alpha[::2] = random.uniform(0, 1, len(alpha[::2]))
+    alpha[1::8] = 1 - 10 ** random.uniform(-6, -1, len(alpha[1::8]))
+    alpha[3::8] = 10 ** random.uniform(-2.5, -0.5, len(alpha[3::8]))
+    snr_db[::3] = 90 + random.uniform(-10, 35, len(snr_db[::3]))
+    gains = -np.sort(-gains) * (np.arange(users) < random.integers(1, 2 * users, (count, 1)))
+    return random.permuted(gains, axis=1), alpha, snr_db
+
+
 def hard_cells(count, users, seed=0):
     """Gains, α and SNRs from all over the promised range, in numbers that float32 holds."""
     random = np.random.default_rng(seed)

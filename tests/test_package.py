@@ -69,7 +69,12 @@ def test_the_networks_simulation_uses_no_exact_rate():
 
 
 def test_only_the_table_of_paths_knows_the_fast_kernels():
-    fast = ("_exact.pairs.ladders", "_exact.pairs.averaged", "_exact.pairs.grid")
+    fast = (
+        "_exact.pairs.ladders",
+        "_exact.pairs.averaged",
+        "_exact.pairs.grid",
+        "_exact.lookup.rates",
+    )
     users = {x.name for x in PACKAGE.rglob("*.py") if any(y.startswith(fast) for y in imported(x))}
     assert users == {"dispatch.py", "averaged.py"}
 

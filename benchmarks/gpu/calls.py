@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import ShapeDtypeStruct
 
 import jaxsum
+from benchmarks.gpu.compiler import Nodes
+from benchmarks.real_cells import CELLS, ERROR, NR
 from jaxsum import tr38901
 from jaxsum._exact import programs
 from jaxsum._exact.common.placement import pooled_cell
@@ -24,11 +26,9 @@ from jaxsum._propagation.channels import Radio, aimed_links
 from jaxsum._propagation.seeds import Seed
 from jaxsum._search.optimum import optimum
 
-from compiler import Nodes
-from real_cells import CELLS, ERROR, NR
-
 _STANDARD = Model("mus", "zf", 2)
 _GROUP = CELLS["small"].group
+_FAIR = _GROUP | {"scheme": "cus", "layer_gains": (2.6, 1.0)}
 _ALPHAS, _SNRS_DB = jnp.linspace(0, 1, 11), jnp.linspace(0, 30, 7)
 
 
@@ -95,6 +95,10 @@ def _weighted_search(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:
 def _real_cell(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
     real = {"scheme": "weighted", "weights": gains**0.2, "csi_error": ERROR, "link": NR}
     return jaxsum.user_rates(gains, alpha, snr_db, **real, **_GROUP)
+
+
+def _fair_cells(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    return jaxsum.user_rates(gains, alpha, snr_db, **_FAIR, link=NR)
 
 
 def _simulate_groups(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
@@ -167,6 +171,7 @@ _DIFFERENTIABLE = [
         nodes=_nodes_of_a_grid,
     ),
     Call("user_rates, real cell", _real_cell, 1 << 12, 20),
+    Call("user_rates, lookup", _fair_cells, 1 << 14),
     Call("jain_index", lambda gains, *_: jaxsum.jain_index(gains)),
 ]
 _SIMULATE = Call(
@@ -193,6 +198,7 @@ CALLS = [
     Call(
         "optimal_alpha, groups", lambda g, _, s: jaxsum.optimal_alpha(g, s, **_GROUP), 1 << 14, 20
     ),
+    Call("optimal_alpha, lookup", lambda g, _, s: jaxsum.optimal_alpha(g, s, **_FAIR), 1 << 14),
     *(x for call in _DIFFERENTIABLE for x in (call, call.gradient())),
     Call("fair_weights", lambda gains, _, snr_db: jaxsum.fair_weights(gains, snr_db), 1 << 12),
     _SIMULATE,

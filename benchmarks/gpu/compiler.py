@@ -13,7 +13,7 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-import machine_code
+from benchmarks.gpu import machine_code
 
 Nodes = dict[str, tuple[int, int]]
 """By a loop's name, the nodes that it must pass, and how many a row of its table holds."""

@@ -9,12 +9,11 @@ from pathlib import Path
 
 import jax
 
-from jaxsum._backend.layout import gpu_layout
+from benchmarks import workloads
+from benchmarks.gpu import compiler
+from benchmarks.gpu.calls import CALLS, Call
+from jaxsum._backend.tiling import gpu_tiling
 from jaxsum._model.arguments import Scenarios
-
-import compiler
-import workloads
-from calls import CALLS, Call
 
 RECORD = Path(__file__).with_name("counts.json")
 GPUS = ("A100", "T4", "H100")
@@ -58,7 +57,7 @@ def throughput_bound(row: Row, gpu: compiler.Gpu) -> float:
 
 def regressions(call: Call, row: Row, recorded: Row | None) -> Iterator[str]:
     """The counts that are worse than the recorded ones, or past the memory budget."""
-    if row["scratch"] * call.scenarios > gpu_layout().budget:
+    if row["scratch"] * call.scenarios > gpu_tiling().budget:
         yield f"{row['scratch']:,} B of scratch a scenario is past the budget"
     if recorded is None:
         yield "nothing is recorded: run with --record"

@@ -1,1 +1,1 @@
-"""How work meets a CPU or a GPU: layout, batching, fusion and the compile cache."""
+"""How work meets a CPU or a GPU: tiling, batching, fusion and the compile cache."""

@@ -17,8 +17,8 @@ from jax.interpreters import batching
 
 from jaxsum._backend import sharding
 from jaxsum._backend.fusion import lanes_last, stored, unfused
-from jaxsum._backend.layout import TILE_LANES, MemoryEstimate, current_layout, on_cpu
 from jaxsum._backend.primitives import Body, Loop
+from jaxsum._backend.tiling import TILE_LANES, MemoryEstimate, current_tiling, on_cpu
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class Sharing(NamedTuple):
     """A smaller batch would not repay the work that its rows share."""
 
 
-class _Plan(NamedTuple):
+class _Chunking(NamedTuple):
     memory: MemoryEstimate
     sharing: Sharing | None
 
@@ -91,7 +91,9 @@ def map_rows(
         jnp.expand_dims(x, range(batch_rank + rank - x.ndim))
         for x, rank in zip(leaves, ranks, strict=True)
     ]
-    mapped: T = jax.tree.unflatten(result_structure, _MAP(body, _Plan(memory, sharing), *aligned))
+    mapped: T = jax.tree.unflatten(
+        result_structure, _MAP(body, _Chunking(memory, sharing), *aligned)
+    )
     return mapped
 
 
@@ -182,9 +184,9 @@ class _Map(Loop):
     def result_types(self, body: Body, operands: Sequence[Any]) -> list[Any]:
         return sharding.result_types(operands, _batch_rank(body, operands), body.results)
 
-    def run(self, body: Body, plan: _Plan, *operands: Array) -> Sequence[Array]:
-        rank, memory, shared, is_shared = _batch_rank(body, operands), plan.memory, set(), False
-        if (offer := plan.sharing) is not None:
+    def run(self, body: Body, chunking: _Chunking, *operands: Array) -> Sequence[Array]:
+        rank, memory, shared, is_shared = _batch_rank(body, operands), chunking.memory, set(), False
+        if (offer := chunking.sharing) is not None:
             uniform = {i for i in offer.arguments if math.prod(operands[i].shape[:rank]) == 1}
             shared = uniform - _moved(body)
             rows = math.prod(np.broadcast_shapes(*(x.shape[:rank] for x in operands)))
@@ -193,7 +195,7 @@ class _Map(Loop):
         for _ in range(body.order):
             memory = memory.differentiated()
         itemsize = max(jnp.finfo(x.dtype).bits // 8 for x in operands if x.dtype.kind in "fc")
-        chunk = current_layout().chunk(memory, itemsize)
+        chunk = current_tiling().chunk(memory, itemsize)
         kernel = functools.partial(body.function, is_shared)
         return _map_chunks(kernel, operands, rank, body.results, chunk, shared)
 

@@ -96,12 +96,12 @@ def evict(cache: Path) -> None:
         with contextlib.suppress(OSError):
             status = path.stat()
             entries.append((max(status.st_mtime_ns, status.st_atime_ns), status.st_size, path))
-    room = limit if limit >= 0 else _USUAL_LIMIT
+    bytes_left = limit if limit >= 0 else _USUAL_LIMIT
     for used_ns, size, path in sorted(entries, reverse=True):
         # Under a limit, JAX writes nothing unless each of its entries has a time of use beside it.
         stamp = path.with_name(f"{path.name.removesuffix('-cache')}-atime")
         with contextlib.suppress(OSError):
-            if (room := room - size) < 0:
+            if (bytes_left := bytes_left - size) < 0:
                 path.unlink()
                 stamp.unlink(missing_ok=True)
             elif limit >= 0 and path.name.endswith("-cache") and not stamp.exists():

@@ -15,10 +15,10 @@ from jax import ShapeDtypeStruct
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsum._backend import compile_cache
-from jaxsum._backend.layout import Layout, laid_out_for, layout_for, usable_cores
 from jaxsum._backend.threads import check_not_forked, once_for_each
+from jaxsum._backend.tiling import Tiling, tiled_for, tiling_for, usable_cores
 
-_BRIEF_WORK, _BRIEF_TILE = 1 << 16, 1 << 14
+_SMALL_JOB, _SMALL_JOB_TILE = 1 << 16, 1 << 14
 
 
 class Devices(NamedTuple):
@@ -27,7 +27,7 @@ class Devices(NamedTuple):
     each: tuple[Any, ...]
     cache: Path | None = None
     """Where compiled programs are kept."""
-    is_brief: bool = False
+    is_small_job: bool = False
     """Whether there is so little work that compiling it well would take longer than it saves."""
 
     @classmethod
@@ -44,13 +44,13 @@ class Devices(NamedTuple):
         return f"{len(self.each)} × " * (len(self.each) > 1) + str(self.each[0].device_kind)
 
     @property
-    def layout(self) -> Layout:
-        """The layout of these devices' platform."""
-        return layout_for("cpu" if self.each[0].platform == "cpu" else "gpu")
+    def tiling(self) -> Tiling:
+        """The tiling of these devices' platform."""
+        return tiling_for("cpu" if self.each[0].platform == "cpu" else "gpu")
 
     def for_all_of(self, work: int) -> "Devices":
         """These devices, marked as brief if the whole job has this little `work`."""
-        return self._replace(is_brief=self.layout.is_cpu and work <= _BRIEF_WORK)
+        return self._replace(is_small_job=self.tiling.is_cpu and work <= _SMALL_JOB)
 
     def tile(self, work: int, expected: int | None = None) -> int:
         """Rows a tile, a power of two, if each is this much `work`.
@@ -59,9 +59,10 @@ class Devices(NamedTuple):
         A GPU's is cut down to the rows `expected` at once.
         """
         tile = 1 << max(
-            0, ((_BRIEF_TILE if self.is_brief else self.layout.tile) // work).bit_length() - 1
+            0,
+            ((_SMALL_JOB_TILE if self.is_small_job else self.tiling.tile) // work).bit_length() - 1,
         )
-        if self.layout.is_cpu or expected is None:
+        if self.tiling.is_cpu or expected is None:
             return tile
         return min(tile, 1 << (-(-expected // len(self.each)) - 1).bit_length())
 
@@ -124,7 +125,7 @@ def _compiled(
     x64: bool,
 ) -> jax.stages.Compiled:
     sharding = _by_row(devices.each)
-    layout = devices.layout._replace(is_brief=devices.is_brief)
+    tiling = devices.tiling._replace(is_small_job=devices.is_small_job)
 
     def build(name: str) -> jax.stages.Compiled:
         each = jax.shard_map(
@@ -135,24 +136,24 @@ def _compiled(
             check_vma=False,
         )
         each.__name__ = name
-        with laid_out_for(layout):
+        with tiled_for(tiling):
             lowered = jax.jit(each).lower(*(ShapeDtypeStruct(*x, sharding=sharding) for x in types))
-        return lowered.compile(_compiler_options(layout))
+        return lowered.compile(_compiler_options(tiling))
 
     named = [
         f"{x.__module__}.{x.__name__}" if inspect.isfunction(x) else x for x in (program, *static)
     ]
     return compile_cache.load_or_compile(
-        build, repr((named, structure, types, x64, layout)), devices.each, devices.cache
+        build, repr((named, structure, types, x64, tiling)), devices.each, devices.cache
     )
 
 
-def _compiler_options(layout: Layout) -> dict[str, Any]:
-    if not layout.is_cpu:
+def _compiler_options(tiling: Tiling) -> dict[str, Any]:
+    if not tiling.is_cpu:
         return {}
     # XLA cuts a program into 32 parts to compile side by side, and each part has a fixed cost.
     parts = "xla_cpu_parallel_codegen_split_count"
-    if not layout.is_brief:
+    if not tiling.is_small_job:
         return {parts: usable_cores()}
     # Before JAX 0.11, XLA still has an older code generator, which takes half the time.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.layout import layout_in_force, on_cpu
+from jaxsum._backend.tiling import on_cpu, tiling_in_force
 
 
 def is_single(x: Array) -> bool:
@@ -75,8 +75,8 @@ def exponential(x: Array, rate: float, octaves: int = 0) -> Array:
     `jnp.exp` would round rate * x first. On a CPU it also spends half its time on overflow,
     underflow and NaN, which callers have ruled out. A GPU has an instruction for float32.
     """
-    layout = layout_in_force()
-    in_hardware = layout is not None and not layout.is_cpu
+    tiling = tiling_in_force()
+    in_hardware = tiling is not None and not tiling.is_cpu
     if in_hardware and abs(rate) == 1:
         if octaves == 0:
             return _hardware_exponential(x, rate)
@@ -224,9 +224,9 @@ def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return log1p(*primals), tangents[0] / (1 + primals[0])
 
 
-def log1p_of_twice(v: Array) -> Array:
-    """log(1 + 2v) for v ≥ 0, as log(1 + v) + 2·atanh w: cheap where the first is at hand."""
-    w = v / (2 + 3 * v)
+def log1p_of_multiple(v: Array, factor: float) -> Array:
+    """log(1 + factor·v) for v ≥ 0 and a factor from 1 to 2. It is cheap beside log(1 + v)."""
+    w = (factor - 1) * v / (2 + (factor + 1) * v)
     return log1p(v) + w * polynomial(_atanh_series(4 if is_single(v) else 9), w * w)
 
 

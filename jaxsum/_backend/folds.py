@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._backend.fusion import is_few, stored, unfused, unrolls
-from jaxsum._backend.layout import on_cpu
 from jaxsum._backend.sharding import is_split
+from jaxsum._backend.tiling import on_cpu
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.layout import TILE_LANES, is_brief, on_cpu
+from jaxsum._backend.tiling import TILE_LANES, is_small_job, on_cpu
 
 T = TypeVar("T")
 _MOST_UNROLLED = 16
@@ -23,7 +23,7 @@ def is_few(count: int) -> bool:
 
 def unrolls(count: int, most: int = _MOST_UNROLLED) -> bool:
     """Whether to write out a sum of so many terms. That runs faster, but compiles more slowly."""
-    return count <= (2 if is_brief() else most)
+    return count <= (2 if is_small_job() else most)
 
 
 def stored(x: Array) -> Array:

@@ -16,9 +16,9 @@ from jax import Array, ShapeDtypeStruct
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
-from jaxsum._backend.layout import Layout, laid_out_for, layout_for, layout_in_force
+from jaxsum._backend.tiling import Tiling, tiled_for, tiling_for, tiling_in_force
 
-Rule = Callable[[Sequence[Array], Sequence[Array | None]], tuple[list[Array], list[Array]]]
+TangentRule = Callable[[Sequence[Array], Sequence[Array | None]], tuple[list[Array], list[Array]]]
 """The whole loop's results and their tangents, from its operands and theirs (None for zero)."""
 
 
@@ -31,7 +31,7 @@ class Body:
     """Takes a step's description, which has no derivative, and then the operands."""
     operands: tuple[ShapeDtypeStruct, ...]
     results: tuple[ShapeDtypeStruct, ...]
-    rule: Rule | None = None
+    rule: TangentRule | None = None
     """Stands in for the body's derivative. Unlike `jax.custom_jvp`, it survives in a `scan`."""
     origin: "Derivative | None" = None
 
@@ -98,8 +98,8 @@ class Loop:
         """The abstract values of the results, from those of the operands."""
         raise NotImplementedError
 
-    def run(self, body: Body, plan: Any, *operands: Array) -> Sequence[Array]:
-        """The loop itself, under the layout of its platform."""
+    def run(self, body: Body, how: Any, *operands: Array) -> Sequence[Array]:
+        """The loop itself, under the tiling of its platform."""
         raise NotImplementedError
 
     def emit(self, context: Any, run: Callable[..., Any], body: Body, *values: Any) -> Any:
@@ -110,11 +110,11 @@ class Loop:
         """Bring a result of the reversed loop to the type of the `operand` that it belongs to."""
         return cotangent
 
-    def __call__(self, body: Body, plan: Any, *operands: Array) -> list[Array]:
-        """Run the loop. `plan` is hashable, and holds for the body's derivatives too."""
+    def __call__(self, body: Body, how: Any, *operands: Array) -> list[Array]:
+        """Run the loop. `how` is hashable, and holds for the body's derivatives too."""
         x64 = jax.dtypes.canonicalize_dtype(float) == jnp.float64
-        settings = layout_in_force(), bool(x64)
-        return self.bind(operands, body=body, plan=plan, settings=settings)
+        settings = tiling_in_force(), bool(x64)
+        return self.bind(operands, body=body, how=how, settings=settings)
 
     def bind(self, operands: Sequence[Array], **params: Any) -> list[Array]:
         """Apply the primitive."""
@@ -130,15 +130,15 @@ class Loop:
         context: Any,
         *values: Any,
         body: Body,
-        plan: Any,
-        settings: tuple[Layout | None, bool],
+        how: Any,
+        settings: tuple[Tiling | None, bool],
     ) -> Any:
-        layout, x64 = settings
-        layout = layout or layout_for(platform)
+        tiling, x64 = settings
+        tiling = tiling or tiling_for(platform)
 
         def run(*operands: Array) -> Sequence[Array]:
-            with laid_out_for(layout), jax.enable_x64(x64), jax.disable_jit(False):
-                return self.run(body, plan, *operands)
+            with tiled_for(tiling), jax.enable_x64(x64), jax.disable_jit(False):
+                return self.run(body, how, *operands)
 
         with jax.enable_x64(x64):
             return self.emit(context, run, body, *values)

@@ -10,7 +10,7 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.folds import scaled
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._baselines.capacity import capacity
 from jaxsum._baselines.whitening import over_the_noise
 from jaxsum._baselines.wmmse import best_aims, signal_and_rest
@@ -20,7 +20,7 @@ from jaxsum._model.choices import check_count
 from jaxsum._model.conversion import as_numbers, as_weights
 from jaxsum._model.keywords import Numbers
 from jaxsum._model.units import BITS_PER_NAT, amplitude
-from jaxsum._simulation.channels import Links, as_links
+from jaxsum._simulation.channels import UserLinks, as_links
 from jaxsum._simulation.checks import as_channels, check_channels
 
 ITERATIONS = 40
@@ -108,7 +108,7 @@ def _in_one_precision(channels: Array, *given: Array) -> list[Array]:
     return [channels.astype(np.result_type(dtype, np.complex64)), *(x.astype(dtype) for x in reals)]
 
 
-def _sanitised(channels: Array, snr_db: Array) -> tuple[Links, Array]:
+def _sanitised(channels: Array, snr_db: Array) -> tuple[UserLinks, Array]:
     snr_db, good_snr = sanitised("snr_db", snr_db)
     valid = good_snr & jnp.isfinite(channels).all((0, 1))
     return as_links(jnp.where(valid[None, None], channels, 0), snr_db)[0], valid

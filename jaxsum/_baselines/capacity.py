@@ -13,13 +13,13 @@ from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
 from jaxsum._baselines.whitening import over_the_noise, whiten
 from jaxsum._model.units import BITS_PER_NAT
-from jaxsum._simulation.channels import Links
+from jaxsum._simulation.channels import UserLinks
 from jaxsum._simulation.precoding import equal_shares
 
 _MOST_ROUNDS = 2000
 
 
-def capacity(links: Links) -> Array:
+def capacity(links: UserLinks) -> Array:
     """`[D]`, in bit/s/Hz: the value reached plus its duality gap, so never too low."""
     rows = over_the_noise(links)
     shares, gap = _best_shares(lax.stop_gradient(rows))

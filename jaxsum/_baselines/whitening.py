@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsum._backend.folds import scaled
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
-from jaxsum._simulation.channels import Links
+from jaxsum._simulation.channels import UserLinks
 
 _STAGES = 2
 
@@ -36,7 +36,7 @@ class _Columns(NamedTuple):
     """`[columns, D]`, a finished one's squared norm less 1, which would swallow a low SNR."""
 
 
-def over_the_noise(links: Links) -> Planar:
+def over_the_noise(links: UserLinks) -> Planar:
     """`[K, M, D]`, the channels at a power and a noise of 1."""
     is_heard = links.snr > 0
     size = jnp.where(is_heard, jnp.sqrt(jnp.where(is_heard, links.snr, 1)), 0)

@@ -13,7 +13,7 @@ from jaxsum._backend.folds import pick, select, sum_over
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
 from jaxsum._baselines.whitening import over_the_noise, whiten
-from jaxsum._simulation.channels import Links
+from jaxsum._simulation.channels import UserLinks
 from jaxsum._simulation.greedy import greedy_zero_forcing
 from jaxsum._simulation.precoding import waterfilling
 
@@ -29,7 +29,7 @@ class _Point(NamedTuple):
     """`[2, K, D]`, the log q and log c of the plain update from here."""
 
 
-def best_aims(links: Links, priorities: Array, iterations: int) -> Planar:
+def best_aims(links: UserLinks, priorities: Array, iterations: int) -> Planar:
     """The better end of two climbs: from matched filters, and from greedy zero forcing."""
     rows = over_the_noise(links)
     matched = _at_full_power(Planar.of(links.direction), (priorities > 0).astype(priorities.dtype))
@@ -52,7 +52,7 @@ def signal_and_rest(rows: Planar, aims: Planar) -> tuple[Array, Array]:
     return stored(rows.inner(aims).power()), stored(1 + others)
 
 
-def _greedy_start(links: Links, priorities: Array) -> tuple[Array, Planar]:
+def _greedy_start(links: UserLinks, priorities: Array) -> tuple[Array, Planar]:
     def worth(gains: Array, priorities: Array) -> Array:
         shares = waterfilling(gains, priorities)
         return sum_over(lambda x, y: y * jnp.log1p(x), 0, gains * shares, priorities)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._backend.layout import is_brief, on_cpu
+from jaxsum._backend.tiling import is_small_job, on_cpu
 from jaxsum._exact.common.ranking import OWN_TAILS
 from jaxsum._exact.coverage.rates import GroupThroughput, PairThroughput, PooledThroughput
 from jaxsum._exact.groups.rates import GroupKernels, PooledGroupKernels
@@ -54,7 +54,7 @@ class Path(NamedTuple):
 def _is_pooled_float32(call: Call) -> bool:
     """A brief program is better off with the plain kernel, which compiles sooner."""
     is_single = call.sizes.dtype == jnp.float32
-    return is_single and not call.model.has_weights and not is_brief()
+    return is_single and not call.model.has_weights and not is_small_job()
 
 
 def _averages(call: Call) -> bool:

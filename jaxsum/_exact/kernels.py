@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.arguments import Scenarios, nan_unless, sanitise, sanitised, with_nan_mask
 from jaxsum._model.choices import Model
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._backend.batching import Sharing, map_rows
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._exact.dispatch import LEAST_LOOKED_UP, kernels_for, looks_up
 from jaxsum._exact.kernels import Gradients, Kernels, RateTerms, UserRates
 from jaxsum._model.arguments import CORE_RANKS, PER_USER, TABLES, Scenarios, with_nan_mask
@@ -18,37 +18,37 @@ from jaxsum._model.choices import Model
 _RANK_OF = dict(zip(Scenarios._fields, CORE_RANKS, strict=True))
 
 
-class Task(NamedTuple):
+class ChunkWork(NamedTuple):
     """What is done with each chunk of scenarios."""
 
     kernel: Callable[[Scenarios], Any]
     memory: MemoryEstimate
 
 
-def masked(kernel: Callable[[Scenarios], Any], memory: MemoryEstimate) -> Task:
-    """The task of a kernel that must not see bad scenarios. Those get NaN."""
-    return Task(functools.partial(with_nan_mask, kernel), memory)
+def masked(kernel: Callable[[Scenarios], Any], memory: MemoryEstimate) -> ChunkWork:
+    """The work of a kernel that must not see bad scenarios. Those get NaN."""
+    return ChunkWork(functools.partial(with_nan_mask, kernel), memory)
 
 
 def map_scenarios(
-    task_for: Callable[[Kernels], Task],
+    work_for: Callable[[Kernels], ChunkWork],
     scenarios: Scenarios,
     model: Model,
     result: Any,
     rule: Callable[[Scenarios, Scenarios], Any] | None = None,
     may_look_up: bool = True,
 ) -> Any:
-    """`map_rows` over scenarios, with the task for the model's kernels.
+    """`map_rows` over scenarios, with the work for the model's kernels.
 
     How large the batch is, and what its rows share, is known only once `vmap` has had its turn. So
     the kernels for a large batch are offered beside the general ones.
     """
-    sharing, (kernel, memory) = None, task_for(kernels_for(scenarios, model))
+    sharing, (kernel, memory) = None, work_for(kernels_for(scenarios, model))
     if may_look_up and looks_up(model, scenarios.gains.dtype):
         given = [name for name, x in scenarios._asdict().items() if x is not None]
         tables = tuple(place for place, name in enumerate(given) if name in TABLES)
-        task = task_for(kernels_for(scenarios, model, is_large=True))
-        sharing = Sharing(tables, *task, LEAST_LOOKED_UP)
+        work = work_for(kernels_for(scenarios, model, is_large=True))
+        sharing = Sharing(tables, *work, LEAST_LOOKED_UP)
     return map_rows(kernel, scenarios, CORE_RANKS, result, memory, rule=rule, sharing=sharing)
 
 
@@ -60,10 +60,10 @@ def sum_rate(scenarios: Scenarios, model: Model) -> Array:
         rate, slopes = sum_rate_and_gradients(scenarios, model, moving(change))
         return rate, directional(slopes, change)
 
-    def task_for(kernels: Kernels) -> Task:
+    def work_for(kernels: Kernels) -> ChunkWork:
         return masked(kernels.sum_rate, kernels.memory_of_sum)
 
-    rates: Array = map_scenarios(task_for, scenarios, model, scenarios.each(), with_tangent)
+    rates: Array = map_scenarios(work_for, scenarios, model, scenarios.each(), with_tangent)
     return rates
 
 
@@ -72,13 +72,13 @@ def sum_rate_and_gradients(
 ) -> Gradients:
     """Each scenario's sum rate, and its derivatives in that scenario's own `wanted` arguments."""
 
-    def task_for(kernels: Kernels) -> Task:
+    def work_for(kernels: Kernels) -> ChunkWork:
         kernel = functools.partial(kernels.gradients, wanted=wanted)
-        return Task(kernel, kernels.memory_of_sum.differentiated())
+        return ChunkWork(kernel, kernels.memory_of_sum.differentiated())
 
     slopes = {x: scenarios.each(*getattr(scenarios, x).shape[-1:] * _RANK_OF[x]) for x in wanted}
     result, is_shared = (scenarios.each(), slopes), set(wanted).isdisjoint(TABLES)
-    found: Gradients = map_scenarios(task_for, scenarios, model, result, may_look_up=is_shared)
+    found: Gradients = map_scenarios(work_for, scenarios, model, result, may_look_up=is_shared)
     return found
 
 
@@ -96,34 +96,34 @@ def directional(slopes: dict[str, Array], change: Scenarios) -> Array:
 def rate_terms(scenarios: Scenarios, model: Model) -> RateTerms:
     """Each scenario's R_S, R_M1, R_M2 and λ, `[...]`."""
 
-    def task_for(kernels: Kernels) -> Task:
+    def work_for(kernels: Kernels) -> ChunkWork:
         return masked(kernels.rate_terms, kernels.memory_of_sum)
 
     result = RateTerms._make([scenarios.each()] * 4)
-    return RateTerms._make(map_scenarios(task_for, scenarios, model, result))
+    return RateTerms._make(map_scenarios(work_for, scenarios, model, result))
 
 
 def user_rates(scenarios: Scenarios, model: Model) -> UserRates:
     """Each user's rate in bit/s/Hz and its chance of being served, both `[..., K]`."""
 
-    def task_for(kernels: Kernels) -> Task:
+    def work_for(kernels: Kernels) -> ChunkWork:
         return masked(kernels.user_rates, kernels.memory_by_user)
 
     result = UserRates._make([scenarios.each(scenarios.users)] * 2)
-    return UserRates._make(map_scenarios(task_for, scenarios, model, result))
+    return UserRates._make(map_scenarios(work_for, scenarios, model, result))
 
 
 def coverage(scenarios: Scenarios, model: Model) -> Array:
     """Each user's chance to be served above each level, `[..., K, T]`."""
 
-    def task_for(kernels: Kernels) -> Task:
+    def work_for(kernels: Kernels) -> ChunkWork:
         return masked(kernels.coverage, kernels.memory_by_user)
 
     assert scenarios.sinr_db is not None
     result = scenarios.each(scenarios.users, levels := scenarios.sinr_db.shape[-1])
     if not levels:
         return jnp.zeros(scenarios.shape + result.shape, result.dtype)
-    chances: Array = map_scenarios(task_for, scenarios, model, result, may_look_up=False)
+    chances: Array = map_scenarios(work_for, scenarios, model, result, may_look_up=False)
     return chances
 
 

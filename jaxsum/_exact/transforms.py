@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._backend.folds import reduce_over
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._exact.kernels import Curve, Gradients, Grid, Kernels, RateTerms, UserRates
 from jaxsum._model.arguments import Scenarios, nan_unless, sanitise, sanitised, weight_span
 from jaxsum._model.layers import as_layers, over_layers

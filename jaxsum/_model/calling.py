@@ -18,7 +18,7 @@ from jaxsum._model.choices import Model, check_group_size
 
 T = TypeVar("T")
 
-_BRIEF_CALL = 1 << 16
+_SHORT_CALL = 1 << 16
 _FIELDS = len(Scenarios._fields)
 
 
@@ -33,8 +33,8 @@ def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hasha
         result: T = compiled(program, static)(*scenarios)
         check_scenarios(scenarios)
         return result
-    is_brief = math.prod(getattr(x, "size", 1) for x in scenarios) <= _BRIEF_CALL
-    if is_brief or platform_of(scenarios) != "cpu":
+    is_short = math.prod(getattr(x, "size", 1) for x in scenarios) <= _SHORT_CALL
+    if is_short or platform_of(scenarios) != "cpu":
         result, flagged = compiled_with_check(program, static)(*scenarios)
     else:
         sent: Any = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in scenarios]

@@ -10,8 +10,8 @@ from jax.core import Tracer
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._backend.threads import check_not_forked
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.arguments import ARGUMENTS, sanitised, working_dtype
 from jaxsum._model.checks import check_values, concrete
 from jaxsum._model.choices import MOST_USER_ANTENNAS, check_count
@@ -95,34 +95,37 @@ def _check_shapes(gains: tuple[int, ...], snr_db: tuple[int, ...], load: tuple[i
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _cell_gains(
-    gains: Array, snr_db: Array, load: Array, room: int | None, user_antennas: int
+    gains: Array, snr_db: Array, load: Array, most_users: int | None, user_antennas: int
 ) -> tuple[Array, ...]:
     """The gains, each cell's number of users, and whether all is well."""
     gains, snr_db, load = map(jnp.asarray, (gains, snr_db, load))
     dtype, (cells, users) = working_dtype(gains, snr_db, load), gains.shape[-2:]
     by_cell = (jnp.broadcast_to(x.astype(dtype), (*x.shape[:-1], cells)) for x in (snr_db, load))
-    result = ShapeDtypeStruct((cells, room or users), dtype), ShapeDtypeStruct((cells,), jnp.int32)
+    result = (
+        ShapeDtypeStruct((cells, most_users or users), dtype),
+        ShapeDtypeStruct((cells,), jnp.int32),
+    )
     own, crowds = map_rows(
-        functools.partial(_networks, room=room, user_antennas=user_antennas),
+        functools.partial(_networks, most_users=most_users, user_antennas=user_antennas),
         (gains.astype(dtype), *by_cell),
         (2, 1, 1),
         result,
-        MemoryEstimate(2 * cells * users, 6 * cells * max(users, room or 0)),
+        MemoryEstimate(2 * cells * users, 6 * cells * max(users, most_users or 0)),
     )
     return own, crowds, ~jnp.isnan(own[..., 0]).any()
 
 
 def _networks(
-    chunk: tuple[Array, ...], room: int | None, user_antennas: int
+    chunk: tuple[Array, ...], most_users: int | None, user_antennas: int
 ) -> tuple[Array, Array]:
     # The users are the long axis here, so they go last and not the networks.
-    each = jax.vmap(functools.partial(_network, room=room, user_antennas=user_antennas))
+    each = jax.vmap(functools.partial(_network, most_users=most_users, user_antennas=user_antennas))
     own, crowds = each(*(jnp.moveaxis(x, -1, 0) for x in chunk))
     return jnp.moveaxis(own, 0, -1), crowds.T
 
 
 def _network(
-    gains: Array, snr_db: Array, load: Array, room: int | None, user_antennas: int
+    gains: Array, snr_db: Array, load: Array, most_users: int | None, user_antennas: int
 ) -> tuple[Array, Array]:
     snr_db, good_snr = sanitised("snr_db", snr_db)
     (load, good_load), good_gains = sanitised("load", load), ARGUMENTS["gains"].holds(gains)
@@ -132,16 +135,16 @@ def _network(
         jnp.where(good_gains, gains, 0), snr_db[:, None], load[:, None], user_antennas
     )
     crowds = jnp.zeros(len(gains), jnp.int32).at[cell].add(1, mode="drop")
-    if room is None:
+    if most_users is None:
         return jnp.where(
             valid[:, None], jnp.where(cells == cell[None], gain[None], 0), jnp.nan
         ), crowds
     order = in_order_of(cell, len(gains))
     starts = jnp.cumsum(crowds) - crowds
-    positions = jnp.arange(room, dtype=jnp.int32)[None]
+    positions = jnp.arange(most_users, dtype=jnp.int32)[None]
     packed = gain[order.take(starts[:, None] + positions, mode="clip")]
     packed = jnp.where(positions < crowds[:, None], packed, 0)
-    return jnp.where((valid & (crowds <= room))[:, None], packed, jnp.nan), crowds
+    return jnp.where((valid & (crowds <= most_users))[:, None], packed, jnp.nan), crowds
 
 
 def loudest(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> tuple[Array, ...]:

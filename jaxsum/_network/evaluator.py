@@ -35,18 +35,18 @@ class Attachment(NamedTuple):
         """A part of a batch of attachments."""
         return Attachment._make(None if x is None else np.asarray(x)[index] for x in self)
 
-    def packed(self, values: Any, cells: int, room: int) -> Any:
-        """`[C, room, ...]` from `[U, ...]`, with 0 where a cell has no more users."""
-        shape = cells, room, *values.shape[self.cell.ndim :]
+    def packed(self, values: Any, cells: int, most_users: int) -> Any:
+        """`[C, most_users, ...]` from `[U, ...]`, with 0 where a cell has no more users."""
+        shape = cells, most_users, *values.shape[self.cell.ndim :]
         if isinstance(values, np.ndarray):
             packed = np.zeros(shape, values.dtype)
             packed[self.cell, self.position] = values
             return packed
         return jnp.zeros(shape, values.dtype).at[self.cell, self.position].set(values, mode="drop")
 
-    def rates(self, of_cells: Callable[[Array], Array], cells: int, room: int) -> Array:
-        """Each user's rate, given what finds them in cells `[C, room]`. NaN past the room."""
-        found = of_cells(self.packed(self.gain, cells, room))
+    def rates(self, of_cells: Callable[[Array], Array], cells: int, most_users: int) -> Array:
+        """Each user's rate, from `of_cells` on `[C, most_users]`. NaN for one who does not fit."""
+        found = of_cells(self.packed(self.gain, cells, most_users))
         return found.at[self.cell, self.position].get(mode="fill", fill_value=np.nan)
 
     def shared_by_separation(self, rates: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from jaxsum._backend.folds import scaled
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import on_cpu
 from jaxsum._backend.planar import Planar
+from jaxsum._backend.tiling import on_cpu
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 from jaxsum._network.evaluator import Attachment
@@ -47,7 +47,7 @@ class System(NamedTuple):
     """Of the Gamma law on which `cus` compares layers."""
     draws: int
     """Of one call. They also give each layer's distribution."""
-    room: int
+    most_users: int
     """The most users of a cell."""
 
 
@@ -117,8 +117,8 @@ def _schedule(seed: Seed, known: Array, cells: Cells, system: System) -> Schedul
     )
 
     def by_cell(values: Array) -> Array:
-        """`[draws, C, room·L, ...]` from `[draws, U, L, ...]`."""
-        packed = cells.attachment.packed(values.swapaxes(0, 1), len(cells.alpha), system.room)
+        """`[draws, C, most_users·L, ...]` from `[draws, U, L, ...]`."""
+        packed = cells.attachment.packed(values.swapaxes(0, 1), len(cells.alpha), system.most_users)
         packed = jnp.moveaxis(packed, 2, 0)
         return packed.reshape(*packed.shape[:2], -1, *packed.shape[4:])
 

@@ -21,7 +21,7 @@ _BORDER_DB = 1.0
 _STEP_SIZES = {"alpha": 0.02, "snr_db": 0.4, "tilt_deg": 0.5}
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """What the arrays of a drop can hold."""
 
     cells: int
@@ -45,31 +45,31 @@ class Network:
     user_antennas: int = 1
     drops_a_step: int = 8
 
-    def rates(self, heard: Heard, settings: Settings, room: Room) -> tuple[Array, Array]:
-        """Each user's rate and its cell, both `[U]`. Users past the `room` get NaN."""
+    def rates(self, heard: Heard, settings: Settings, capacity: Capacity) -> tuple[Array, Array]:
+        """Each user's rate and its cell, both `[U]`. Users past the `capacity` get NaN."""
         alpha, snr_db, cells = settings["alpha"], settings["snr_db"], len(self.load)
         users = slots = attach(heard, snr_db, self.load, self.user_antennas)
-        if room.cells < cells:  # Around a district, most cells only interfere.
+        if capacity.cells < cells:  # Around a district, most cells only interfere.
             crowds = jnp.bincount(users.cell, length=cells)
-            (busy,) = jnp.nonzero(crowds, size=room.cells, fill_value=cells - 1)
+            (busy,) = jnp.nonzero(crowds, size=capacity.cells, fill_value=cells - 1)
             slots = users._replace(cell=jnp.searchsorted(busy, users.cell))
             alpha, snr_db = alpha[busy], snr_db[busy]
-        rates = slots.rates(lambda x: user_rates(x, alpha, snr_db, **self.model).rate, *room)
+        rates = slots.rates(lambda x: user_rates(x, alpha, snr_db, **self.model).rate, *capacity)
         return jnp.maximum(rates, 1e-12), users.cell
 
-    def evaluate(self, keys: Array, settings: Settings, room: Room) -> np.ndarray:
+    def evaluate(self, keys: Array, settings: Settings, capacity: Capacity) -> np.ndarray:
         """The users' rates `[drops, U]` under the hard attachment, in cells of any size."""
-        while np.isnan(rates := np.asarray(_rates(self, keys, settings, room))).any():
-            if room.users >= rates.shape[1]:
+        while np.isnan(rates := np.asarray(_rates(self, keys, settings, capacity))).any():
+            if capacity.users >= rates.shape[1]:
                 raise ValueError("the network's rates are not finite: check its settings")
-            room = Room(min(2 * room.cells, len(self.load)), 2 * room.users)
+            capacity = Capacity(min(2 * capacity.cells, len(self.load)), 2 * capacity.users)
         return rates
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _rates(network: Network, keys: Array, settings: Settings, room: Room) -> Array:
+def _rates(network: Network, keys: Array, settings: Settings, capacity: Capacity) -> Array:
     def of_one(key: Array) -> Array:
-        return network.rates(network.draw(key, settings), settings, room)[0]
+        return network.rates(network.draw(key, settings), settings, capacity)[0]
 
     found: Array = lax.map(of_one, keys, batch_size=network.drops_a_step)
     return found
@@ -106,8 +106,8 @@ def handover_values(
     return utility(alone[None] * after, order) + crowding
 
 
-def usual_room(network: Network, keys: Array, settings: Settings) -> Room:
-    """Room for the cells and their users in nearly every drop."""
+def usual_capacity(network: Network, keys: Array, settings: Settings) -> Capacity:
+    """Capacity for the cells and their users in nearly every drop."""
     cells = len(network.load)
 
     def most(key: Array) -> Array:
@@ -115,7 +115,7 @@ def usual_room(network: Network, keys: Array, settings: Settings) -> Room:
         return jnp.stack([(users.position == 0).sum(), users.position.max() + 1])
 
     busy, crowd = 1.25 * np.asarray(jax.jit(lambda x: lax.map(most, x))(keys)).max(0)
-    return Room(int(busy) + 8 if 2 * busy < cells - 16 else cells, -(-int(crowd) // 8) * 8)
+    return Capacity(int(busy) + 8 if 2 * busy < cells - 16 else cells, -(-int(crowd) // 8) * 8)
 
 
 def ascend(
@@ -123,7 +123,7 @@ def ascend(
     key: Array,
     start: Settings,
     bounds: Mapping[str, tuple[Any, Any]],
-    room: Room,
+    capacity: Capacity,
     steps: int,
     progress: Callable[[int, int], object] | None,
 ) -> Settings:
@@ -134,8 +134,8 @@ def ascend(
 
     @jax.jit
     def load_shares() -> Array:
-        """A typical user's rate among 1 to `room.users` like it, at index 1 on."""
-        equal = jnp.tril(jnp.ones((room.users, room.users)))
+        """A typical user's rate among 1 to `capacity.users` like it, at index 1 on."""
+        equal = jnp.tril(jnp.ones((capacity.users, capacity.users)))
         rates = user_rates(equal, start["alpha"].mean(), 5.0, **model).rate[:, 0] + _LEAST_RATE
         return jnp.append(1, rates / rates[0])
 
@@ -145,7 +145,7 @@ def ascend(
         """A drop's mean utility, with a term for the gradient alone that counts handovers."""
         settings = start | moving
         heard = network.draw(key, settings)
-        rates, cell = network.rates(heard, settings, room)
+        rates, cell = network.rates(heard, settings, capacity)
         fits = ~jnp.isnan(rates).any()
         rates = jnp.where(fits, rates, 1)
         values = lax.stop_gradient(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jaxsum._backend.batching import map_rows
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.checks import check_key, concrete, reject
 from jaxsum._model.choices import check_count
 from jaxsum._model.conversion import as_numbers

@@ -11,7 +11,7 @@ from jax import Array, ShapeDtypeStruct, lax
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.elementary import arctangent, phasor
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.choices import check_count, check_name
 from jaxsum._model.units import amplitude
 from jaxsum._propagation.antennas import (

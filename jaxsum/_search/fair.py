@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.folds import select
-from jaxsum._backend.layout import MemoryEstimate, current_layout
+from jaxsum._backend.tiling import MemoryEstimate, current_tiling
 from jaxsum._exact.dispatch import kernels_for
 from jaxsum._exact.kernels import Kernels
 from jaxsum._model.arguments import (
@@ -139,7 +139,7 @@ def _climb(problem: _Problem, start: _Candidate, active: Array) -> _Candidate:
         [jnp.full_like(start.log_weights, 2 / antennas**0.5), angle_scale / 4]
     )
     origin = jnp.concatenate([start.log_weights, angle[None]])
-    lanes = current_layout().queue_lanes(len(angle), _memory(problem.kernels))
+    lanes = current_tiling().queue_lanes(len(angle), _memory(problem.kernels))
     point, value = maximise(evaluate, origin, longest, active, lanes)
     return _Candidate(point[:-1], abs(jnp.sin(point[-1])), value)
 

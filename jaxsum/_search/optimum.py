@@ -42,13 +42,13 @@ def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
     if scenarios.link_rates is not None:
         axis = for_steps(axis, model, is_single(scenarios.gains))
 
-    def task_for(kernels: Kernels) -> programs.Task:
+    def work_for(kernels: Kernels) -> programs.ChunkWork:
         kernel = functools.partial(best_in_chunk, kernels=kernels, axis=axis, method=method)
         return programs.masked(kernel, kernels.memory_of_search(len(axis.scan)))
 
     result = Optimum._make([scenarios.each()] * 2)
     rule = functools.partial(_with_tangent, model=model, method=method)
-    return Optimum._make(programs.map_scenarios(task_for, scenarios, model, result, rule))
+    return Optimum._make(programs.map_scenarios(work_for, scenarios, model, result, rule))
 
 
 def _with_tangent(

@@ -9,7 +9,7 @@ from jaxsum._backend.folds import pick, scaled, sum_over
 from jaxsum._model.units import MOST_MEAN_SNR, amplitude
 
 
-class Links(NamedTuple):
+class UserLinks(NamedTuple):
     """The channels of K users in D independent draws."""
 
     direction: Array
@@ -24,23 +24,25 @@ class Links(NamedTuple):
         """`snr`, with the estimation error counted as noise."""
         return self.snr if self.noise is None else self.snr / self.noise
 
-    def of(self, users: Array) -> "Links":
+    def of(self, users: Array) -> "UserLinks":
         """The links of `users`, `[n, D]`. Where that is −1, they are zero."""
         noise = None if self.noise is None else jnp.where(users >= 0, pick(self.noise, users), 1)
-        return Links(pick(self.direction, users[:, None]), pick(self.snr, users), noise)
+        return UserLinks(pick(self.direction, users[:, None]), pick(self.snr, users), noise)
 
 
-def as_links(channels: Array, snr_db: Array) -> tuple[Links, Array]:
+def as_links(channels: Array, snr_db: Array) -> tuple[UserLinks, Array]:
     """From `[K, M, D]` and `[D]`. Also their norms, `[K, D]`, which are 0 for an absent user."""
     # Each row is scaled before it is squared, so that no magnitude is too small.
     peak = lax.stop_gradient(jnp.maximum(abs(channels.real), abs(channels.imag)).max(1))
     present = peak >= jnp.finfo(peak.dtype).tiny
     direction, squared = normalise(scaled(channels, jnp.where(present, 1 / peak, 0)[:, None]))
     norm = jnp.where(present, peak * jnp.sqrt(jnp.where(present, squared, 1)), 0)
-    return Links(direction, jnp.minimum((norm * amplitude(snr_db)[None]) ** 2, MOST_MEAN_SNR)), norm
+    return UserLinks(
+        direction, jnp.minimum((norm * amplitude(snr_db)[None]) ** 2, MOST_MEAN_SNR)
+    ), norm
 
 
-def estimated(links: Links, mean_snr: Array, csi_error: Array) -> Links:
+def estimated(links: UserLinks, mean_snr: Array, csi_error: Array) -> UserLinks:
     """The links as estimates. Any unit beam passes the same mean power through their error."""
     return links._replace(noise=jnp.broadcast_to(1 + csi_error * mean_snr, links.snr.shape))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jaxsum._backend.batching import map_rows
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.arguments import nan_unless, working_dtype
 from jaxsum._model.checks import concrete, reject
 from jaxsum._model.keywords import Numbers

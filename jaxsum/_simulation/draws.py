@@ -12,7 +12,7 @@ from jaxsum._backend.fusion import stored, unfused
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 from jaxsum._model.units import mean_snr
-from jaxsum._simulation.channels import Links, estimated, normalise, squared_norm
+from jaxsum._simulation.channels import UserLinks, estimated, normalise, squared_norm
 from jaxsum._simulation.fading import Fading, rayleigh_fading
 from jaxsum._simulation.gram import by_draw, equal_power_sinrs, in_whole_vectors, zf_gains
 from jaxsum._simulation.precoding import RateOf, rate_of, sinrs
@@ -47,7 +47,7 @@ def with_beams(
     scenario: Scenarios,
     model: Model,
     propagation: Propagation,
-    room: int,
+    spare: int,
 ) -> Block:
     """Any model, at the thresholds `[A]`. `counted`, `[D]`, is 1 for a draw that counts, or 0."""
     gains, error = scenario.gains, scenario.csi_error
@@ -64,7 +64,7 @@ def with_beams(
         true = _links(*normalise(whole), scenario._replace(csi_error=None))
 
     def at(alpha: Array) -> Block:
-        users, sent = serve(links, rank, alpha[None], model, rate, room)
+        users, sent = serve(links, rank, alpha[None], model, rate, spare)
         rates = sent.rates if true is None else rate(sinrs(true.of(users), sent.aims, sent.powers))
         users, rates = unfused(lambda: (users, rates), always)
         counts = (counted[None] * x for x in (rates, jnp.ones_like(rates)))
@@ -95,12 +95,14 @@ def without_beams(
     return Block(rates.sum(-1).T, *(x[:, :users] for x in sums))
 
 
-def _links(direction: Array, strength: Array, scenario: Scenarios) -> Links:
+def _links(direction: Array, strength: Array, scenario: Scenarios) -> UserLinks:
     """The links as the base station knows them, from the fading of its estimates."""
     snr, error = mean_snr(scenario.gains, scenario.snr_db)[:, None], scenario.csi_error
     if error is None:
-        return Links(direction, snr * strength)
-    return estimated(Links(direction, snr * strength * (1 - error[:, None])), snr, error[:, None])
+        return UserLinks(direction, snr * strength)
+    return estimated(
+        UserLinks(direction, snr * strength * (1 - error[:, None])), snr, error[:, None]
+    )
 
 
 def _rate_of(scenario: Scenarios) -> RateOf:

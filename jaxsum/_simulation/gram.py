@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.fusion import is_few, stored
-from jaxsum._backend.layout import MemoryEstimate, on_cpu
 from jaxsum._backend.planar import Planar
+from jaxsum._backend.tiling import MemoryEstimate, on_cpu
 from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
+from jaxsum._model.power import power_share
 
 _VECTOR = 8
 _MOST_RANKED = 256  # Each round compares all pairs of users.
@@ -46,7 +47,8 @@ def by_draw(values: Array, absent: int = 0) -> Array:
 
 def equal_power_sinrs(snr: Array, gains: Array) -> Array:
     """`[D, A, K]`, from each user's SNR with all the power, `[D, K]`, and the `zf_gains`."""
-    return snr[:, None] * gains * stored(1 / jnp.maximum(jnp.sign(gains).sum(-1, keepdims=True), 1))
+    served = jnp.maximum(jnp.sign(gains).sum(-1, keepdims=True), 1)
+    return snr[:, None] * gains * stored(power_share(served))
 
 
 def draw_memory(users: int, thresholds: int, model: Model) -> MemoryEstimate:
@@ -79,7 +81,7 @@ def zf_gains(channels: Array, strength: Array, score: Array, alpha: Array, model
     draws = jnp.arange(len(score))[:, None]
 
     def among_the_best(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """A large array fills its group early. Where it does not, those who failed make room."""
+        """A large array fills its group early. Where it does not, those who failed make spare."""
         users = _best_of(state[0], best)
         top = stored(_take(state[0], users))
         chosen = _take(channels, users[:, None]), _take(scale, users)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsum._backend.folds import pick, sum_over
 from jaxsum._backend.fusion import stored
 from jaxsum._model.choices import Model
-from jaxsum._simulation.channels import Links, is_more_than_rounding
+from jaxsum._simulation.channels import UserLinks, is_more_than_rounding
 from jaxsum._simulation.precoding import RateOf, equal_shares, transmit, waterfilling
 from jaxsum._simulation.span import Span
 
@@ -17,8 +17,8 @@ Worth = Callable[[Array, Array], Array]
 """Each candidate's set's worth, `[K, D]`, from its members' gains and priorities, `[n, K, D]`."""
 
 
-def greedy(links: Links, present: Array, model: Model, rate_of: RateOf, room: int) -> Array:
-    """`[max_users, D]`. It holds about `room` values for each draw."""
+def greedy(links: UserLinks, present: Array, model: Model, rate_of: RateOf, spare: int) -> Array:
+    """`[max_users, D]`. It holds about `spare` values for each draw."""
     if model.beamformer == "zf":
 
         def worth(gains: Array, served: Array) -> Array:
@@ -36,7 +36,7 @@ def greedy(links: Links, present: Array, model: Model, rate_of: RateOf, room: in
         held = 8 * model.max_users**2 * (model.antennas + model.max_users)
         everyone = jnp.arange(len(present), dtype=jnp.int32)
         # Equal batches, or the last would be compiled apart.
-        most = max(1, min(room // held, len(present)))
+        most = max(1, min(spare // held, len(present)))
         batch = max(x for x in range(1, most + 1) if len(present) % x == 0)
         found: Array = lax.map(total, everyone, batch_size=batch)
         return found
@@ -44,7 +44,7 @@ def greedy(links: Links, present: Array, model: Model, rate_of: RateOf, room: in
     return _while_it_pays(totals, lambda *_: None, None, present, model.max_users, links.snr.dtype)
 
 
-def greedy_zero_forcing(links: Links, priorities: Array, slots: int, worth: Worth) -> Array:
+def greedy_zero_forcing(links: UserLinks, priorities: Array, slots: int, worth: Worth) -> Array:
     """`[slots, D]`, out of the users with a positive priority, `[K, D]`."""
     snr, places = links.effective_snr, jnp.arange(slots)[:, None, None]
 

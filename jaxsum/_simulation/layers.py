@@ -10,8 +10,8 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._backend.planar import Planar
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.arguments import PER_USER, Scenarios, working_dtype
 from jaxsum._model.choices import Model
 from jaxsum._model.layers import over_layers

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.batching import map_rows
-from jaxsum._backend.layout import MemoryEstimate, current_layout
+from jaxsum._backend.tiling import MemoryEstimate, current_tiling
 from jaxsum._model.arguments import (
     ARGUMENTS,
     CORE_RANKS,
@@ -27,7 +27,7 @@ from jaxsum._model.choices import Model
 from jaxsum._model.layers import as_layers, model_of_layers, over_layers
 from jaxsum._simulation.draws import RAYLEIGH, Block, Propagation, with_beams, without_beams
 from jaxsum._simulation.gram import draw_memory, has_gram_form
-from jaxsum._simulation.scheduling import held_per_channel, spare_room
+from jaxsum._simulation.scheduling import held_per_channel, spare_values
 from jaxsum._simulation.thresholds import ThresholdScan
 
 _THREEFRY = "threefry2x32"
@@ -84,10 +84,10 @@ def simulate_batch(
     def simulate_chunk(chunk: tuple[Array, ...]) -> Simulation:
         *arrays, stream, bits = chunk
         dtype = arrays[0].dtype
-        blocks_at_once = current_layout().chunk(memory, dtype.itemsize)
+        blocks_at_once = current_tiling().chunk(memory, dtype.itemsize)
         side_by_side = max(1, min(blocks_at_once // len(stream), -(-draws // block)))
-        room = spare_room(dtype) // (len(stream) * side_by_side * block * scan.width)
-        draw = functools.partial(with_beams, propagation=propagation, room=room)
+        spare = spare_values(dtype) // (len(stream) * side_by_side * block * scan.width)
+        draw = functools.partial(with_beams, propagation=propagation, spare=spare)
         draw = functools.partial(without_beams if is_beamless else draw, model=model)
 
         def one(scenario: Scenarios, stream: Array, bits: Array) -> Simulation:

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jaxsum._backend.folds import reduce_over, scaled, sum_over
 from jaxsum._backend.fusion import stored
 from jaxsum._model.choices import Model
+from jaxsum._model.power import power_share
 from jaxsum._model.units import BITS_PER_NAT, sinr_level
 from jaxsum._simulation.channels import (
-    Links,
+    UserLinks,
     inner,
     is_more_than_rounding,
     normalise,
@@ -25,7 +26,7 @@ _LEAST_GAIN = 1e-30
 def equal_shares(served: Array, dtype: jnp.dtype) -> Array:
     """Equal shares of the power for all who are `served`."""
     each = served.astype(dtype)
-    return each / jnp.maximum(sum_over(lambda x: x, 0, each), 1)[None]
+    return each * power_share(jnp.maximum(sum_over(lambda x: x, 0, each), 1))[None]
 
 
 def waterfilling(gains: Array, priorities: Array) -> Array:
@@ -48,7 +49,7 @@ RateOf = Callable[[Array], Array]
 """From SINRs `[n, D]`, to rates in bit/s/Hz."""
 
 
-def sinrs(links: Links, aims: Array, powers: Array) -> Array:
+def sinrs(links: UserLinks, aims: Array, powers: Array) -> Array:
     """`[n, D]`, under unit beams `[n, M, D]` with these shares of the power, `[n, D]`."""
     signal = powers * power(inner(links.direction, aims))
     leaks = others(powers) * power(inner(links.direction[:, None], others(aims)))
@@ -75,7 +76,7 @@ class Transmission(NamedTuple):
     """`[n, D]`, as far as the base station knows."""
 
 
-def transmit(links: Links, served: Array, model: Model, rate_of: RateOf) -> Transmission:
+def transmit(links: UserLinks, served: Array, model: Model, rate_of: RateOf) -> Transmission:
     """The beams, powers and rates for the users of `links`, `[n, ...]`."""
     powers = equal_shares(served, links.snr.dtype)
     if model.beamformer == "mrt":
@@ -90,7 +91,7 @@ def transmit(links: Links, served: Array, model: Model, rate_of: RateOf) -> Tran
     return Transmission(aims, powers, rate_of(sinrs(links, aims, powers)))
 
 
-def as_beams(aims: Array, links: Links) -> Array:
+def as_beams(aims: Array, links: UserLinks) -> Array:
     """Each beam, turned so that its user receives a positive amplitude."""
     own = inner(links.direction, aims)
     own = jnp.where(power(own) > 1e-30, own, 1)

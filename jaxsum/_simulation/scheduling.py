@@ -10,7 +10,7 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.folds import scaled, sum_over
-from jaxsum._backend.layout import MemoryEstimate, current_layout
+from jaxsum._backend.tiling import MemoryEstimate, current_tiling
 from jaxsum._model.arguments import (
     CORE_RANKS,
     PER_USER,
@@ -21,8 +21,9 @@ from jaxsum._model.arguments import (
     working_dtype,
 )
 from jaxsum._model.choices import Model
+from jaxsum._model.power import power_share
 from jaxsum._model.units import mean_snr
-from jaxsum._simulation.channels import Links, as_links, estimated
+from jaxsum._simulation.channels import UserLinks, as_links, estimated
 from jaxsum._simulation.precoding import RateOf, Transmission, as_beams, rate_of, transmit
 from jaxsum._simulation.selection import select_users
 
@@ -41,7 +42,7 @@ class Schedule(NamedTuple):
     def powers(self) -> Array:
         """`[..., max_users]`, each beam's share of the total power. It is no field of the tuple."""
         served = (self.users >= 0).astype(self.rates.dtype)
-        return served / jnp.maximum(served.sum(-1, keepdims=True), 1)
+        return served * power_share(jnp.maximum(served.sum(-1, keepdims=True), 1))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -73,10 +74,10 @@ def _schedule_of(model: Model, *arrays: Any) -> Schedule:
 
 
 def serve(
-    links: Links, rank: Array, alpha: Array, model: Model, rate_of: RateOf, room: int
+    links: UserLinks, rank: Array, alpha: Array, model: Model, rate_of: RateOf, spare: int
 ) -> tuple[Array, Transmission]:
     """The users `[n, D]`, and what is sent to them. Derivatives hold the choice of users fixed."""
-    users = select_users(*lax.stop_gradient((links, rank, alpha)), model, rate_of, room)
+    users = select_users(*lax.stop_gradient((links, rank, alpha)), model, rate_of, spare)
     return users, transmit(links.of(users), users >= 0, model, rate_of)
 
 
@@ -95,10 +96,10 @@ def held_per_channel(users: int, model: Model) -> int:
     return 8 * (users * model.antennas + trials + slots**2 * (model.antennas + slots))
 
 
-def spare_room(dtype: Any) -> int:
+def spare_values(dtype: Any) -> int:
     """Values that a chunk may hold besides its channels."""
-    layout = current_layout()
-    return layout.room(dtype.itemsize) // (1 if layout.is_cpu else 8)
+    tiling = current_tiling()
+    return tiling.values_a_chunk(dtype.itemsize) // (1 if tiling.is_cpu else 8)
 
 
 @functools.partial(jax.jit, static_argnames="model")
@@ -150,8 +151,8 @@ def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
         rank = weights if model.scheme == "rus" else rank * jnp.sqrt(weights)
         valid &= good_weights
     rank = jnp.where((norm > 0) & valid[None], rank, -1)
-    room = spare_room(alpha.dtype) // len(alpha)
-    users, sent = serve(links, rank, alpha, model, rate_of(*table), room)
+    spare = spare_values(alpha.dtype) // len(alpha)
+    users, sent = serve(links, rank, alpha, model, rate_of(*table), spare)
     beams, rates = as_beams(sent.aims, links.of(users)), by_user(users, sent.rates, len(channels))
     sent_out = (nan_unless(x, valid) for x in (beams.swapaxes(0, 1), rates, sent.powers))
     return _schedule_of(model, users, *sent_out)

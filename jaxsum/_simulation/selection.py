@@ -14,7 +14,7 @@ from jaxsum._backend.folds import first_highest, pick, scaled
 from jaxsum._backend.fusion import unfused
 from jaxsum._model.choices import Model
 from jaxsum._simulation.channels import (
-    Links,
+    UserLinks,
     inner,
     is_more_than_rounding,
     normalise,
@@ -31,9 +31,9 @@ MOST_SETS = 1_000_000
 class Admission(NamedTuple):
     """A test, which may remember something of those already served."""
 
-    start: Callable[[Links], Any]
+    start: Callable[[UserLinks], Any]
     """Its memory while nobody is served."""
-    alignment: Callable[[Links, Array, Any], tuple[Array, Any]]
+    alignment: Callable[[UserLinks, Array, Any], tuple[Array, Any]]
     """Once this user is served too: what each candidate must keep within α², and the memory."""
 
 
@@ -48,13 +48,15 @@ def outside_of(vectors: Array, axis: Array) -> Array:
     return vectors - inner(vectors, axis)[:, None] * axis
 
 
-def _with_the_newest(links: Links, user: Array, _: None) -> tuple[Array, None]:
+def _with_the_newest(links: UserLinks, user: Array, _: None) -> tuple[Array, None]:
     axis = pick(links.direction, user[None, None])
     axis = unfused(lambda: axis, user[0] > -2)  # Or each rival would pick it anew.
     return power(inner(links.direction, axis)), None
 
 
-def _with_the_span(_links: Links, user: Array, memory: tuple[Array, Array]) -> tuple[Array, Any]:
+def _with_the_span(
+    _links: UserLinks, user: Array, memory: tuple[Array, Array]
+) -> tuple[Array, Any]:
     """The memory is each direction's power inside the span, and its part outside."""
     inside, outside = memory
     axis, left = normalise(pick(outside, user[None, None]))
@@ -70,22 +72,22 @@ TESTS = {
 
 
 def select_users(
-    links: Links, rank: Array, alpha: Array, model: Model, rate_of: RateOf, room: int
+    links: UserLinks, rank: Array, alpha: Array, model: Model, rate_of: RateOf, spare: int
 ) -> Array:
     """`[max_users, D]`. A `rank` is higher for a better user, and negative for an absent one.
 
-    A search holds about `room` values for each draw.
+    A search holds about `spare` values for each draw.
     """
     if model.scheme == "exhaustive":
-        return _exhaustive(links, rank >= 0, model, rate_of, room)
+        return _exhaustive(links, rank >= 0, model, rate_of, spare)
     if model.scheme == "greedy":
-        return greedy(links, rank >= 0, model, rate_of, room)
+        return greedy(links, rank >= 0, model, rate_of, spare)
     if model.scheme == "sus":
         return _semi_orthogonal(links, rank >= 0, alpha, model.max_users)
     return _by_rank(links, rank, alpha, TESTS[model.admit], model.max_users)
 
 
-def _by_rank(links: Links, rank: Array, alpha: Array, test: Admission, max_users: int) -> Array:
+def _by_rank(links: UserLinks, rank: Array, alpha: Array, test: Admission, max_users: int) -> Array:
     """Serve the next in rank who passes the test. Who has failed once stays out."""
 
     def after(user: Array, state: tuple[Array, Any]) -> tuple[Array, tuple[Array, Any]]:
@@ -96,7 +98,7 @@ def _by_rank(links: Links, rank: Array, alpha: Array, test: Admission, max_users
     return _in_turn(after, rank, (rank, test.start(links)), max_users)
 
 
-def _semi_orthogonal(links: Links, present: Array, alpha: Array, max_users: int) -> Array:
+def _semi_orthogonal(links: UserLinks, present: Array, alpha: Array, max_users: int) -> Array:
     """Yoo and Goldsmith: serve the largest component outside the span of those served."""
 
     def after(user: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -131,11 +133,13 @@ def check_set_count(users: int, model: Model) -> None:
         )
 
 
-def _exhaustive(links: Links, present: Array, model: Model, rate_of: RateOf, room: int) -> Array:
+def _exhaustive(
+    links: UserLinks, present: Array, model: Model, rate_of: RateOf, spare: int
+) -> Array:
     """The set with the highest sum rate. Of equals, the smallest."""
     sets = _all_sets(len(present), model.max_users)
     held = 8 * model.max_users**2 * (model.antennas + model.max_users)
-    chunks = -(-len(sets) // max(1, room // held))
+    chunks = -(-len(sets) // max(1, spare // held))
     sets = np.resize(sets, (chunks, -(-len(sets) // chunks), model.max_users))
 
     def sum_rate(users: Array) -> Array:

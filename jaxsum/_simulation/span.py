@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
-from jaxsum._simulation.channels import Links
+from jaxsum._simulation.channels import UserLinks
 
 
 class Span(NamedTuple):
@@ -21,7 +21,7 @@ class Span(NamedTuple):
     """`[n, D]`, by what factor each one's gain falls short of its best."""
 
     @classmethod
-    def of_nobody(cls, links: Links, slots: int) -> "Span":
+    def of_nobody(cls, links: UserLinks, slots: int) -> "Span":
         """The span before anybody is served."""
         nothing = Planar.of(jnp.zeros((slots, *links.snr.shape), links.snr.dtype))
         return cls(Planar.of(links.direction), nothing, jnp.ones_like(nothing.real[:, 0]))

@@ -52,7 +52,7 @@ def simulate_drop(
     attachment: Attachment,
     alpha: np.ndarray,
     load: Sequence[float] | None,
-    room: int,
+    most_users: int,
 ) -> Simulated:
     """The drop at `index`, with each cell at its `alpha`.
 
@@ -78,12 +78,12 @@ def simulate_drop(
         plan.link and (np.array(plan.link[0], float), np.array(plan.link[1], float)),
     )
     radio, layers = deployment.setup.radio(deployment.layout), len(plan.layer_gains)
-    system = System(radio, plan.model_of(setting), layers, setting.dimensions, draws, room)
+    system = System(radio, plan.model_of(setting), layers, setting.dimensions, draws, most_users)
     left = np.float64(plan.simulate - (blocks - 1) * draws)
     shared = cells, sender, setting.snr_db - deployment.backoff_db, left
     each = np.stack([np.full(blocks, index), np.arange(blocks)[::-1]], 1)
     static = system, load is not None
-    devices = devices._replace(is_brief=False)
+    devices = devices._replace(is_small_job=False)
     sums = deployment.run(devices, _block, static, shared, each, precision=plan.precision)
     by_user, by_cell, squares = (x.sum(0, float) / plan.simulate for x in sums)
     variance = np.maximum(squares - by_cell**2, 0) / (plan.simulate - 1)
@@ -110,5 +110,5 @@ def _block(
     rates = user_rates(own_seed.split(2, 0), links.of_cells(sender), neighbours, cells, system)
     counts = (index[1] > 0) | (jnp.arange(system.draws) < in_first_block)
     rates = jnp.where(counts[:, None], rates, 0).T
-    by_cell = cells.attachment.packed(rates, len(cells.alpha), system.room).sum(1)
+    by_cell = cells.attachment.packed(rates, len(cells.alpha), system.most_users).sum(1)
     return rates.sum(1), by_cell.sum(1), (by_cell**2).sum(1)

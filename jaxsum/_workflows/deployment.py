@@ -150,7 +150,9 @@ class Deployment:
         load = np.broadcast_to(np.asarray(load, float), self.backoff_db.shape)
         shared = np.subtract.outer(snr_db, self.backoff_db), load, self.near
         tile = min(self.setup.block(self.layout), 256)
-        devices = devices._replace(is_brief=False)  # A drop must not depend on how many there are.
+        devices = devices._replace(
+            is_small_job=False
+        )  # A drop must not depend on how many there are.
         found: Attachment = self.run(devices, _attached, (), shared, np.array(drops), tile)
         return found._replace(gain=found.gain * 10 ** (-self.backoff_db / 10)[found.cell])
 
@@ -158,7 +160,7 @@ class Deployment:
         """`[drops, U, 2]`, in metres."""
         tile = min(self.setup.block(self.layout), 256)
         return np.asarray(
-            self.run(devices._replace(is_brief=False), _places, (), (), np.array(drops), tile)
+            self.run(devices._replace(is_small_job=False), _places, (), (), np.array(drops), tile)
         )
 
 

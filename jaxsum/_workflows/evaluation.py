@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.devices import Devices, pinned_settings
-from jaxsum._backend.layout import compiling_threads
 from jaxsum._backend.threads import on_threads
+from jaxsum._backend.tiling import compiling_threads
 from jaxsum._exact import programs
 from jaxsum._exact.dispatch import looks_up
 from jaxsum._model.arguments import Scenarios
@@ -78,7 +78,7 @@ _Table: TypeAlias = tuple[tuple[float, ...], ...] | None
 def tile_rows(devices: Devices, users: int, draws: int | None, expected: int | None = None) -> int:
     """A simulated row is as much work as `draws` exact ones."""
     tile = devices.tile(max(users, 16) * (draws or 1), expected)
-    return min(tile, 64) if draws and devices.layout.is_cpu else tile
+    return min(tile, 64) if draws and devices.tiling.is_cpu else tile
 
 
 def work_of(plan: Plan, cells: int, users: int) -> int:
@@ -196,7 +196,7 @@ class _Rows:
         costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
         tile = self._devices.tile(users * 4 ** (costly + (table is not None)), self._expected)
         is_coverage = table is not None and len(table) == 1
-        if looks_up(model, self._dtype) and not (is_coverage or self._devices.is_brief):
+        if looks_up(model, self._dtype) and not (is_coverage or self._devices.is_small_job):
             return max(tile, _CELLS_A_TABLE)
         return tile
 

@@ -151,7 +151,7 @@ def _spread(gains: np.ndarray) -> float:
 def _in_batches(blocks: Iterator[tuple[np.ndarray, Any]], size: int) -> Iterator[tuple[Any, Any]]:
     """The same rows and labels, `size` at a time."""
     held: list[tuple[np.ndarray, Any]] = []
-    room = size
+    wanted = size
 
     def joined() -> tuple[Any, Any]:
         gains, labels = zip(*held, strict=True)
@@ -159,11 +159,11 @@ def _in_batches(blocks: Iterator[tuple[np.ndarray, Any]], size: int) -> Iterator
 
     for gains, labels in blocks:
         while len(gains):
-            held.append((gains[:room], None if labels is None else labels[:room]))
-            gains, labels = gains[room:], None if labels is None else labels[room:]
-            if (room := room - len(held[-1][0])) == 0:
+            held.append((gains[:wanted], None if labels is None else labels[:wanted]))
+            gains, labels = gains[wanted:], None if labels is None else labels[wanted:]
+            if (wanted := wanted - len(held[-1][0])) == 0:
                 yield joined()
-                held, room = [], size
+                held, wanted = [], size
     if held:
         yield joined()
 

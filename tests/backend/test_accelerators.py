@@ -1,4 +1,4 @@
-"""What a GPU would run: its layout on the CPU, and the programs exported for CUDA."""
+"""What a GPU would run: its tiling on the CPU, and the programs exported for CUDA."""
 
 import re
 
@@ -10,7 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._backend import layout
+from jaxsum._backend import tiling
 
 from cases import PAPER_CELL
 
@@ -45,7 +45,7 @@ WITHOUT_GRADIENTS = {
 
 @pytest.fixture
 def _accelerator_layout():
-    with layout.laid_out_for(layout.gpu_layout()):
+    with tiling.tiled_for(tiling.gpu_tiling()):
         yield
 
 
@@ -56,7 +56,7 @@ def test_the_layout_gives_the_gradients_of_a_cpu(name):
     gains = np.random.default_rng(0).uniform(0.1, 1, (4, 3)).astype("float32")
     both = jax.value_and_grad(lambda gains: (KERNELS[name](gains) ** 2).sum())
     found = both(gains)
-    with layout.laid_out_for(layout.cpu_layout()):
+    with tiling.tiled_for(tiling.cpu_tiling()):
         expected = both(gains)
     for x, y in zip(found, expected, strict=True):
         assert_allclose(x, y, rtol=3e-2 if name == "golden" else 1e-4, atol=1e-4)

@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose
 import jaxsum
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.devices import Devices
-from jaxsum._backend.layout import MemoryEstimate, cpu_layout, current_layout
+from jaxsum._backend.tiling import MemoryEstimate, cpu_tiling, current_tiling
 
 from cases import PAPER_CELL
 
 ROWS, SCALES = np.random.default_rng(0).uniform(1, 2, (2, 7, 3)).astype("float32")
-THREE_ROWS_A_CHUNK = MemoryEstimate(cpu_layout().room(4) // 3, 1)
+THREE_ROWS_A_CHUNK = MemoryEstimate(cpu_tiling().room(4) // 3, 1)
 
 
 def plain(rows, scale):
@@ -54,7 +54,7 @@ def test_a_kernel_is_traced_for_the_platform_that_it_is_compiled_for():
     seen = []
 
     def kernel(chunk):
-        seen.append(current_layout().is_cpu)
+        seen.append(current_tiling().is_cpu)
         return chunk[0]
 
     result = jax.ShapeDtypeStruct((), "float32")

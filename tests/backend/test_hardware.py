@@ -14,7 +14,7 @@ from jaxlib.mlir.dialects import stablehlo
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._backend import layout
+from jaxsum._backend import tiling
 
 from cases import MOSTLY_EXHAUSTIVE, column, reference
 
@@ -54,8 +54,8 @@ def _worst_hardware(request, monkeypatch):
     spoil(lax.div_p, stablehlo.divide, two_units_off)
     spoil(lax.log_p, stablehlo.log, absolutely_off)
     monkeypatch.setattr(lax, "exp2", lambda x: jnp.exp(x * np.log(2).astype(x.dtype)))
-    # JAX's caches take note of the layout, so no other test gets these programs.
-    with layout.laid_out_for(layout.gpu_layout((8 + list(SIGNS).index(request.param)) << 30)):
+    # JAX's caches take note of the tiling, so no other test gets these programs.
+    with tiling.tiled_for(tiling.gpu_tiling((8 + list(SIGNS).index(request.param)) << 30)):
         yield
 
 

@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import jaxsum
-from jaxsum._backend import layout
+from jaxsum._backend import tiling
 
 KEY = jax.random.key(0)
 
@@ -54,5 +54,5 @@ def test_a_million_cells_need_at_most_a_gibibyte_on_a_cpu(name):
 @pytest.mark.parametrize("name", ON_A_GPU)
 def test_half_a_million_cells_stay_within_the_budget_of_a_small_gpu(name):
     function, sizes = ON_A_GPU[name]
-    with layout.laid_out_for(layout.gpu_layout(12 << 30)):
+    with tiling.tiled_for(tiling.gpu_tiling(12 << 30)):
         assert planned(function, 500_000, **sizes) <= 768 << 20

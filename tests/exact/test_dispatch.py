@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 
 import jaxsum
-from jaxsum._backend import layout
+from jaxsum._backend import tiling
 from jaxsum._exact import dispatch
 
 GROUP = {"antennas": 8, "max_users": 4, "admit": "span"}
 NR, WEIGHTED = {"link": jaxsum.nr_cqi_table()}, {"scheme": "weighted", "weights": 1.0}
 AXES = np.linspace(0, 1, 9), np.linspace(0, 20, 9)
 CALLS = {
+    "lookup": lambda g: jaxsum.sum_rate(g, 0.5, 0, scheme="cus", **GROUP),
     "group coverage": lambda g: jaxsum.sum_rate(g, 0.5, 0, **GROUP, **NR),
     "pooled coverage": lambda g: jaxsum.sum_rate(g, 0.5, 0, **NR),
     "pair coverage": lambda g: jaxsum.sum_rate(g, 0.5, 0, **NR, **WEIGHTED),
@@ -49,7 +50,7 @@ def test_each_path_is_chosen(name, monkeypatch):
 
 
 def test_a_gpu_takes_ladders_for_one_threshold_only(monkeypatch):
-    with layout.laid_out_for(layout.gpu_layout()):
+    with tiling.tiled_for(tiling.gpu_tiling()):
         assert chosen(CALLS["ladders"], monkeypatch) == {"pairs", "ladders"}
         assert chosen(lambda g: jaxsum.optimal_alpha(g, 0), monkeypatch) == {"pairs", "plain"}
 

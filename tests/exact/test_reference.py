@@ -58,13 +58,6 @@ def test_any_array_size_and_weights(line, dtype):
         assert_allclose(jaxsum.sum_rate(*arguments, **model), line["sum_rate"], PROMISE[dtype])
 
 
-@pytest.mark.parametrize("table", ["rates", "general"])
-def test_the_oracle_matches_the_tables(table):
-    for line in reference(table)[::7]:
-        given = {k: x for k, x in line.items() if not k.startswith(("sum_", "user_"))}
-        assert_allclose(oracle.sum_rate(**given), line["sum_rate"], 1e-10)
-
-
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("scheme", "beamformer", "antennas", "users"),

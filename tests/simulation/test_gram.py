@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._backend.layout import cpu_layout, gpu_layout, laid_out_for
+from jaxsum._backend.tiling import cpu_tiling, gpu_tiling, tiled_for
 from jaxsum._model.choices import Model
 from jaxsum._simulation.gram import zf_gains
 from jaxsum._workflows.compare.channels import Channels
@@ -41,13 +41,13 @@ def _by_projection(channels, score, alpha, model):
 @pytest.mark.parametrize(
     ("users", "thresholds", "model", "layout"),
     [
-        (7, 3, Model("mus", "zf", 4, 4, "span"), cpu_layout),
-        (7, 3, Model("mus", "zf", 4, 3, "pairwise"), gpu_layout),
-        (7, 3, Model("sus", "zf", 4, 4), cpu_layout),
-        (7, 3, Model("mus", "zf", 4, 1), cpu_layout),
-        (16, 1, Model("mus", "zf", 12, 3, "span"), cpu_layout),  # Rows on demand.
-        (40, 1, Model("mus", "zf", 32, 3, "span"), cpu_layout),  # The best few, in rounds.
-        (20, 2, Model("mus", "zf", 20, 18, "span"), cpu_layout),  # Slots in a loop.
+        (7, 3, Model("mus", "zf", 4, 4, "span"), cpu_tiling),
+        (7, 3, Model("mus", "zf", 4, 3, "pairwise"), gpu_tiling),
+        (7, 3, Model("sus", "zf", 4, 4), cpu_tiling),
+        (7, 3, Model("mus", "zf", 4, 1), cpu_tiling),
+        (16, 1, Model("mus", "zf", 12, 3, "span"), cpu_tiling),  # Rows on demand.
+        (40, 1, Model("mus", "zf", 32, 3, "span"), cpu_tiling),  # The best few, in rounds.
+        (20, 2, Model("mus", "zf", 20, 18, "span"), cpu_tiling),  # Slots in a loop.
     ],
 )
 def test_the_users_and_gains_of_the_definitions(users, thresholds, model, layout):
@@ -60,7 +60,7 @@ def test_the_users_and_gains_of_the_definitions(users, thresholds, model, layout
     score[0], score[1, 1:] = -1, -1
     alpha = random.random((24, thresholds)) ** (1 + (model.antennas > 20))
     alpha[2], alpha[3] = 0, 1
-    with jax.enable_x64(), laid_out_for(layout()):
+    with jax.enable_x64(), tiled_for(layout()):
         program = jax.jit(lambda *arrays: zf_gains(*arrays, model))
         found = program(channels.swapaxes(1, 2), strength, score.astype(float), alpha)
     draws = zip(channels / np.sqrt(strength)[..., None], score, alpha, strict=True)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsum
-from jaxsum._simulation.fading import threefry
+from jaxsum._backend.random import threefry
 
 import lemmas
 import oracle

@@ -1,4 +1,10 @@
-"""The Gamma(M, 1) distribution of a user's fading z = ‖h‖², with derivatives that stay finite."""
+"""The distribution of a user's fading z = ‖h‖² on M antennas, which is Gamma(M, 1).
+
+    P(fading > z) = exp(−z)·Σ z^j / j!     over j < M
+
+This is U in equations (2) and (9) of docs/model.md. A quantity c·z, such as an SNR or a ranking
+metric, has the scale c. All derivatives here stay finite, for absent users too.
+"""
 
 import functools
 import math
@@ -6,18 +12,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.elementary import at_most, exponential, is_single, polynomial
 
 
 def _survival(z: Array, antennas: int) -> Array:
-    """P(fading > z) = exp(−z)·Σ z^j / j! over j < M."""
-    decay = _decay(z, antennas)
+    """P(fading > z)."""
+    return survival_from_decay(z, _decay(z, antennas), antennas, _headroom(antennas))
+
+
+def survival_from_decay(z: Array, decay: Array, antennas: int, octaves: int = 0) -> Array:
+    """P(fading > z), where `decay` is 2^`octaves`·exp(−z)."""
     if antennas == 2:
         return decay + z * decay
-    lift = 2.0**30  # Or the low terms would underflow.
-    terms = [lift * _poisson_coefficient(j, antennas) for j in range(antennas)]
+    lift = 2.0**30 if octaves else 1.0  # Or the low terms would underflow.
+    terms = [lift * _poisson_coefficient(j, antennas, octaves) for j in range(antennas)]
     return polynomial(terms, z * (1 / _unit(antennas))) * decay * (1 / lift)
 
 
@@ -32,11 +43,18 @@ def _distribution(z: Array, antennas: int) -> Array:
     return jnp.where(z < deep_fade, small, 1 - _survival(z, antennas))
 
 
+def tails_on_host(z: np.ndarray, antennas: int) -> tuple[np.ndarray, np.ndarray]:
+    """P(fading > z) and P(fading ≤ z) in NumPy's float64, for the tables that kernels hold."""
+    from scipy.special import gammainc, gammaincc  # A program that is already compiled needs none.
+
+    return gammaincc(antennas, z), gammainc(antennas, z)
+
+
 def _poisson_term(z: Array, count: int, antennas: int) -> Array:
     """z^count·exp(−z) / count!, which is the fading's density at count = M − 1."""
     # In halves, as the whole power would underflow in a fade whose chance still counts.
     scaled, half = z * (1 / _unit(antennas)), count // 2
-    early = _poisson_coefficient(count, antennas) * scaled ** (count - half)
+    early = _poisson_coefficient(count, antennas, _headroom(antennas)) * scaled ** (count - half)
     value = early * (scaled**half * _decay(z, antennas))
     # A large array still has 1e-19 at the cap, which a user 140 dB above the others would show.
     return value if antennas <= 16 else value * (z < highest_fading(z, antennas)).astype(z.dtype)
@@ -61,8 +79,8 @@ def _decay(z: Array, antennas: int) -> Array:
     return exponential(z, -1.0, _headroom(antennas))
 
 
-def _poisson_coefficient(count: int, antennas: int) -> float:
-    return float(_unit(antennas) ** count / (math.factorial(count) << _headroom(antennas)))
+def _poisson_coefficient(count: int, antennas: int, octaves: int) -> float:
+    return float(_unit(antennas) ** count / (math.factorial(count) << octaves))
 
 
 class Scales(NamedTuple):

@@ -26,6 +26,7 @@ from jaxsum._exact.common.quadrature import Node, Quadrature, Rule, lay_nodes, m
 from jaxsum._exact.common.ranking import Headcount, count_users, rivals_in
 from jaxsum._model.arguments import Scenarios, weight_span
 from jaxsum._model.choices import ORDERED, Model
+from jaxsum._model.power import PAIR_SHARE
 from jaxsum._model.units import MOST_MEAN_SNR, amplitude, mean_snr
 
 MOST_SNR = 100 * MOST_MEAN_SNR
@@ -42,9 +43,9 @@ class PooledCell(NamedTuple):
     """A chunk of cells, `[K, B]` or `[B]`."""
 
     scales: Scales
-    """Each user's mean SNR per antenna as one of a pair, in anchors."""
+    """Each user's mean SNR per antenna, in units of the anchor."""
     anchor: Array
-    """The SNR at level 1."""
+    """The SNR at level 1, at the share of the power that the nodes were laid for."""
     present: Headcount
 
 
@@ -60,16 +61,16 @@ def pooled_cell(scenarios: Scenarios, model: Model) -> tuple[PooledCell, Quadrat
     def anchor_at(weakest: Array, top_snr: Array) -> Array:
         return jnp.minimum(rule.lowest_fading * weakest, SLOPE_ANCHOR / top_snr)
 
-    return place_pooled(scenarios, rule, anchor_at)
+    return place_pooled(scenarios, rule, anchor_at, PAIR_SHARE)
 
 
 def place_pooled(
-    scenarios: Scenarios, rule: Rule, anchor_at: Callable[[Array, Array], Array]
+    scenarios: Scenarios, rule: Rule, anchor_at: Callable[[Array, Array], Array], share: float
 ) -> tuple[PooledCell, Quadrature]:
-    """`anchor_at` takes the weakest gain and the strongest user's SNR, and gives the anchor."""
+    """`pooled_cell` on any rule, for SNRs at this `share` of the power. See `in_anchors`."""
     scenarios = scenarios._replace(gains=stored(scenarios.gains))
     gains, snr_db = lax.stop_gradient((scenarios.gains, scenarios.snr_db))
-    inverse, anchor, top_snr = in_anchors(gains, snr_db, rule.lowest_fading, anchor_at)
+    inverse, anchor, top_snr = in_anchors(gains, snr_db, rule.lowest_fading, anchor_at, share)
     snr_growth = stored(amplitude(scenarios.snr_db - snr_db) ** 2)
     scales = make_scales(inverse, unit_ratio(scenarios.gains) * snr_growth[None])
     cell = PooledCell(scales, anchor * top_snr, count_users(gains))
@@ -77,13 +78,21 @@ def place_pooled(
 
 
 def in_anchors(
-    gains: Array, snr_db: Array, highest: float, anchor_at: Callable[[Array, Array], Array]
+    gains: Array,
+    snr_db: Array,
+    highest: float,
+    anchor_at: Callable[[Array, Array], Array],
+    share: float,
 ) -> tuple[Array, Array, Array]:
-    """The anchor over each gain, the anchor over the strongest, and the strongest user's SNR."""
+    """The anchor over each gain, the anchor over the strongest gain, and the strongest user's SNR.
+
+    `anchor_at` gives the second, from the weakest gain over the strongest and from that SNR, which
+    is at this `share` of the power. The anchor is kept below `highest`.
+    """
     strongest = reduce_over(jnp.maximum, gains)
     strongest = stored(jnp.where(strongest > 0, strongest, 1))
     weakest = reduce_over(jnp.minimum, gains, of=lambda g: jnp.where(g > 0, g, jnp.inf))
-    top_snr = mean_snr(strongest, snr_db) / 2
+    top_snr = mean_snr(strongest, snr_db) * share
     # In units of the strongest user, so that the size of real gains never shows.
     anchor = anchor_at(weakest / strongest, top_snr)
     anchor = stored(jnp.clip(anchor, 1 / SPAN, highest))
@@ -105,7 +114,7 @@ class UserCell(NamedTuple):
     scales: Scales
     """Each user's weight, in anchors."""
     snr: Array
-    """Each user's mean SNR per antenna as one of a pair."""
+    """Each user's mean SNR per antenna, with all the power."""
     present: Headcount
 
 
@@ -142,7 +151,7 @@ def place_by_user(
     smallest = jnp.min(jnp.where(present, relative, 1), axis=0, keepdims=True)
     anchor = rule.lowest_fading * jnp.maximum(smallest, 1 / span)
     inverse = jnp.where(present, anchor / relative, jnp.inf)
-    snr = mean_snr(jnp.where(present, gains, 0), scenarios.snr_db[None]) / 2
+    snr = mean_snr(jnp.where(present, gains, 0), scenarios.snr_db[None])
     scales = make_scales(inverse, unit_ratio(jnp.where(present, weights, 0)))
     cell = UserCell(scales, snr, count_users(lax.stop_gradient(gains)))
     return cell, lay_nodes(rule, 1 / anchor[0], values_by_user(len(gains)))

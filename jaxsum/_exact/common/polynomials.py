@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.fusion import repeated, stored, unrolls
-from jaxsum._backend.layout import on_cpu
+from jaxsum._backend.tiling import on_cpu
 
 _FACTORS_A_PASS = 4  # A polynomial goes through memory once for so many.
 _MOST_PASSES_WRITTEN_OUT = 4

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsum._backend.layout import current_layout
 from jaxsum._backend.series import sum_over_table
+from jaxsum._backend.tiling import current_tiling
+from jaxsum._exact.common.fading import tails_on_host
 
 SINGLE_TOLERANCE = 1.5e-6
 T = TypeVar("T")
@@ -130,12 +131,6 @@ def _merge_lowest(levels: np.ndarray, log_weights: np.ndarray, tolerance: float)
     return last
 
 
-def poisson_terms(z: np.ndarray, antennas: int) -> list[np.ndarray]:
-    """They add up to the chance that the fading exceeds z."""
-    log_z = np.log(z)
-    return [np.exp(j * log_z - z - math.lgamma(j + 1)) for j in range(antennas)]
-
-
 def step_and_reach(
     rivals: int, antennas: int, tolerance: float, of_density: bool, served: int = 2
 ) -> tuple[float, float]:
@@ -146,7 +141,7 @@ def step_and_reach(
     """
     log_z, spacing = np.linspace(-42, 6, 1 << 14, retstep=True)
     z = np.exp(log_z)
-    above = np.minimum(sum(poisson_terms(z, antennas)), 1 - 1e-16)
+    above = np.minimum(tails_on_host(z, antennas)[0], 1 - 1e-16)
     tails = [-np.expm1(rivals * np.log1p(-above))]
     for count in range(1, min(served, rivals)):
         exactly = float(math.comb(rivals, count)) * above**count * (1 - above) ** (rivals - count)
@@ -205,7 +200,7 @@ def integrate(term: Callable[[Node, Any], T], inputs: Any, quadrature: Quadratur
         node_table(quadrature.rule, counts.dtype),
         quadrature.most,
         (counts, inputs),
-        per_iteration=current_layout().terms_per_iteration(len(counts), quadrature.held),
+        per_iteration=current_tiling().terms_per_iteration(len(counts), quadrature.held),
         width=len(counts) * quadrature.sharing,
     )
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.elementary import is_single, logarithm
-from jaxsum._backend.layout import is_brief
+from jaxsum._backend.tiling import is_small_job
 from jaxsum._exact.common.polynomials import gauss_legendre, repeated_trials
 from jaxsum._model.arguments import for_each_user
 
@@ -113,7 +113,7 @@ def pole_integral(
         kernel = weight / (1 - node + node * one_plus_v)
         return kernel * smooth(profile), kernel
 
-    if is_brief():
+    if is_small_job():
         nodes, weights = (x.astype(v.dtype) for x in rule[:2])
         terms = jax.vmap(at_node)(nodes, weights, alignment.at_nodes)
         integral, pole_alone = (x.sum(0) for x in terms)

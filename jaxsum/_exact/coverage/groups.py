@@ -14,7 +14,7 @@ from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
 from jaxsum._backend.series import sum_over_table
 from jaxsum._exact.common.polynomials import chebyshev_points
-from jaxsum._exact.coverage.inversion import Inversion
+from jaxsum._exact.coverage.inversion import Inversion, as_chance, log_level
 from jaxsum._exact.coverage.rivals import (
     Windows,
     lay_windows,
@@ -22,7 +22,7 @@ from jaxsum._exact.coverage.rivals import (
     root_table,
     window_length,
 )
-from jaxsum._exact.coverage.transform import Band, as_chance, log_level, place_for_band
+from jaxsum._exact.coverage.transform import Band, place_for_band
 from jaxsum._exact.groups.chain import make_mixture
 from jaxsum._exact.groups.rates import GroupCurve
 from jaxsum._exact.groups.zf_gain import Warp, zf_moments
@@ -43,7 +43,7 @@ class GroupCoverage:
         self._table = zf_transforms(self._band, model.antennas, model.max_users)
         is_there = scenarios.gains > 0
         self._windows, fading = lay_windows(cell.scales, is_there, self._rule, model.antennas)
-        log_snr = jnp.log(jnp.maximum(2 * cell.snr, 1e-30)).T
+        log_snr = jnp.log(jnp.maximum(cell.snr, 1e-30)).T
         levels, origin = log_level(scenarios.sinr_db).T, stored(log_snr + jnp.log(fading))
         self._inversion = Inversion.of(self._band, levels, log_snr, origin)
 

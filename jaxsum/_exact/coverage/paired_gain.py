@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import current_layout
 from jaxsum._backend.series import sum_over_table
+from jaxsum._backend.tiling import current_tiling
 from jaxsum._exact.common.polynomials import gauss_legendre, repeated_trials
 from jaxsum._exact.coverage.transform import Band
 from jaxsum._exact.pairs.beamformers import PAIRINGS
@@ -95,7 +95,7 @@ def mean_over_gain(
     leak = PAIRINGS[model.beamformer].leak(levels)
     span = jax.tree.map(stored, _gain_range(alpha[None], leak, model.antennas, band))
     table = _gain_rule(band).astype(alpha.dtype)
-    per_iteration = current_layout().terms_per_iteration(levels.size * held, 1)
+    per_iteration = current_tiling().terms_per_iteration(levels.size * held, 1)
     count, width = jnp.int32(len(table) - 1), levels.size * held
     return sum_over_table(
         term, table, count, (span, inputs), per_iteration=per_iteration, width=width

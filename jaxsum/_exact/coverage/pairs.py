@@ -1,4 +1,10 @@
-"""Coverage where one or two users are served: each user's, and pooled over the cell."""
+"""Coverage where one or two users are served: each user's, and pooled over the cell.
+
+A paired user is above the SINR θ if S·β is, where S is its SNR and β the share that the beamformer
+leaves it. For one user, φ is the transform of its fading in each role (first or second) times that
+of β, and equation (11) of docs/model.md inverts it. Summed over the users, coverage is the mean
+over β of the tails F and T of equation (2), at θ / β.
+"""
 
 import functools
 import math
@@ -10,26 +16,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._backend.elementary import logarithm, phasor
-from jaxsum._backend.folds import scaled
 from jaxsum._backend.fusion import stored
+from jaxsum._backend.planar import Planar
 from jaxsum._exact.common.fading import Scales, make_scales, unit_ratio
-from jaxsum._exact.common.ranking import Headcount, Tails, count_users
+from jaxsum._exact.common.placement import UserCell, at_block
+from jaxsum._exact.common.quadrature import Node, Quadrature, integrate_blocks
+from jaxsum._exact.common.ranking import Tails, count_users
 from jaxsum._exact.common.threshold import Parts, Threshold, make_threshold
+from jaxsum._exact.coverage.inversion import Inversion, as_chance, log_level
 from jaxsum._exact.coverage.paired_gain import mean_over_gain
-from jaxsum._exact.coverage.transform import (
-    EvenNodes,
-    as_chance,
-    even_nodes,
-    fading_transform,
-    invert,
-    make_band,
-)
+from jaxsum._exact.coverage.transform import Band, make_band, place_for_band
 from jaxsum._exact.pairs.tails import cell_tails, rivals_of
 from jaxsum._model.arguments import Scenarios, for_each_user
 from jaxsum._model.choices import Model
+from jaxsum._model.power import PAIR_SHARE, in_a_pair
 from jaxsum._model.units import mean_snr, sinr_level
 
 T = TypeVar("T")
+TRANSFORM_BLOCK = 24
+"""The nodes that one matrix product takes."""
 
 
 class PairCoverage:
@@ -37,22 +42,23 @@ class PairCoverage:
 
     def __init__(self, scenarios: Scenarios, model: Model, rough: bool = False) -> None:
         assert scenarios.sinr_db is not None
-        self._lattice = lattice = even_nodes(scenarios, model, rough)
-        present, users = lattice.cell.present, len(scenarios.gains)
-        self.threshold = make_threshold(scenarios.alpha, present.number, users, model.antennas)
-        roles = functools.partial(_roles, model=model)
-        by_role = fading_transform(lattice, roles, (present, self.threshold), model.antennas)
+        cell, quadrature, band = place_for_band(scenarios, model, rough)
+        users, self._is_present = len(scenarios.gains), scenarios.gains > 0
+        self.threshold = make_threshold(scenarios.alpha, cell.present.number, users, model.antennas)
+        by_role = _fading_transform(cell, quadrature, band, self.threshold, model)
         self._first, self._second = by_role[:, :, 0], by_role[:, :, 1]
-        self._zf_gain = _gain_transform(
-            scenarios.alpha, sinr_level(scenarios.sinr_db), lattice, model
-        )
+        self._paired = _gain_transform(scenarios.alpha, sinr_level(scenarios.sinr_db), band, model)
+        # The transforms are those of the ranking metric, which is the fading times the weight.
+        log_weight = cell.scales.log - jnp.log(lax.stop_gradient(cell.scales.inverse))
+        log_snr, levels = jnp.log(jnp.maximum(cell.snr, 1e-30)), log_level(scenarios.sinr_db)
+        self._inversion = Inversion.of(band, levels.T, log_snr.T, stored(log_snr - log_weight).T)
 
     def by_user(self) -> Array:
         """Each user's chance to be served above each level, `[K, T, B]`."""
-        threshold, whole = for_each_user(for_each_user(self.threshold)), self._unit_gain
-        paired = scaled(scaled(self._first, threshold.tested) + self._second, threshold.passing)
-        products = (scaled(self._first, threshold.alone), whole), (paired, self._zf_gain)
-        return as_chance(invert(self._lattice, products))
+        threshold = self.threshold._replace(alignment=None)  # type: ignore[arg-type]
+        threshold = jax.tree.map(lambda by_cell: by_cell[:, None, None], threshold)
+        in_pair = self._first.each(threshold.in_pair, self._second)
+        return self._covered((self._first * threshold.alone, None), (in_pair, self._paired))
 
     def in_all(self) -> Array:
         """The mean number of users served above each level, `[T, B]`."""
@@ -60,38 +66,46 @@ class PairCoverage:
 
     def shares(self) -> Array:
         """`[K, B]`, the chance of being served at all."""
-        first, second = self._first[0].real, self._second[0].real
+        first, second = self._first.real[..., 0].T, self._second.real[..., 0].T
         return for_each_user(self.threshold).combine(Parts(first, first, second))
 
     def parts(self) -> Parts:
         """`in_all` split among a lone user, the first of a pair and the second, each `[T, B]`."""
-        own, shared = (
-            (self._first, self._first, self._second),
-            (self._unit_gain, *[self._zf_gain] * 2),
-        )
-        found = (invert(self._lattice, [x]).sum(0) for x in zip(own, shared, strict=True))
-        return Parts(*map(as_chance, found))
+        roles = (self._first, None), (self._first, self._paired), (self._second, self._paired)
+        return Parts(*(self._covered(role).sum(0) for role in roles))
 
-    @property
-    def _unit_gain(self) -> Array:
-        return jnp.ones_like(self._zf_gain[:, :1])
+    def _covered(self, *roles: tuple[Planar, Planar | None]) -> Array:
+        """`[K, T, B]`, summed over roles. Each has the fading's transform, and any pair's loss."""
+        found = functools.reduce(jnp.add, (self._inversion.invert(*role) for role in roles))
+        return jnp.where(self._is_present[:, None], as_chance(jnp.moveaxis(found, 0, -1)), 0)
 
 
-def _roles(above: Array, below: Array, given: tuple[Headcount, Threshold], model: Model) -> Array:
-    others = rivals_of(above, below, *for_each_user(given), model)
-    return jnp.stack([jnp.broadcast_to(x, above.shape) for x in others], 1)
+def _fading_transform(
+    cell: UserCell, quadrature: Quadrature, band: Band, threshold: Threshold, model: Model
+) -> Planar:
+    """`[B, K, 2, F]`, the mean of metric^iω over the fadings in which a user is first or second."""
+
+    def terms(nodes: Node, inputs: tuple[UserCell, Threshold]) -> Planar:
+        cell, threshold = inputs
+        _, mass, above, below = at_block(nodes, cell, model.antennas)
+        rivals = rivals_of(above, below, *for_each_user((cell.present, threshold)), model)
+        in_role = jnp.stack([mass * chance for chance in rivals], 1)
+        waves = Planar(*phasor(jnp.log(nodes.level) * band.cycles.astype(mass.dtype)[None]))
+        return waves.each(lambda x: jnp.einsum("nf,krnb->bkrf", x, in_role, precision="highest"))
+
+    return integrate_blocks(terms, (cell, threshold), quadrature, TRANSFORM_BLOCK)
 
 
-def _gain_transform(alpha: Array, levels: Array, lattice: EvenNodes, model: Model) -> Array:
-    """`[F, T or 1, B]`, E[(β / 2)^iω]."""
-    cycles = lattice.band.cycles.astype(alpha.dtype)[:, None, None]
+def _gain_transform(alpha: Array, levels: Array, band: Band, model: Model) -> Planar:
+    """`[B, F, T or 1]`, the mean of (β times a pair's share of the power)^iω."""
+    cycles = band.cycles.astype(alpha.dtype)[:, None, None]
 
-    def waves(kept: Array, chance: Array, _: None) -> list[Array]:
-        return [chance[None] * x for x in phasor(cycles * (logarithm(kept)[None] - math.log(2)))]
+    def waves(kept: Array, chance: Array, _: None) -> Planar:
+        log_gain = logarithm(kept)[None] + math.log(PAIR_SHARE)
+        return Planar(*phasor(cycles * log_gain)) * chance[None]
 
-    return lax.complex(
-        *mean_over_gain(waves, None, alpha, levels, lattice.band, model, len(cycles))
-    )
+    found = mean_over_gain(waves, None, alpha, levels, band, model, len(cycles))
+    return found.each(lambda x: jnp.moveaxis(x, -1, 0))
 
 
 class PooledCoverage:
@@ -100,7 +114,7 @@ class PooledCoverage:
     def __init__(self, scenarios: Scenarios, model: Model) -> None:
         assert scenarios.sinr_db is not None
         gains, self._alpha, self._model = stored(scenarios.gains), scenarios.alpha, model
-        snr = mean_snr(gains, scenarios.snr_db[None])[:, None] / 2
+        snr = in_a_pair(mean_snr(gains, scenarios.snr_db[None]))[:, None]
         scales = make_scales(1 / lax.stop_gradient(snr), unit_ratio(snr))
         present = count_users(lax.stop_gradient(gains))
         self.threshold = make_threshold(self._alpha, present.number, len(gains), model.antennas)
@@ -110,7 +124,7 @@ class PooledCoverage:
 
     def in_all(self) -> Array:
         """The mean number of users served above each level, `[T, B]`."""
-        paired = self._paired(lambda tails, x: x.passing * (x.tested * tails.first + tails.second))
+        paired = self._paired(lambda tails, threshold: threshold.in_pair(*tails))
         return self.threshold.alone[None] * self._single() + paired
 
     def parts(self) -> Parts:
@@ -118,7 +132,9 @@ class PooledCoverage:
         return Parts(self._single(), *self._paired(lambda tails, _: tails))
 
     def _single(self) -> Array:
-        return _tails_at(jnp.full_like(self._levels, 2), self._inputs, self._model).first
+        return _tails_at(
+            jnp.full_like(self._levels, 1 / PAIR_SHARE), self._inputs, self._model
+        ).first
 
     def _paired(self, part: Callable[[Tails, Threshold], T]) -> T:
         model = self._model

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.layout import GPU_STORED_TERMS_PER_ITERATION, MemoryEstimate
+from jaxsum._backend.tiling import GPU_STORED_TERMS_PER_ITERATION, MemoryEstimate
 from jaxsum._exact.common.threshold import Parts
 from jaxsum._exact.coverage.groups import GroupCoverage
-from jaxsum._exact.coverage.pairs import PairCoverage, PooledCoverage
-from jaxsum._exact.coverage.transform import TRANSFORM_BLOCK, make_band
+from jaxsum._exact.coverage.pairs import TRANSFORM_BLOCK, PairCoverage, PooledCoverage
+from jaxsum._exact.coverage.transform import make_band
 from jaxsum._exact.kernels import Curve, Kernels, RateTerms, UserRates
 from jaxsum._exact.pairs.rates import as_terms, pair_memory
 from jaxsum._model.arguments import Scenarios
@@ -112,7 +112,7 @@ def _memory_by_user(users: int, levels: int, model: Model, dtype: np.dtype) -> M
     if model.serves_groups:
         held = users * waves * 30 + (model.max_users**2 + 4 * users) * (waves + users)
         return MemoryEstimate(held, 2 * held)
-    held = 2 * users * (4 * waves + 8 * TRANSFORM_BLOCK) + 12 * users * levels
+    held = 2 * users * (4 * waves + 8 * TRANSFORM_BLOCK) + (12 * users + 3 * waves) * levels
     held += (
         4 * GPU_STORED_TERMS_PER_ITERATION * waves * (levels if model.beamformer == "mrt" else 1)
     )

@@ -73,7 +73,7 @@ def _over_snr(scenarios: Scenarios, levels: np.ndarray, model: Model) -> tuple[A
         return lanewise_product(exactly, _steps(nodes, cell, levels))
 
     by_count = integrate_blocks(terms, cell, quadrature, NODES_A_BLOCK)
-    first = cell.anchor[None] * (2 * levels).astype(by_count.dtype)[:, None]
+    first = cell.anchor[None] * levels.astype(by_count.dtype)[:, None]
     below = below_first_node(first, quadrature.rule.step)
     return table_product(np.triu(np.ones((users, users))), by_count) + below[None], cell.present
 
@@ -107,13 +107,13 @@ def pooled_group_cell(scenarios: Scenarios, model: Model) -> tuple[PooledCell, Q
     def anchor_at(weakest: Array, top_snr: Array) -> Array:
         return jnp.maximum(rule.lowest_fading * weakest, negligible / jnp.maximum(top_snr, 1))
 
-    return place_pooled(scenarios, rule, anchor_at)
+    return place_pooled(scenarios, rule, anchor_at, share=1)
 
 
 def _steps(nodes: Node, cell: PooledCell, levels: np.ndarray) -> Array:
     """`[n, J, B]`, what each node adds to log(1 + SNR·b_j) for a user above it."""
-    in_a_pair = jnp.minimum(nodes.level * cell.anchor[None], MOST_SNR)
-    received = in_a_pair[:, None] * (2 * levels).astype(in_a_pair.dtype)[None, :, None]
+    snr = jnp.minimum(nodes.level * cell.anchor[None], MOST_SNR)
+    received = snr[:, None] * levels.astype(snr.dtype)[None, :, None]
     return nodes.log_weight[:, None] * received / (1 + received)
 
 
@@ -145,7 +145,7 @@ def rank_terms(nodes: Node, cell: UserCell, levels: np.ndarray, model: Model) ->
     """The factors of equation (9) of docs/model.md, at a block of nodes."""
     z, mass, above, below = at_block(nodes, cell, model.antennas)
     rivals = rivals_under(model)(above, below, cell.present)
-    snr = (2 * cell.snr[:, None] * z)[:, None]
+    snr = (cell.snr[:, None] * z)[:, None]
     return RankTerms(rivals, mass, log1p(snr * levels.astype(z.dtype)[None, :, None, None]))
 
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxsum._backend.folds import sum_over
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import MemoryEstimate
 from jaxsum._backend.series import sum_over_table
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._exact.common.polynomials import lanewise_product
 from jaxsum._exact.common.quadrature import Node, integrate_blocks
 from jaxsum._exact.common.ranking import Headcount

@@ -26,6 +26,7 @@ from jax import Array
 
 from jaxsum._backend.elementary import logarithm
 from jaxsum._exact.common.polynomials import chebyshev_points, gauss_legendre
+from jaxsum._model.power import power_share
 
 _NODES_AN_INTERVAL = 10
 _NODES_IN_T = 64
@@ -55,7 +56,7 @@ def zf_moments(s: np.ndarray, depths: np.ndarray, antennas: int, max_users: int)
     products: list[np.ndarray] = []
     for place, size in zip(*positions(max_users), strict=True):
         products.append(own[place] if size == place else products[-1] * later[size])
-    return np.stack(products, 1) * positions(max_users)[1][:, None] ** -s
+    return np.stack(products, 1) * power_share(positions(max_users)[1][:, None]) ** s
 
 
 def _later_user_moments(v: np.ndarray, s: np.ndarray, max_users: int) -> dict[int, np.ndarray]:

@@ -17,8 +17,8 @@ from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
 from jaxsum._exact.common.quadrature import Rule
 from jaxsum._exact.coverage.groups import zf_transforms
-from jaxsum._exact.coverage.inversion import Inversion
-from jaxsum._exact.coverage.transform import log_level, make_band
+from jaxsum._exact.coverage.inversion import Inversion, log_level
+from jaxsum._exact.coverage.transform import make_band
 from jaxsum._exact.groups.zf_gain import Warp, make_rate_table
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.fusion import at_run_time, stored
-from jaxsum._backend.layout import MemoryEstimate
+from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._exact.common.quadrature import make_even_rule
 from jaxsum._exact.common.ranking import rivals_in
 from jaxsum._exact.kernels import Curve, Kernels, UserRates

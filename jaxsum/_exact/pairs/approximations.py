@@ -17,8 +17,7 @@ from jaxsum._backend.elementary import (
     quick_decay,
     reciprocal,
 )
-from jaxsum._exact.common.fading import _survival, highest_fading
-from jaxsum._exact.common.quadrature import poisson_terms
+from jaxsum._exact.common.fading import highest_fading, survival, survival_from_decay, tails_on_host
 from jaxsum._exact.common.threshold import Alignment, mean_over
 from jaxsum._exact.pairs.beamformers import PAIRINGS
 from jaxsum._model.choices import Model
@@ -33,8 +32,7 @@ def survival_on_rungs(z: Array, antennas: int, rungs: int) -> list[Array]:
     z = at_most(z, 85.0) if antennas > 2 else z  # Or its powers would overflow.
     decay, found = quick_decay(z), []
     for _ in range(rungs):
-        terms = [1 / math.factorial(j) for j in range(1, antennas)]
-        found.append(decay + (z * polynomial(terms, z)) * decay)
+        found.append(survival_from_decay(z, decay, antennas))
         z, decay = z + z, decay * decay
     return found
 
@@ -42,7 +40,7 @@ def survival_on_rungs(z: Array, antennas: int, rungs: int) -> list[Array]:
 def quick_survival(z: Array, antennas: int) -> Array:
     """P(fading > z). For a large array, its log-odds take fewer terms than it has itself."""
     if antennas <= _MOST_POISSON_TERMS:
-        return _survival(at_most(z, highest_fading(z, antennas)), antennas)
+        return survival(at_most(z, highest_fading(z, antennas)), antennas)
     low, high, series = _log_odds(antennas)
     scaled = (jnp.clip(z, low, high) - antennas) * (1 / math.sqrt(antennas))
     return (z < high).astype(z.dtype) / (1 + exponential(polynomial(series, scaled), 1.0))
@@ -52,8 +50,7 @@ def quick_survival(z: Array, antennas: int) -> Array:
 def _log_odds(antennas: int) -> tuple[float, float, tuple[float, ...]]:
     """Between two z, a polynomial in standard deviations from the mean."""
     z = np.linspace(0.05, 3.5, 2000) * antennas
-    terms = poisson_terms(z, 6 * antennas)
-    above, below = sum(terms[:antennas]), sum(terms[antennas:])
+    above, below = tails_on_host(z, antennas)
     odds = np.log(below / above)
     kept = (odds > -17) & (odds < _HIGHEST_ODDS)
     # Thousands of users may add up their upper tails.

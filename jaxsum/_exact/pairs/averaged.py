@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxsum._backend.elementary import at_most, logarithm
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import current_layout
 from jaxsum._backend.series import sum_over_table
+from jaxsum._backend.tiling import current_tiling
 from jaxsum._exact.common.placement import MOST_SNR, SPAN
 from jaxsum._exact.common.polynomials import chebyshev_points, table_product
 from jaxsum._exact.common.ranking import OWN_TAILS, count_users
@@ -26,6 +26,7 @@ from jaxsum._exact.pairs.ladders import Lattice, ladder_table, lattice_for, weig
 from jaxsum._exact.pairs.rates import in_bits
 from jaxsum._model.arguments import Scenarios, for_each_user
 from jaxsum._model.choices import Model
+from jaxsum._model.power import in_a_pair, log_slope_alone
 from jaxsum._model.units import mean_snr
 
 _BAND = 4.6  # In log gain: 20 dB.
@@ -42,7 +43,7 @@ class AveragedCurve:
         strongest = stored(jnp.where(gains.max(0) > 0, gains.max(0), 1))
         relative = jnp.maximum(gains / strongest[None], 1 / SPAN)
         self._depth = stored(jnp.where(gains > 0, logarithm(relative) * (-1 / _BAND), -1))
-        top_snr = mean_snr(strongest, scenarios.snr_db) / 2
+        top_snr = in_a_pair(mean_snr(strongest, scenarios.snr_db))
         self._cell = self._depth, stored(_size(relative * top_snr[None])), top_snr
         self._present = count_users(gains)
 
@@ -89,7 +90,7 @@ def _band(row: Array, inputs: Any, model: Model, lattice: Lattice) -> Array:
         ladder_table(lattice),
         _nodes(lattice),
         (anchor, present, threshold, approximations.paired_log_slope(alignment, model)),
-        per_iteration=current_layout().terms_per_iteration(snr.size, 1),
+        per_iteration=current_tiling().terms_per_iteration(snr.size, 1),
         width=snr.size,
     )
     rate = lattice.step * above_first_node + rate_if_above(lattice.edge * anchor, threshold, model)
@@ -122,4 +123,4 @@ def _node(row: Array, inputs: Any, model: Model, lattice: Lattice) -> Array:
     served = tails.first, threshold.in_pair(*tails)
     first, in_pair = map(stored, weighed(served, weight, counted, threshold))
     snr = at_most(level * anchor, MOST_SNR)
-    return threshold.alone * first * (snr / (0.5 + snr)) + in_pair * growth(snr)
+    return threshold.alone * first * log_slope_alone(snr) + in_pair * growth(snr)

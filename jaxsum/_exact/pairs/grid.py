@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._backend.elementary import log1p
 from jaxsum._backend.folds import reduce_over
 from jaxsum._backend.fusion import is_few, stored
-from jaxsum._backend.layout import MemoryEstimate, on_cpu
 from jaxsum._backend.series import sum_over_table
+from jaxsum._backend.tiling import MemoryEstimate, on_cpu
 from jaxsum._exact.common.fading import (
     Scales,
     density,
@@ -37,6 +36,7 @@ from jaxsum._exact.pairs.integrands import rate_increments
 from jaxsum._exact.pairs.tails import shared_tails
 from jaxsum._model.arguments import Scenarios, nan_unless, sanitise_weights, sanitised
 from jaxsum._model.choices import Model
+from jaxsum._model.power import in_a_pair, rate_alone
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
 
 GRID_BLOCK = 20
@@ -119,7 +119,7 @@ def _shared_nodes(axes: _Axes, rule: Rule, highest_anchor: float) -> tuple[Scale
     gains, half, below_top = axes.gains, amplitude(axes.top_db.T), lax.stop_gradient(axes.below_top)
     # The cap keeps one absurd scenario from drawing the nodes away from the others.
     most = jnp.minimum(MOST_MEAN_SNR / below_top.min(1)[None], _GRID_SPAN)
-    snr = jnp.minimum(lax.stop_gradient(gains) * half * half / 2, most)
+    snr = jnp.minimum(in_a_pair(lax.stop_gradient(gains) * half * half), most)
     weakest = jnp.min(jnp.where(snr > 0, snr, jnp.inf))
     lowest = jnp.maximum(snr.max() / _GRID_SPAN, _LOWEST_ANCHOR)
     anchor = jnp.clip(rule.lowest_fading * weakest, lowest, highest_anchor)
@@ -223,4 +223,4 @@ def _weighted_node(row: Array, inputs: Any, model: Model) -> Array:
     alignment = threshold.alignment.for_each_user()
     paired = stored(PAIRINGS[model.beamformer].rate(snr, alignment, antennas))
     in_pair = stored((1 - alone) * first + threshold.passing * second)
-    return (alone * first)[None] * stored(log1p(2 * snr)) + in_pair[None] * paired
+    return (alone * first)[None] * stored(rate_alone(snr)) + in_pair[None] * paired

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._backend.elementary import log1p, log1p_of_twice
 from jaxsum._backend.folds import unrolled
 from jaxsum._exact.common.fading import Scales, density, distribution, fading_to_reach, survival
 from jaxsum._exact.common.placement import MOST_SNR, PooledCell, UserCell
@@ -13,6 +12,7 @@ from jaxsum._exact.common.threshold import Alignment, Parts, Threshold
 from jaxsum._exact.pairs.beamformers import PAIRINGS
 from jaxsum._exact.pairs.tails import cell_tails, rivals_of
 from jaxsum._model.choices import ORDERED, Model
+from jaxsum._model.power import in_a_pair, log_slope_alone, rate_alone
 
 
 def rate_increments(
@@ -20,9 +20,8 @@ def rate_increments(
 ) -> tuple[Array, Array]:
     """What a node adds to the rate of a user above it: served alone, and in a pair."""
     snr = jnp.minimum(node.level * anchor, MOST_SNR)
-    width = node.log_weight * snr
     slope = PAIRINGS[model.beamformer].slope(snr, alignment, model.antennas)
-    return width / (0.5 + snr), width * slope
+    return node.log_weight * log_slope_alone(snr), node.log_weight * snr * slope
 
 
 def over_snr(tails: Tails, single: Array, paired: Array) -> Parts:
@@ -34,7 +33,7 @@ def rate_if_above(snr: Array, threshold: Threshold, model: Model) -> Array:
     """The integral of `rate_increments` up to this SNR, where all users are above it."""
     snr = jnp.minimum(snr, MOST_SNR)
     paired = PAIRINGS[model.beamformer].rate(snr, threshold.alignment, model.antennas)
-    return threshold.alone * log1p_of_twice(snr) + 2 * threshold.passing * threshold.tested * paired
+    return threshold.alone * rate_alone(snr) + 2 * threshold.passing * threshold.tested * paired
 
 
 def over_fading(
@@ -43,7 +42,7 @@ def over_fading(
     """A user's rates and shares, from a fading of this probability that gives it this SNR."""
     first, second = mass * others.none_above, mass * others.unpaired_above
     paired = PAIRINGS[model.beamformer].rate(snr, alignment, model.antennas)
-    rates = Parts(first * log1p(2 * snr), first * paired, second * paired)
+    rates = Parts(first * rate_alone(snr), first * paired, second * paired)
     return rates, Parts(first, first, second)
 
 
@@ -53,7 +52,7 @@ def user_contributions(
     """The same fading's part of the sum rate, for each unit of its rivals' P and of their D."""
     paired = PAIRINGS[model.beamformer].rate(snr, threshold.alignment, model.antennas)
     second = threshold.passing * paired
-    return mass * (threshold.alone * log1p_of_twice(snr) + threshold.tested * second), mass * second
+    return mass * (threshold.alone * rate_alone(snr) + threshold.tested * second), mass * second
 
 
 def pooled_integrands(node: Node, cell: PooledCell, threshold: Threshold, model: Model) -> Parts:
@@ -70,7 +69,9 @@ def user_integrands(
     above, below = (of(z, model.antennas) for of in (survival, distribution))
     others = rivals_of(above, below, cell.present, threshold, model)
     mass = node.log_weight[None] * z * density(z, model.antennas)
-    return over_fading(mass, cell.snr * z, others, threshold.alignment.for_each_user(), model)
+    return over_fading(
+        mass, in_a_pair(cell.snr) * z, others, threshold.alignment.for_each_user(), model
+    )
 
 
 def sum_over_users(node: Node, cell: UserCell, threshold: Threshold, model: Model) -> Array:
@@ -82,7 +83,7 @@ def sum_over_users(node: Node, cell: UserCell, threshold: Threshold, model: Mode
         # Only a strong user of small weight needs the chance of its rivals' deep fades precisely.
         below = 1 - above if model.scheme == ORDERED else distribution(z, model.antennas)
         contribution = user_contributions(
-            z * density(z, model.antennas), user[1] * z, threshold, model
+            z * density(z, model.antennas), in_a_pair(user[1]) * z, threshold, model
         )
         return add_contribution(seen, above, below, contribution, threshold)
 

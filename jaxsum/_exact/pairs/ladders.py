@@ -20,10 +20,11 @@ from jax import Array
 from jaxsum._backend.elementary import at_most
 from jaxsum._backend.folds import groups_of, unrolled
 from jaxsum._backend.fusion import by_lane, in_tiles, is_few, stored, unfused
-from jaxsum._backend.layout import current_layout
 from jaxsum._backend.series import sum_over_table
+from jaxsum._backend.tiling import current_tiling
+from jaxsum._exact.common.fading import tails_on_host
 from jaxsum._exact.common.placement import MOST_SNR, SPAN, in_anchors
-from jaxsum._exact.common.quadrature import SINGLE_TOLERANCE, poisson_terms, step_and_reach
+from jaxsum._exact.common.quadrature import SINGLE_TOLERANCE, step_and_reach
 from jaxsum._exact.common.ranking import Headcount, Rivals, add_user_fused, count_users, rivals_in
 from jaxsum._exact.common.threshold import Threshold, make_threshold
 from jaxsum._exact.pairs import approximations
@@ -32,6 +33,7 @@ from jaxsum._exact.pairs.rates import in_bits
 from jaxsum._exact.pairs.tails import served
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
+from jaxsum._model.power import PAIR_SHARE, log_slope_alone
 
 _RUNGS = 5  # Each squaring doubles the rounding error.
 _ABSENT = 1e4  # A fading that nobody reaches, yet finite at any level.
@@ -53,7 +55,7 @@ class Lattice:
     step: float
     beyond: np.ndarray
     """The first nodes' further weight, in steps, which stands for the nodes before them."""
-    abreast: int
+    per_octave: int
     """How many ladders interleave."""
     lowest_fading: float
     """A user of scale c is resolved if the anchor is at most c times this."""
@@ -61,15 +63,15 @@ class Lattice:
 
     def is_plain(self, rung: int) -> bool:
         """Whether this rung has the `weights` 1 and 0 on every ladder."""
-        return rung * self.abreast >= len(self.beyond)
+        return rung * self.per_octave >= len(self.beyond)
 
     def weights(self, ladder: Array, rung: int) -> tuple[Array, Array]:
         """In steps: a node's own, and that which the closed form gives it for tails of 1."""
         weight, counted = jnp.ones_like(ladder), jnp.zeros_like(ladder)
         for node, more in enumerate(self.beyond):
-            above, place = divmod(node, self.abreast)
+            above, place = divmod(node, self.per_octave)
             if above % self.rungs == rung:
-                is_it = ladder == above // self.rungs * self.abreast + place
+                is_it = ladder == above // self.rungs * self.per_octave + place
                 weight = jnp.where(is_it, float(1 + more), weight)
                 counted = jnp.where(is_it, float(more + _EULER_MACLAURIN[node]), counted)
         return weight, counted
@@ -82,20 +84,22 @@ class Lattice:
     def count(self, largest_scale: Array) -> Array:
         """Ladders needed by a scenario whose largest scale, in anchors, is this."""
         steps = (jnp.log(largest_scale) + math.log(self.highest_fading)) / self.step
-        blocks = 1 + jnp.floor(steps / (self.abreast * self.rungs)).astype(jnp.int32)
-        return jnp.clip(self.abreast * blocks, self.abreast, len(self.levels))
+        blocks = 1 + jnp.floor(steps / (self.per_octave * self.rungs)).astype(jnp.int32)
+        return jnp.clip(self.per_octave * blocks, self.per_octave, len(self.levels))
 
 
 @functools.cache
 def make_lattice(rivals: int, antennas: int, beamformer: str, span: float, rungs: int) -> Lattice:
     """The ladders for the best of `rivals` users, with scales up to `span` anchors."""
     step, highest = step_and_reach(rivals, antennas, SINGLE_TOLERANCE, of_density=False)
-    abreast = math.ceil(math.log(2) / step) if rungs > 1 else 1
-    step = math.log(2) / abreast if rungs > 1 else step
-    blocks = math.ceil(math.log(span * highest) / step / (abreast * rungs))
+    per_octave = math.ceil(math.log(2) / step) if rungs > 1 else 1
+    step = math.log(2) / per_octave if rungs > 1 else step
+    blocks = math.ceil(math.log(span * highest) / step / (per_octave * rungs))
     lowest, beyond = _extrapolation(rivals, antennas, beamformer, step)
-    first_nodes = np.add.outer(abreast * rungs * np.arange(blocks), np.arange(abreast)).ravel()
-    return Lattice(np.exp(step * first_nodes), rungs, step, beyond, abreast, lowest, highest)
+    first_nodes = np.add.outer(
+        per_octave * rungs * np.arange(blocks), np.arange(per_octave)
+    ).ravel()
+    return Lattice(np.exp(step * first_nodes), rungs, step, beyond, per_octave, lowest, highest)
 
 
 def _rising(x: np.ndarray, snr: np.ndarray, antennas: int) -> np.ndarray:
@@ -120,10 +124,10 @@ def _extrapolation(
     below = math.ceil(10 / step)
     places, snr = np.arange(-below, _EXTRAPOLATED), np.geomspace(1e-3, 1e4, 20)[:, None, None]
     z = np.geomspace(0.01, antennas, 400)
-    first = float(z[1 - sum(poisson_terms(z, antennas)) < _MOST_LACKING][-1])
+    first = float(z[tails_on_host(z, antennas)[1] < _MOST_LACKING][-1])
     while True:
         z = first * np.exp(step * (places - np.array([0, 0.5, 1, 2, 4])[:, None]))
-        above = np.minimum(sum(poisson_terms(z, antennas)), 1)
+        above = tails_on_host(z, antennas)[0]
         slopes = step * np.concatenate([x(snr * z, snr, antennas) for x in _GROWTHS[beamformer]])
         # A user alone, and the second of n when about one of them passes.
         lacking = [(1 - above / n) ** n - (1 - 1 / n) ** n for n in {1, min(2, rivals), rivals}]
@@ -166,7 +170,7 @@ class LadderCurve:
         self._lattice = lattice_for(len(gains), model)
         lowest = self._lattice.lowest_fading
         inverse, anchor, top_snr = in_anchors(
-            gains, scenarios.snr_db, lowest, lambda weakest, _: lowest * weakest
+            gains, scenarios.snr_db, lowest, lambda weakest, _: lowest * weakest, PAIR_SHARE
         )
         inverse = at_most(inverse, _ABSENT)
         counts, present = self._lattice.count(1 / anchor), count_users(gains)
@@ -194,7 +198,7 @@ class LadderCurve:
             ladder_table(lattice),
             self.most,
             (cell, threshold, approximations.paired_log_slope(threshold.alignment, model)),
-            per_iteration=current_layout().terms_per_iteration(
+            per_iteration=current_tiling().terms_per_iteration(
                 threshold.alone.size, users, lattice.rungs
             ),
             width=threshold.alone.size * groups_of(users),
@@ -227,7 +231,7 @@ def _ladder(row: Array, inputs: Any, lattice: Lattice, model: Model, is_shared: 
         if not lattice.is_plain(rung):
             found = weighed(found, *lattice.weights(by_lane(place, cell.counts), rung), threshold)
         snr = lowest * 2**rung
-        alone, paired = alone + found[0] * (snr / (0.5 + snr)), paired + found[1] * growth(snr)
+        alone, paired = alone + found[0] * log_slope_alone(snr), paired + found[1] * growth(snr)
     return (threshold.alone * alone + paired) * (place < cell.counts).astype(level.dtype)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsum._backend.folds import reduce_over
 from jaxsum._backend.fusion import is_few, recomputed
-from jaxsum._backend.layout import (
+from jaxsum._backend.tiling import (
     GPU_STORED_TERMS_PER_ITERATION,
     GPU_TERMS_PER_ITERATION,
     MemoryEstimate,

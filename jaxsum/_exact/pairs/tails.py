@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsum._backend.folds import all_but_each, fold, is_folded_by_each
 from jaxsum._backend.fusion import stored
-from jaxsum._backend.layout import on_cpu
+from jaxsum._backend.tiling import on_cpu
 from jaxsum._exact.common.fading import Scales, chance_above
 from jaxsum._exact.common.ranking import (
     OWN_TAILS,

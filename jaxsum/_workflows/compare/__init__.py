@@ -13,8 +13,8 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from jaxsum._backend.keywords import lists_keywords, refuse_given, warn
-from jaxsum._backend.layout import compiling_threads
 from jaxsum._backend.threads import on_threads
+from jaxsum._backend.tiling import compiling_threads
 from jaxsum._model.checks import warn_of_mean_snr
 from jaxsum._model.choices import ADMISSIONS, MOST_LAYERS, check_count, check_name
 from jaxsum._runner.tables import check_table_path, table_file

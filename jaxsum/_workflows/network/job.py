@@ -119,12 +119,12 @@ class NetworkJob(Job):
         """Each column at one SNR, as `[drops, models, points, users]`, from `[drops, users]`."""
         plan, cells = dataclasses.replace(self.plan, snr_db=(snr_db,)), len(self.load)
         drops = len(users.cell)
-        room = max(self.sizes.limits[-1], padded_size(int(users.position.max()) + 1))
+        most_users = max(self.sizes.limits[-1], padded_size(int(users.position.max()) + 1))
         # The cells of all drops stand in one batch.
         pooled = users._replace(cell=users.cell + cells * np.arange(drops)[:, None])
-        batch = Chunk(start * cells, pooled.packed(users.gain, drops * cells, room))
+        batch = Chunk(start * cells, pooled.packed(users.gain, drops * cells, most_users))
         alphas = None if self.alphas is None else np.tile(self.alphas, drops)
-        exact = plan if self.on_channels is None else plan.for_thresholds(room)
+        exact = plan if self.on_channels is None else plan.for_thresholds(most_users)
         by_model = self._by_size(exact, devices, size * cells, batch, alphas)
         row = pooled.cell[:, None] * plan.points + np.arange(plan.points)[:, None]
 
@@ -143,7 +143,7 @@ class NetworkJob(Job):
                 own = found["rate"][:, model, point]
                 own[...] = pooled.shared_by_separation(own)
         if self.on_channels is not None:
-            found |= self._simulated(plan, devices, start, users, found, room)
+            found |= self._simulated(plan, devices, start, users, found, most_users)
         return found | {"cell": np.broadcast_to(users.cell[:, None, None], found["rate"].shape)}
 
     def _by_size(
@@ -169,7 +169,7 @@ class NetworkJob(Job):
         start: int,
         users: Attachment,
         found: dict[str, Any],
-        room: int,
+        most_users: int,
     ) -> dict[str, Any]:
         """The columns of the simulation on channels, at the thresholds that were `found`."""
         assert self.on_channels is not None
@@ -185,7 +185,15 @@ class NetworkJob(Job):
                 found["alpha"][drop, model, point] if setting.alpha is None else setting.alpha
             )
             by_user, *by_cell = simulate_drop(
-                self.on_channels, devices, plan, setting, start + drop, own, alpha, self.load, room
+                self.on_channels,
+                devices,
+                plan,
+                setting,
+                start + drop,
+                own,
+                alpha,
+                self.load,
+                most_users,
             )
             columns[:, drop, model, point] = by_user, *(x[own.cell] for x in by_cell)
         is_exact = ~np.isnan(found["cell_rate"])

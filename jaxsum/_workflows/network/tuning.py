@@ -18,7 +18,7 @@ from jaxsum._model.conversion import as_numbers
 from jaxsum._model.keywords import ChannelKeywords, Numbers, ServiceKeywords
 from jaxsum._network.evaluator import Heard
 from jaxsum._network.neighbourhoods import cells_in_range, is_city
-from jaxsum._network.tuning import Network, Settings, ascend, usual_room, utility
+from jaxsum._network.tuning import Network, Settings, ascend, usual_capacity, utility
 from jaxsum._propagation.antennas import Panel
 from jaxsum._propagation.gains import check_radio
 from jaxsum._propagation.layouts import Layout
@@ -210,12 +210,12 @@ def tuned(
     batch = training.drops_a_step
     pilot = jax.random.split(for_pilot, _PILOT_STEPS * batch)
     unseen = jax.random.split(for_test, _TEST_STEPS * batch)
-    room, order, full = usual_room(training, pilot, start), training.order, start["snr_db"]
+    capacity, order, full = usual_capacity(training, pilot, start), training.order, start["snr_db"]
 
     def rates(network: Network, keys: Array, settings: Settings) -> np.ndarray:
         """Batches of one size share a program."""
         batches = (keys[i : i + batch] for i in range(0, len(keys), batch))
-        return np.concatenate([network.evaluate(x, settings, room) for x in batches])
+        return np.concatenate([network.evaluate(x, settings, capacity) for x in batches])
 
     starts = [start | {"alpha": jnp.full_like(full, x)} for x in np.linspace(0.1, 0.9, 9)]
     start = max(starts, key=lambda x: utility(rates(training, pilot, x), order).mean())
@@ -224,7 +224,7 @@ def tuned(
         for name, ends in {**bounds, "alpha": (0.02, 1.0)}.items()
     }
     best = ascend(
-        training, for_training, start, bounds, room, check_count("steps", steps, 1), progress
+        training, for_training, start, bounds, capacity, check_count("steps", steps, 1), progress
     )
 
     rates_before, rates_after = (rates(test, unseen, x) for x in (start, best))

@@ -1,0 +1,1 @@
+"""The largest errors over the promised range, against the tests' oracles."""

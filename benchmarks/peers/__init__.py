@@ -1,0 +1,1 @@
+"""What jaxsum is measured against."""

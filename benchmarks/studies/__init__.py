@@ -1,0 +1,1 @@
+"""How far the models are from simulations, and from other people's results."""

@@ -1,0 +1,34 @@
+"""Run the studies. Each prints a Markdown table."""
+
+import argparse
+
+from benchmarks.studies import cells, clusters, handsets, large_scale, panels
+
+STUDIES = {
+    x.__name__: x
+    for x in (
+        panels.arrays,
+        clusters.spreads,
+        handsets.reference,
+        handsets.exact_against_simulated,
+        handsets.partial_load,
+        handsets.self_evaluation,
+        large_scale.calibration,
+        large_scale.against_sionna,
+        cells.admission,
+        cells.estimation,
+        cells.interference,
+        cells.fading,
+        cells.over_time,
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of: {', '.join(STUDIES)}")
+    for study in map(STUDIES.__getitem__, parser.parse_args().names or STUDIES):
+        print(f"\n{study.__doc__}\n")
+        for number, row in enumerate(study()):
+            print(
+                f"| {' | '.join(row)} |" + (f"\n{'|---' * len(row)}|" * (number == 0)), flush=True
+            )
