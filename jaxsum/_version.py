@@ -10,7 +10,10 @@ _SOURCES = sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix)
 
 def _stamps() -> list[tuple[int, ...]]:
     try:
-        return [(x.st_ino, x.st_size, x.st_mtime_ns) for x in map(Path.stat, _SOURCES)]
+        return [
+            (status.st_ino, status.st_size, status.st_mtime_ns)
+            for status in map(Path.stat, _SOURCES)
+        ]
     except OSError:
         return []
 

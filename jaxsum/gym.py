@@ -92,7 +92,7 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
         single = self.single_observation_space, self.single_action_space = _spaces(
             self._episodes.users
         )
-        batched = (gymnasium.vector.utils.batch_space(x, self.num_envs) for x in single)
+        batched = (gymnasium.vector.utils.batch_space(space, self.num_envs) for space in single)
         self.observation_space, self.action_space = batched
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:

@@ -51,8 +51,10 @@ def load_or_compile(
     """
     if cache is None or (source := revision()) is None:
         return build("tile")
-    settings = sorted((x, repr(y)) for x, y in jax.config.values.items() if "cache" not in x)
-    kinds = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
+    settings = sorted(
+        (name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name
+    )
+    kinds = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
     name = hashlib.sha256(
         repr((what, source, kinds, settings, _environment())).encode()
     ).hexdigest()

@@ -106,8 +106,8 @@ def pinned_settings(precision: str) -> Iterator[None]:
 
 def platform_of(arguments: Iterable[Any]) -> str:
     """Where a plain call on these would run."""
-    placed = (x for x in arguments if isinstance(x, jax.Array) and x.committed)
-    devices = next((x.devices() for x in placed), None) or Devices.in_use().each
+    placed = (array for array in arguments if isinstance(array, jax.Array) and array.committed)
+    devices = next((array.devices() for array in placed), None) or Devices.in_use().each
     return str(next(iter(devices)).platform)
 
 
@@ -141,7 +141,8 @@ def _compiled(
         return lowered.compile(_compiler_options(tiling))
 
     named = [
-        f"{x.__module__}.{x.__name__}" if inspect.isfunction(x) else x for x in (program, *static)
+        f"{part.__module__}.{part.__name__}" if inspect.isfunction(part) else part
+        for part in (program, *static)
     ]
     return compile_cache.load_or_compile(
         build, repr((named, structure, types, x64, tiling)), devices.each, devices.cache

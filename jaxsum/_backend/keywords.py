@@ -28,7 +28,9 @@ class Keyword(NamedTuple):
 
 def declared(keywords: Any) -> dict[str, tuple[Any, Keyword]]:
     """The type and the `Keyword` of each field of a `TypedDict`, by name."""
-    return {name: typing.get_args(x) for name, x in keywords.__annotations__.items()}
+    return {
+        name: typing.get_args(annotation) for name, annotation in keywords.__annotations__.items()
+    }
 
 
 def lists_keywords(function: T) -> T:
@@ -36,10 +38,15 @@ def lists_keywords(function: T) -> T:
     signature = inspect.signature(function)
     *own, rest = signature.parameters.values()
     shared = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=x.default, annotation=kind)
-        for name, (kind, x) in declared(*typing.get_args(rest.annotation)).items()
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=keyword.default, annotation=kind
+        )
+        for name, (kind, keyword) in declared(*typing.get_args(rest.annotation)).items()
     ]
-    defaults, known = {x.name: x.default for x in shared}, {x.name for x in (*own, *shared)}
+    defaults, known = (
+        {parameter.name: parameter.default for parameter in shared},
+        {parameter.name for parameter in (*own, *shared)},
+    )
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

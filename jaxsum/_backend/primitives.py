@@ -144,7 +144,7 @@ class Loop:
             return self.emit(context, run, body, *values)
 
     def _jvp(self, primals: Any, tangents: Any, *, body: Body, **params: Any) -> Any:
-        given = [None if isinstance(x, ad.Zero) else x for x in tangents]
+        given = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
         if body.rule is not None:
             return body.rule(primals, given)
         results = self.bind(primals, body=body, **params)
@@ -160,7 +160,7 @@ class Loop:
         assert origin is not None, "only a derivative is linear"
         count = len(origin.of.operands)
         wanted = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
-        live = [i for i, x in enumerate(cotangents) if not isinstance(x, ad.Zero)]
+        live = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
         if not live:
             return [None] * len(operands)
         sides = origin.operands, origin.results

@@ -38,7 +38,7 @@ def _spec_of(array: Any, batch_spec: Sequence[Any]) -> PartitionSpec:
 
 
 def _mesh_of(types: Sequence[Any]) -> Any:
-    meshes = (x.sharding.mesh for x in types)
+    meshes = (aval.sharding.mesh for aval in types)
     return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
 
 
@@ -51,7 +51,7 @@ def side_by_side(operands: Sequence[Array], rank: int) -> Sequence[Array]:
     types = [jax.typeof(x) for x in operands]
     mesh = _mesh_of(types)
     if mesh.explicit_axes:
-        spec = _common_spec([x.sharding for x in types], rank)
+        spec = _common_spec([aval.sharding for aval in types], rank)
         operands = [_resharded(x, NamedSharding(mesh, _spec_of(x, spec))) for x in operands]
     varying = frozenset().union(*map(_varying, types))
     missing = [tuple(sorted(varying - _varying(x), key=str)) for x in types]
@@ -81,7 +81,7 @@ def is_split(array: Array, axis: int) -> bool:
 def result_types(types: Sequence[Any], rank: int, cores: Sequence[ShapeDtypeStruct]) -> list[Any]:
     """The types of results that lie where their rows do."""
     shape, mesh = _batch_shape(types, rank), _mesh_of(types)
-    spec = _common_spec([x.sharding for x in types], rank)
+    spec = _common_spec([aval.sharding for aval in types], rank)
     return [
         types[0].update(
             shape=shape + core.shape,
@@ -102,8 +102,8 @@ def emit_on_each_device(context: Any, run: Callable[..., Any], rank: int, values
             run,
             mesh=mesh,
             axis_names=frozenset(mesh.explicit_axes),
-            in_specs=tuple(x.sharding.spec for x in types),
-            out_specs=[x.sharding.spec for x in context.avals_out],
+            in_specs=tuple(aval.sharding.spec for aval in types),
+            out_specs=[aval.sharding.spec for aval in context.avals_out],
             check_vma=False,
         )
     elif devices > 1 and rank and not mesh.manual_axes:
@@ -114,7 +114,9 @@ def emit_on_each_device(context: Any, run: Callable[..., Any], rank: int, values
 
     # A loop's carry would have to say along which manual axes it varies, which changes no value.
     def plain(types: Sequence[Any]) -> list[Any]:
-        return [jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in types]
+        return [
+            jax.core.ShapedArray(aval.shape, aval.dtype, sharding=aval.sharding) for aval in types
+        ]
 
     context = context.replace(avals_in=plain(types), avals_out=plain(context.avals_out))
     return mlir.lower_fun(run)(context, *values)

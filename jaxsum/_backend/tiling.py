@@ -104,7 +104,9 @@ def tiling_for(platform: str) -> Tiling:
         devices = jax.local_devices(backend=platform)
     except RuntimeError:
         return gpu_tiling()
-    limits = ((x.memory_stats() or {}).get("bytes_limit", _ASSUMED_GPU_BYTES) for x in devices)
+    limits = (
+        (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_GPU_BYTES) for device in devices
+    )
     return gpu_tiling(min(limits))
 
 

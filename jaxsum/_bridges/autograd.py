@@ -27,7 +27,7 @@ class Through(torch.autograd.Function):
         holder: Any = torch.empty(0)
         holder.pullback = pullback
         context.save_for_backward(holder, *tensors)
-        return tuple(to_torch(x, tensors[0].device) for x in results)
+        return tuple(to_torch(array, tensors[0].device) for array in results)
 
     @staticmethod
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
@@ -38,7 +38,7 @@ class Through(torch.autograd.Function):
             return None, *pull_back(context.function, tensors, cotangents, context.moving)
         with on_behalf_of(tensors[0]):
             found = _backward(holder.pullback, tuple(map(to_jax, cotangents)))
-        slopes = [to_torch(x, tensors[0].device) for x in found]
+        slopes = [to_torch(array, tensors[0].device) for array in found]
         each = iter(slopes)
         return None, *(next(each) if moves else None for moves in context.moving)
 
@@ -47,11 +47,11 @@ def _vjp(function: Call, moving: tuple[bool, ...], *arrays: Any) -> tuple[Any, A
     def of_the_moving(*own: Any) -> tuple[Any, ...]:
         each = iter(own)
         return function(
-            *(next(each) if moves else x for x, moves in zip(arrays, moving, strict=True))
+            *(next(each) if moves else array for array, moves in zip(arrays, moving, strict=True))
         )
 
     found: Any = jax.vjp(
-        of_the_moving, *(x for x, moves in zip(arrays, moving, strict=True) if moves)
+        of_the_moving, *(array for array, moves in zip(arrays, moving, strict=True) if moves)
     )
     return found[0], found[1]
 
@@ -67,6 +67,7 @@ def is_eager(tensors: Sequence[Tensor]) -> bool:
     if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
         return False
     return not torch.jit.is_tracing() and all(
-        type(x) in (Tensor, torch.nn.Parameter) and forward_ad.unpack_dual(x).tangent is None
-        for x in tensors
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and forward_ad.unpack_dual(tensor).tangent is None
+        for tensor in tensors
     )

@@ -23,7 +23,8 @@ from jaxsum._search.api import optimal_alpha
 
 LINK = ("link.sinr_db", "link.rates")
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    x.__name__: x for x in (sum_rate, user_rates, coverage, optimal_alpha, cell_gains)
+    function.__name__: function
+    for function in (sum_rate, user_rates, coverage, optimal_alpha, cell_gains)
 }
 
 

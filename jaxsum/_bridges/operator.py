@@ -44,8 +44,8 @@ class _Spec(NamedTuple):
         """The call's arrays, out of the vector that holds them."""
         ends = itertools.accumulate(map(math.prod, self.shapes))
         return [
-            flat[end - math.prod(x) : end].reshape(x)
-            for x, end in zip(self.shapes, ends, strict=True)
+            flat[end - math.prod(shape) : end].reshape(shape)
+            for shape, end in zip(self.shapes, ends, strict=True)
         ]
 
     def results(self) -> list[tuple[int, ...]]:
@@ -56,7 +56,7 @@ class _Spec(NamedTuple):
 
     def sizes(self) -> tuple[int, int]:
         """The lengths of the operator's argument and of its result."""
-        given, found = (sum(map(math.prod, x)) for x in (self.shapes, self.results()))
+        given, found = (sum(map(math.prod, shapes)) for shapes in (self.shapes, self.results()))
         for mode in self.modes:
             given, found = (2 * given, found) if mode == "f" else (given + found, given)
         return given, found
@@ -65,8 +65,10 @@ class _Spec(NamedTuple):
         """The operator on one vector, in JAX."""
         if not self.modes:
             pairs = zip(self.arguments(flat), self.moving, strict=True)
-            results = self.call(*(x if moves else lax.stop_gradient(x) for x, moves in pairs))
-            return jnp.concatenate([x.ravel() for x in results])
+            results = self.call(
+                *(array if moves else lax.stop_gradient(array) for array, moves in pairs)
+            )
+            return jnp.concatenate([array.ravel() for array in results])
         inner = self._replace(modes=self.modes[:-1])
         point, vector = jnp.split(flat, [inner.sizes()[0]])
         if self.modes[-1] == "f":
@@ -76,13 +78,18 @@ class _Spec(NamedTuple):
 
 @functools.cache
 def _traced_shapes(call: Call, shapes: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
-    return [x.shape for x in jax.eval_shape(call, *(ShapeDtypeStruct(x, "f4") for x in shapes))]
+    return [
+        result.shape
+        for result in jax.eval_shape(call, *(ShapeDtypeStruct(shape, "f4") for shape in shapes))
+    ]
 
 
 def _symbolic_shapes(call: Call, shapes: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
     """The results' shapes by rule, since JAX cannot trace with PyTorch's symbols."""
     given = dict(zip(call.names, shapes, strict=True))
-    leading = [x[:-1] if name in PER_USER else x for name, x in given.items() if name in _BATCHED]
+    leading = [
+        own[:-1] if name in PER_USER else own for name, own in given.items() if name in _BATCHED
+    ]
     batch, users = tuple(torch.broadcast_shapes(*leading)), given["gains"][-1]
     return {
         "sum_rate": [batch],
@@ -159,29 +166,33 @@ def through_operator(
     """The results of `call` on tensors of one type. Bad values raise when the operator runs."""
     text, sizes = _describe(call, tensors, moving)
     results = _Spec.parse(text, sizes).results()
-    flat = _Differentiable.apply(torch.cat([x.reshape(-1) for x in tensors]), text, sizes)
-    parts = flat.split([math.prod(x) for x in results])
-    return [x.reshape(shape).clone() for x, shape in zip(parts[:-1], results, strict=False)]
+    flat = _Differentiable.apply(torch.cat([tensor.reshape(-1) for tensor in tensors]), text, sizes)
+    parts = flat.split([math.prod(shape) for shape in results])
+    return [part.reshape(shape).clone() for part, shape in zip(parts[:-1], results, strict=False)]
 
 
 def pull_back(
     call: Call, tensors: Sequence[Tensor], cotangents: Sequence[Tensor], moving: tuple[bool, ...]
 ) -> list[Tensor | None]:
     """The gradient of each `moving` argument, in a form that can be batched and differentiated."""
-    both = torch.cat([x.reshape(-1) for x in (*tensors, *cotangents)])
+    both = torch.cat([tensor.reshape(-1) for tensor in (*tensors, *cotangents)])
     text, sizes = _describe(call, tensors, moving)
     flat = _Differentiable.apply(both, text + "r", sizes)
-    parts = zip(flat.split([x.numel() for x in tensors]), tensors, moving, strict=True)
-    return [part.reshape(x.shape) if moves else None for part, x, moves in parts]
+    parts = zip(flat.split([tensor.numel() for tensor in tensors]), tensors, moving, strict=True)
+    return [part.reshape(tensor.shape) if moves else None for part, tensor, moves in parts]
 
 
 def _describe(
     call: Call, tensors: Sequence[Tensor], moving: tuple[bool, ...]
 ) -> tuple[str, list[int]]:
     """The operator's text, and the sizes of all arguments in a row."""
-    static = tuple((name, x.item() if hasattr(x, "item") else x) for name, x in call.static)
-    ranks = tuple(x.ndim for x in tensors)
+    static = tuple(
+        (name, value.item() if hasattr(value, "item") else value) for name, value in call.static
+    )
+    ranks = tuple(tensor.ndim for tensor in tensors)
     sizes = [
-        size if isinstance(size, torch.SymInt) else int(size) for x in tensors for size in x.shape
+        size if isinstance(size, torch.SymInt) else int(size)
+        for tensor in tensors
+        for size in tensor.shape
     ]
     return f"{((call.function, call.names, static), ranks, tuple(moving))!r}|", sizes

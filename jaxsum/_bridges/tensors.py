@@ -31,11 +31,15 @@ def call(function: str, **arguments: Any) -> tuple[Tensor, ...]:
 @torch.compiler.allow_in_graph
 def _call(function: str, thresholds: Any, rates: Any, **arguments: Any) -> tuple[Tensor, ...]:
     """`call`, which `torch.compile` traces with fake tensors and does not read as Python."""
-    numeric = {x: y for x in _NUMERIC if (y := arguments.pop(x, None)) is not None or x == "gains"}
+    numeric = {
+        name: value
+        for name in _NUMERIC
+        if (value := arguments.pop(name, None)) is not None or name == "gains"
+    }
     if thresholds is not None:
         numeric |= zip(LINK, (thresholds, rates), strict=True)
-    eager = is_eager([x for x in numeric.values() if isinstance(x, Tensor)])
-    arguments = {name: _fixed(x) for name, x in arguments.items()}
+    eager = is_eager([value for value in numeric.values() if isinstance(value, Tensor)])
+    arguments = {name: _fixed(value) for name, value in arguments.items()}
     if thresholds is not None and eager:
         as_table(LinkTable(_on_host(thresholds), _on_host(rates)))
     error = numeric.get("csi_error", 0)
@@ -49,16 +53,16 @@ def _call(function: str, thresholds: Any, rates: Any, **arguments: Any) -> tuple
         tensors = [_as_tensor(name, value, like, eager) for name, value in numeric.items()]
     own = Call(function, tuple(numeric), tuple(sorted(arguments.items())))
     if not eager:
-        moving = tuple(isinstance(x, Tensor) for x in numeric.values())
-        return tuple(x.to(dtype) for x in through_operator(own, tensors, moving))
+        moving = tuple(isinstance(value, Tensor) for value in numeric.values())
+        return tuple(result.to(dtype) for result in through_operator(own, tensors, moving))
 
     if not torch.is_grad_enabled():
-        tensors = [x.detach() for x in tensors]
+        tensors = [tensor.detach() for tensor in tensors]
     *results, flagged = Through.apply(own, *tensors)
     if flagged:
         with on_behalf_of(like):
             own.explain([*map(_on_host, tensors)], bool(results[0].isnan().any()))
-    return tuple(x.to(dtype) for x in results)
+    return tuple(result.to(dtype) for result in results)
 
 
 def _has_symbols(value: Any) -> bool:
@@ -80,7 +84,7 @@ def _fixed(value: Any) -> Any:
 def _from_symbols(value: Any, like: Tensor) -> Tensor:
     """Numbers as a tensor. PyTorch keeps the factor of a product variable, but not a fill value."""
     if isinstance(value, list | tuple):
-        return torch.stack([_from_symbols(x, like) for x in value])
+        return torch.stack([_from_symbols(item, like) for item in value])
     product: Tensor = like.new_ones(()) * value
     return product
 
@@ -91,12 +95,12 @@ def _on_host(value: Any) -> Any:
 
 def _type_and_device(numeric: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
     """As in PyTorch, a tensor without axes gives way to those that have some."""
-    tensors = [x for x in numeric.values() if isinstance(x, Tensor)]
-    devices = {x.device for x in tensors if x.ndim or x.device.type != "cpu"}
+    tensors = [value for value in numeric.values() if isinstance(value, Tensor)]
+    devices = {tensor.device for tensor in tensors if tensor.ndim or tensor.device.type != "cpu"}
     if len(devices) > 1:
         raise ValueError(f"the tensors are on {sorted(map(str, devices))}: move them to one device")
-    floats = [x for x in tensors if x.is_floating_point()]
-    types = [x.dtype for x in [x for x in floats if x.ndim] or floats] or [
+    floats = [tensor for tensor in tensors if tensor.is_floating_point()]
+    types = [tensor.dtype for tensor in [tensor for tensor in floats if tensor.ndim] or floats] or [
         torch.get_default_dtype()
     ]
     return functools.reduce(torch.promote_types, types), next(iter(devices), torch.device("cpu"))

@@ -31,8 +31,8 @@ def idle_gpu_advice() -> str | None:
     name, driver, capability = gpu
     recent = _leading_number(driver) >= _CUDA_13_DRIVER
     extra = "cuda13" if recent and _leading_number(capability) >= _CUDA_13_CAPABILITY else "cuda12"
-    hiding = [x for x in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES") if x in os.environ]
-    settings = "".join(f" {x}={os.environ[x]} is set, which may hide it." for x in hiding)
+    hiding = [name for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES") if name in os.environ]
+    settings = "".join(f" {name}={os.environ[name]} is set, which may hide it." for name in hiding)
     return (
         f"An NVIDIA GPU is present ({name}, driver {driver}), and JAX is not using it. "
         f'Install the extra {extra}: pip install ".[{extra}]" in jaxsum\'s folder.{settings}'
@@ -67,7 +67,7 @@ def print_check() -> bool:
     if advice := idle_gpu_advice():
         say(advice)
     failed = 0
-    for kind, device in {x.device_kind: x for x in reversed(devices.each)}.items():
+    for kind, device in {device.device_kind: device for device in reversed(devices.each)}.items():
         header = _ROW.format(*_TITLES)
         for line in (
             "",

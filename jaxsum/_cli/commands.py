@@ -96,7 +96,9 @@ def add_command(app: typer.Typer, command: Command) -> None:
                 _public(command.plot)(result, plot)
                 console.say(f"The plot is in {plot}")
 
-    epilog = "\n\n".join(["Examples:", *(f"jaxsum {command.name} {x}" for x in command.examples)])
+    epilog = "\n\n".join(
+        ["Examples:", *(f"jaxsum {command.name} {example}" for example in command.examples)]
+    )
     register = app.command(command.name, help=command.help, epilog=epilog)
     register(with_flags(run, command.keywords, command.file_help))
 
@@ -108,14 +110,16 @@ def _public(name: str) -> Any:
 
 def with_flags(run: Callable[..., None], keywords: Any, file_help: str) -> Callable[..., None]:
     """`run(file, plot, **keywords)`, with a signature from which Typer makes the flags."""
-    flags = {name: x for name, (_, x) in declared(keywords).items() if x.help} | {"plot": _PLOT}
+    flags = {name: keyword for name, (_, keyword) in declared(keywords).items() if keyword.help} | {
+        "plot": _PLOT
+    }
     file = Annotated[str | None, typer.Argument(metavar="FILE", help=file_help)]
     parameters = [
         inspect.Parameter("file", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=file),
         *(_parameter(name, flag) for name, flag in flags.items()),
     ]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {x.name: x.annotation for x in parameters}
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
 
 

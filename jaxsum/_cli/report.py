@@ -90,7 +90,11 @@ def print_sweep(result: SweepResult) -> None:
     rows = result.summary.to_pylist()
     if "antennas" in rows[0]:
         _mark_the_best(rows)
-    levels = {x: (f"users > {x[9:-2]} dB", "{:.4f}") for x in rows[0] if x.startswith("coverage_")}
+    levels = {
+        name: (f"users > {name[9:-2]} dB", "{:.4f}")
+        for name in rows[0]
+        if name.startswith("coverage_")
+    }
     best = {"alpha": ("best alpha", "{:.4f}")} if result.best_alpha else {}
     for row in rows if "simulated_rate" in rows[0] else ():
         is_known = row["sum_rate"] is not None and row["simulated_rate"] > 0
@@ -113,11 +117,11 @@ def print_network(result: "NetworkResult") -> None:
     for row in overview if result.carriers else ():
         row["carrier"] = "all" if row["carrier_mhz"] is None else f"{row['carrier_mhz']:g} MHz"
     _print_table(overview, {"carrier": ("carrier", "{}")} | _NETWORK_COLUMNS)
-    if outer := result.cells - sum(x._counted_cells for x in each.values()):
+    if outer := result.cells - sum(carrier._counted_cells for carrier in each.values()):
         say(f"These leave out {_counted(outer, 'outer cell')}, which lack neighbours.")
     elif "is_outer" in result.summary.column_names:
         say("Nearly all cells are outer ones, which lack neighbours. So these rates look too good.")
-    if any(x["scheme"] == "mus" for x in overview):
+    if any(row["scheme"] == "mus" for row in overview):
         say("mus serves the strongest users, so the 5% user gets next to 0. --scheme cus is fair.")
     for mhz, own in each.items():
         _print_cells(own, f" at {mhz:g} MHz" * bool(mhz))
@@ -138,7 +142,7 @@ def _print_cells(result: "NetworkResult", carrier: str) -> None:
     """Of one carrier: all, or of many the worst and the best that the figures count."""
     rows, cells = result.summary.to_pylist(), result._counted_cells
     if cells < result.cells:
-        rows = [x for x in rows if not x["is_outer"]]
+        rows = [row for row in rows if not row["is_outer"]]
     for row in rows:
         row["cell"] = row.get("cell_name") or row["cell"]
         if not result.best_alpha:
@@ -146,8 +150,8 @@ def _print_cells(result: "NetworkResult", carrier: str) -> None:
     if cells > 4 * _FEW_CELLS:
         say(f"The worst and the best {_FEW_CELLS} cells{carrier}. --cells-out writes all:")
         by_setting = (rows[i : i + cells] for i in range(0, len(rows), cells))
-        ranked = (sorted(x, key=lambda row: row["cell_rate"]) for x in by_setting)
-        rows = [row for x in ranked for row in (*x[:_FEW_CELLS], *x[-_FEW_CELLS:])]
+        ranked = (sorted(cells, key=lambda row: row["cell_rate"]) for cells in by_setting)
+        rows = [row for cells in ranked for row in (*cells[:_FEW_CELLS], *cells[-_FEW_CELLS:])]
     elif carrier:
         say(f"The cells{carrier}:")
     _print_table(rows, _COLUMNS | _CELL_COLUMNS)
@@ -157,8 +161,13 @@ def _print_tuning(result: "NetworkResult") -> None:
     if (tuning := result.tuning) is None or result.settings is None:
         return
     if result.cells <= _MOST_SETTINGS:
-        rows = [x | {"cell": x.get("cell_name") or x["cell"]} for x in result.settings.to_pylist()]
-        shown = {x: (x, "{:.3g}") for x in ("tilt_deg", "power_dbm", "backoff_db", "alpha")}
+        rows = [
+            row | {"cell": row.get("cell_name") or row["cell"]}
+            for row in result.settings.to_pylist()
+        ]
+        shown = {
+            name: (name, "{:.3g}") for name in ("tilt_deg", "power_dbm", "backoff_db", "alpha")
+        }
         _print_table(rows, {"cell": _CELL_COLUMNS["cell"]} | shown)
     drops, users = tuning.rates_after.shape
     whose = "the users'" if users == result.users else "in and around the district, the users'"
@@ -177,7 +186,7 @@ def print_compare(result: "Comparison") -> None:
     draws, users, antennas = map(_counted, result.shape, ("draw", "user", "antenna"))
     say(f"{result.source}: {draws} of {users} and {antennas}. Device: {result.device}")
     _print_notes(result.notes)
-    rows = sorted(result.summary.to_pylist(), key=lambda x: x["snr_db"])
+    rows = sorted(result.summary.to_pylist(), key=lambda row: row["snr_db"])
     _print_table(rows, _METHOD_COLUMNS)
     say("Means over the draws, in bit/s/Hz. Seconds are for all draws at one α, once compiled.")
     if result.dimensions is not None:
@@ -185,16 +194,18 @@ def print_compare(result: "Comparison") -> None:
         say(f"The channels fill D = {result.dimensions:.1f} dimensions.")
         flags = f"--antennas {result.shape[2]} --dimensions {fitted}"
         if result.layer_gains is not None:
-            gains = ",".join(f"{x:.3g}" for x in result.layer_gains)
+            gains = ",".join(f"{gain:.3g}" for gain in result.layer_gains)
             say(f"The gains of each user's layers are {gains}.")
             flags += f" --layer-gains {gains}"
         say(f"To sweep such cells, pass {flags}")
         say("With --scenario, add --rows 1 if these antennas are single elements.")
-    if tuned := [x for x in rows if x["best_alpha"] is not None]:
+    if tuned := [row for row in rows if row["best_alpha"] is not None]:
         filled = {
-            x: y for x, y in _THRESHOLD_COLUMNS.items() if any(z[x] is not None for z in tuned)
+            name: column
+            for name, column in _THRESHOLD_COLUMNS.items()
+            if any(row[name] is not None for row in tuned)
         }
-        _print_table(tuned, {x: _METHOD_COLUMNS[x] for x in ("method", "snr_db")} | filled)
+        _print_table(tuned, {name: _METHOD_COLUMNS[name] for name in ("method", "snr_db")} | filled)
         say("The best α is chosen on half of the draws. Its rate and all losses are on the rest.")
 
 
@@ -204,13 +215,15 @@ def _print_notes(notes: tuple[str, ...]) -> None:
 
 
 def _print_table(rows: list[dict[str, Any]], known: dict[str, tuple[str, str]]) -> None:
-    columns = {name: x for name, x in known.items() if name in rows[0]}
+    columns = {name: column for name, column in known.items() if name in rows[0]}
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for title, form in columns.values():
         table.add_column(title, justify="left" if form == "{}" else "right", no_wrap=True)
     for row in rows[:_MOST_ROWS]:
-        cells = ("-" if row[x] is None else columns[x][1].format(row[x]) for x in columns)
-        table.add_row(*(Text(printable(x)) for x in cells))
+        cells = (
+            "-" if row[name] is None else columns[name][1].format(row[name]) for name in columns
+        )
+        table.add_row(*(Text(printable(cell)) for cell in cells))
     # A narrow terminal should wrap lines, and never cut digits.
     Console(width=10_000, highlight=False).print(table)
     if (hidden := len(rows) - _MOST_ROWS) > 0:

@@ -116,18 +116,26 @@ PATHS = {
     "kernels": (
         Path(
             "lookup",
-            lambda x: x.may_look_up and _has_a_table(x.model, x.sizes.dtype),
+            lambda call: call.may_look_up and _has_a_table(call.model, call.sizes.dtype),
             LookupKernels,
         ),
-        Path("group coverage", lambda x: _tabled(x) and x.model.serves_groups, GroupThroughput),
-        Path("pooled coverage", lambda x: _tabled(x) and not x.model.has_weights, PooledThroughput),
+        Path(
+            "group coverage",
+            lambda call: _tabled(call) and call.model.serves_groups,
+            GroupThroughput,
+        ),
+        Path(
+            "pooled coverage",
+            lambda call: _tabled(call) and not call.model.has_weights,
+            PooledThroughput,
+        ),
         Path("pair coverage", _tabled, PairThroughput),
         Path(
             "pooled gradient",
-            lambda x: x.model.serves_groups and x.model.scheme == "mus",
+            lambda call: call.model.serves_groups and call.model.scheme == "mus",
             PooledGroupKernels,
         ),
-        Path("groups", lambda x: x.model.serves_groups, GroupKernels),
+        Path("groups", lambda call: call.model.serves_groups, GroupKernels),
         Path("pairs", lambda _: True, _Pairs),
     ),
     "curve": (
@@ -136,7 +144,11 @@ PATHS = {
         Path("plain", lambda _: True, PairCurve),
     ),
     "grid": (
-        Path("pooled grid", lambda x: not x.model.has_weights, (pooled_grid, pooled_grid_memory)),
+        Path(
+            "pooled grid",
+            lambda call: not call.model.has_weights,
+            (pooled_grid, pooled_grid_memory),
+        ),
         Path("weighted grid", _shares_weighted_nodes, (weighted_grid, weighted_grid_memory)),
         Path("broadcast", lambda _: True, None),
     ),

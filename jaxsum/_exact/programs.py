@@ -45,7 +45,7 @@ def map_scenarios(
     """
     sharing, (kernel, memory) = None, work_for(kernels_for(scenarios, model))
     if may_look_up and looks_up(model, scenarios.gains.dtype):
-        given = [name for name, x in scenarios._asdict().items() if x is not None]
+        given = [name for name, value in scenarios._asdict().items() if value is not None]
         tables = tuple(place for place, name in enumerate(given) if name in TABLES)
         work = work_for(kernels_for(scenarios, model, is_large=True))
         sharing = Sharing(tables, *work, LEAST_LOOKED_UP)
@@ -76,7 +76,10 @@ def sum_rate_and_gradients(
         kernel = functools.partial(kernels.gradients, wanted=wanted)
         return ChunkWork(kernel, kernels.memory_of_sum.differentiated())
 
-    slopes = {x: scenarios.each(*getattr(scenarios, x).shape[-1:] * _RANK_OF[x]) for x in wanted}
+    slopes = {
+        name: scenarios.each(*getattr(scenarios, name).shape[-1:] * _RANK_OF[name])
+        for name in wanted
+    }
     result, is_shared = (scenarios.each(), slopes), set(wanted).isdisjoint(TABLES)
     found: Gradients = map_scenarios(work_for, scenarios, model, result, may_look_up=is_shared)
     return found
@@ -84,7 +87,7 @@ def sum_rate_and_gradients(
 
 def moving(change: Scenarios) -> tuple[str, ...]:
     """The names of the arguments that have a tangent."""
-    return tuple(name for name, x in change._asdict().items() if x is not None)
+    return tuple(name for name, value in change._asdict().items() if value is not None)
 
 
 def directional(slopes: dict[str, Array], change: Scenarios) -> Array:
@@ -131,7 +134,7 @@ def sum_rate_grid(scenarios: Scenarios, model: Model) -> Array:
     """`[..., S, A]`, from what is `[..., 1, 1, K]` by user, alpha `[A]` and snr_db `[S, 1]`."""
     if 0 in scenarios.shape:
         return sum_rate(scenarios, model)
-    given = {x: getattr(scenarios, x) for x in PER_USER}
+    given = {name: getattr(scenarios, name) for name in PER_USER}
     by_user = jax.tree.map(lambda x: x.reshape(*x.shape[:-3], x.shape[-1]), given)
     arrays = scenarios._replace(snr_db=scenarios.snr_db[:, 0], **by_user)
     alphas, snrs, ranks = len(arrays.alpha), len(arrays.snr_db), [1] * len(arrays)

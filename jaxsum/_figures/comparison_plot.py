@@ -21,7 +21,7 @@ def plot_comparison(result: Comparison, path: FilePath | None = None) -> Figure:
     curves = dict(style.groups(result.curves, "method", "snr_db"))
     for kind, ((method,), columns) in enumerate(style.groups(result.summary, "method")):
         order = np.argsort(columns["snr_db"])
-        snr_db, rate, stderr = (columns[x][order] for x in ("snr_db", "sum_rate", "stderr"))
+        snr_db, rate, stderr = (columns[name][order] for name in ("snr_db", "sum_rate", "stderr"))
         look = style.line_style(kind, kind // len(style.COLOURS), len(order))
         rates.errorbar(snr_db, rate, np.nan_to_num(stderr), label=method, **look)
         if (curve := curves.get((method, highest))) is not None:

@@ -36,7 +36,7 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
         path: If given, a .png, .pdf or .svg file to write.
     """
     each = dict(result.carriers) or {0.0: result}
-    is_tuned = any(x.tuning is not None for x in each.values())
+    is_tuned = any(carrier.tuning is not None for carrier in each.values())
     columns = 2 + is_tuned if result._scenario else 1 + bool(result._places.map_shape)
     figure, panels = style.new_figure(len(each), columns)
     for row, (mhz, own) in enumerate(each.items()):
@@ -53,11 +53,11 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
 
 
 def _draw_distribution(axes: Axes, result: NetworkResult) -> None:
-    names = [x for x in style.SETTING_LABELS if x in result.quantiles.column_names]
-    shown = [x for x in names if len(result.quantiles[x].unique()) > 1] or names[:2]
+    names = [name for name in style.SETTING_LABELS if name in result.quantiles.column_names]
+    shown = [name for name in names if len(result.quantiles[name].unique()) > 1] or names[:2]
     for kind, (key, columns) in enumerate(style.groups(result.quantiles, *shown)):
         label = ", ".join(
-            style.SETTING_LABELS[x].format(y) for x, y in zip(shown, key, strict=True)
+            style.SETTING_LABELS[name].format(value) for name, value in zip(shown, key, strict=True)
         )
         look = style.line_style(kind, kind // len(style.COLOURS), len(columns["rate"]))
         axes.plot(columns["rate"], columns["quantile"], label=label, **look)
@@ -131,7 +131,7 @@ def _draw_sites(axes: Axes, source: ScenarioDrops) -> None:
     start, turn = layout.sites_m[list(layout.site)], np.deg2rad(layout.azimuth_deg)
     length = 0.25 * layout.spacing_m * ~source.area.columns.get("is_omni", np.zeros(1, bool))
     end = start + np.column_stack([length * np.cos(turn), length * np.sin(turn)])
-    ends = [np.column_stack(list(frame.columns(x).values())) for x in (start, end)]
+    ends = [np.column_stack(list(frame.columns(places).values())) for places in (start, end)]
     width = min(1.2, 8 / math.sqrt(len(start)))
     axes.add_collection(LineCollection(list(np.stack(ends, 1)), colors="#D55E00", linewidths=width))
     axes.scatter(

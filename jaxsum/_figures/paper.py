@@ -39,11 +39,11 @@ def _components(table: pa.Table) -> Figure:
     figure, (axes,) = style.new_figure()
     labels = {"first": r"$(1-\lambda)\,R_{M1}$", "second": r"$(1-\lambda)\,R_{M2}$"}
     for kind, (name, label) in enumerate(labels.items(), 1):
-        for (beamformer,), x in groups(table, "beamformer"):
-            look = style.line_style(kind, beamformer == "mrt", len(x[name]))
-            axes.plot(x["alpha"], x[name], label=f"{label}, {beamformer.upper()}", **look)
-    look = style.line_style(0, 0, len(x["single"]))
-    axes.plot(x["alpha"], x["single"], label=r"$\lambda\,R_S$, both", **look)
+        for (beamformer,), rows in groups(table, "beamformer"):
+            look = style.line_style(kind, beamformer == "mrt", len(rows[name]))
+            axes.plot(rows["alpha"], rows[name], label=f"{label}, {beamformer.upper()}", **look)
+    look = style.line_style(0, 0, len(rows["single"]))
+    axes.plot(rows["alpha"], rows["single"], label=r"$\lambda\,R_S$, both", **look)
     axes.set(xlabel=style.ALPHA_LABEL, ylabel="Part of the sum rate (bit/s/Hz)")
     return _finish(figure, "MUS, 10 users, 20 dB")
 
@@ -51,15 +51,18 @@ def _components(table: pa.Table) -> Figure:
 def _rate_against_alpha(table: pa.Table) -> Figure:
     figure, (axes,) = style.new_figure()
     kinds = table["snr_db"].unique().to_pylist()
-    for (snr_db, beamformer), x in sorted(
-        groups(table, "snr_db", "beamformer"), key=lambda x: x[0]
+    for (snr_db, beamformer), rows in sorted(
+        groups(table, "snr_db", "beamformer"), key=lambda group: group[0]
     ):
         # The markers are the simulation, and the line through them is exact.
         look = style.line_style(kinds.index(snr_db), beamformer == "mrt")
-        look["markevery"] = np.isfinite(x["simulated_rate"])
-        axes.plot(x["alpha"], x["sum_rate"], color=look["color"], linestyle=look["linestyle"])
+        look["markevery"] = np.isfinite(rows["simulated_rate"])
+        axes.plot(rows["alpha"], rows["sum_rate"], color=look["color"], linestyle=look["linestyle"])
         axes.plot(
-            x["alpha"], x["simulated_rate"], **look, label=f"{snr_db:g} dB, {beamformer.upper()}"
+            rows["alpha"],
+            rows["simulated_rate"],
+            **look,
+            label=f"{snr_db:g} dB, {beamformer.upper()}",
         )
     axes.set(xlabel=style.ALPHA_LABEL, ylabel=style.RATE_LABEL)
     return _finish(figure, "MUS, 10 users. Lines are exact, markers simulated")
@@ -70,8 +73,8 @@ def _by_model(
 ) -> Callable[[pa.Table], Figure]:
     def draw(table: pa.Table) -> Figure:
         figure, (axes,) = style.new_figure()
-        for model, x in groups(table, "scheme", "beamformer"):
-            axes.plot(x[across], x[up], **style.model_style(model, len(x[up])))
+        for model, rows in groups(table, "scheme", "beamformer"):
+            axes.plot(rows[across], rows[up], **style.model_style(model, len(rows[up])))
         axes.set(xlabel=labels[0], ylabel=labels[1])
         return _finish(figure, title)
 
@@ -81,19 +84,21 @@ def _by_model(
 def _rate_against_snr(table: pa.Table) -> Figure:
     figure, panels = style.new_figure(1, 2)
     panels[1].sharey(panels[0])
-    for model, x in groups(table, "scheme", "beamformer"):
+    for model, rows in groups(table, "scheme", "beamformer"):
         axes = panels[model[1] == "zf"]
-        axes.plot(x["snr_db"], x["sum_rate"], **style.model_style(model, len(x["snr_db"])))
+        axes.plot(rows["snr_db"], rows["sum_rate"], **style.model_style(model, len(rows["snr_db"])))
         axes.set(xlabel=style.SNR_LABEL, ylabel=style.RATE_LABEL)
     return _finish(figure, "10 users, at α*. Left: MRT. Right: ZF", columns=4)
 
 
 def _strongest_and_weakest(table: pa.Table) -> Figure:
     figure, (axes,) = style.new_figure()
-    for (scheme,), x in groups(table, "scheme"):
+    for (scheme,), rows in groups(table, "scheme"):
         for user, like in (("strongest", "zf"), ("weakest", "mrt")):
-            look = style.model_style((scheme, like), len(x[user]))
-            axes.semilogy(x["snr_db"], x[user], **look | {"label": f"{scheme.upper()}, {user}"})
+            look = style.model_style((scheme, like), len(rows[user]))
+            axes.semilogy(
+                rows["snr_db"], rows[user], **look | {"label": f"{scheme.upper()}, {user}"}
+            )
     axes.set(xlabel=style.SNR_LABEL, ylabel="User's ergodic rate (bit/s/Hz)")
     axes.set_ylim(1e-4, 20)  # Where MUS serves one user, the weakest gets about 1e-9.
     return _finish(figure, "ZF, 10 users, at α*")
@@ -101,11 +106,13 @@ def _strongest_and_weakest(table: pa.Table) -> Figure:
 
 def _cost_of_equal_gains(table: pa.Table) -> Figure:
     figure, (rates, losses) = style.new_figure(1, 2)
-    for model, x in groups(table, "scheme", "beamformer"):
-        look = style.model_style(model, len(x["snr_db"]))
-        rates.plot(x["snr_db"], x["sum_rate"], **look)
-        rates.plot(x["snr_db"], x["equal_gain_sum_rate"], ":", color=look["color"], linewidth=1)
-        losses.plot(x["snr_db"], x["sum_rate"] - x["equal_gain_sum_rate"], **look)
+    for model, rows in groups(table, "scheme", "beamformer"):
+        look = style.model_style(model, len(rows["snr_db"]))
+        rates.plot(rows["snr_db"], rows["sum_rate"], **look)
+        rates.plot(
+            rows["snr_db"], rows["equal_gain_sum_rate"], ":", color=look["color"], linewidth=1
+        )
+        losses.plot(rows["snr_db"], rows["sum_rate"] - rows["equal_gain_sum_rate"], **look)
     rates.plot([], [], ":", color="0.3", linewidth=1, label="At the α* of equal gains")
     rates.set(xlabel=style.SNR_LABEL, ylabel=style.RATE_LABEL)
     losses.set(xlabel=style.SNR_LABEL, ylabel="Rate lost (bit/s/Hz)")

@@ -27,8 +27,11 @@ def _table(groups: Iterable[dict[str, Any]]) -> pa.Table:
     """Stack groups of columns. Within a group they broadcast, and NaN becomes null."""
     parts = []
     for group in groups:
-        columns = (x.ravel() for x in np.broadcast_arrays(*group.values()))
-        arrays = [pa.array(x, mask=np.isnan(x) if x.dtype.kind == "f" else None) for x in columns]
+        columns = (values.ravel() for values in np.broadcast_arrays(*group.values()))
+        arrays = [
+            pa.array(column, mask=np.isnan(column) if column.dtype.kind == "f" else None)
+            for column in columns
+        ]
         parts.append(pa.table(arrays, names=list(group)))
     return pa.concat_tables(parts, promote_options="permissive")
 
@@ -53,10 +56,10 @@ def _optima(scheme: str, beamformer: str) -> dict[str, tuple[np.ndarray, np.ndar
         "by_users": [(_cell(users), 10.0) for users in USER_COUNTS.tolist()],
     }
     gains, snr_db = zip(*itertools.chain(*cells.values()), strict=True)
-    padded = np.stack([np.pad(x, (0, USER_COUNTS[-1] - len(x))) for x in gains])
+    padded = np.stack([np.pad(cell, (0, USER_COUNTS[-1] - len(cell))) for cell in gains])
     best = _once(optimal_alpha, padded, np.array(snr_db), scheme=scheme, beamformer=beamformer)
-    ends = np.cumsum([len(x) for x in cells.values()])
-    alphas, rates = (np.split(x, ends[:-1]) for x in best)
+    ends = np.cumsum([len(cell) for cell in cells.values()])
+    alphas, rates = (np.split(values, ends[:-1]) for values in best)
     return dict(zip(cells, zip(alphas, rates, strict=True), strict=True))
 
 

@@ -34,7 +34,9 @@ def groups(table: pa.Table, *keys: str) -> Iterator[tuple[tuple[Any, ...], dict[
     """Each line of a figure: the values of its `keys`, and its columns, with NaN for null."""
     columns = {name: table[name].to_numpy() for name in table.column_names}
     for key in dict.fromkeys(zip(*(columns[name] for name in keys), strict=True)):
-        own = np.all([columns[name] == x for name, x in zip(keys, key, strict=True)], axis=0)
+        own = np.all(
+            [columns[name] == value for name, value in zip(keys, key, strict=True)], axis=0
+        )
         yield key, {name: values[own] for name, values in columns.items()}
 
 

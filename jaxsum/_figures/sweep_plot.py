@@ -53,13 +53,18 @@ def _varies(table: pa.Table, name: str) -> bool:
 
 def _lines(table: pa.Table, *apart: str) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
     """A look and columns for each model, and for each value of the columns `apart` that vary."""
-    names = [x for x in apart if _varies(table, x)]
-    models, kinds = ([x for x, _ in style.groups(table, *y)] for y in (_MODEL, names or _MODEL))
+    names = [name for name in apart if _varies(table, name)]
+    models, kinds = (
+        [key for key, _ in style.groups(table, *keys)] for keys in (_MODEL, names or _MODEL)
+    )
     for key, columns in style.groups(table, *_MODEL, *names):
         points = len(columns["scheme"])
         look = style.model_style(key[:2], points)
         if names:
-            parts = [style.SETTING_LABELS[x].format(y) for x, y in zip(names, key[2:], strict=True)]
+            parts = [
+                style.SETTING_LABELS[name].format(value)
+                for name, value in zip(names, key[2:], strict=True)
+            ]
             label = ", ".join(parts + [look["label"]] * (len(models) > 1))
             look = style.line_style(kinds.index(key[2:]), models.index(key[:2]), points)
             look["label"] = label
@@ -111,13 +116,13 @@ def _against_sizes(result: SweepResult) -> Figure:
     across, label = ("max_users", "Most users served") if by_users else ("antennas", "Antennas")
     if not by_users and _varies(summary, "dimensions"):
         across, label = "dimensions", "Dimensions"
-    apart = [x for x in ("antennas", "dimensions") if x != across]
+    apart = [name for name in ("antennas", "dimensions") if name != across]
     figure, panels = style.new_figure(len(snrs), 2)
     for snr_db, row in zip(snrs, zip(panels[::2], panels[1::2], strict=True), strict=True):
         own = summary.filter(pa.array(summary["snr_db"].to_numpy() == snr_db))
         for look, columns in _lines(own, *apart, "csi_error_db"):
             rates, sizes = _mean_rate(columns), np.unique(columns[across])
-            best = [np.where(columns[across] == x, rates, -1).argmax() for x in sizes]
+            best = [np.where(columns[across] == size, rates, -1).argmax() for size in sizes]
             look["markevery"] = None
             for axes, values in zip(row, (rates, columns["alpha"]), strict=True):
                 axes.plot(sizes, values[best], **look)

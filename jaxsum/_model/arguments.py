@@ -135,7 +135,7 @@ class Scenarios(NamedTuple):
 TABLES = ("sinr_db", "link_rates", "layer_gains")
 OF_CELLS = tuple(name for name in Scenarios._fields if name not in TABLES)
 PER_USER = tuple(name for name in OF_CELLS if ARGUMENTS[name].per_user)
-CORE_RANKS = tuple(int(x in PER_USER or x not in OF_CELLS) for x in Scenarios._fields)
+CORE_RANKS = tuple(int(name in PER_USER or name not in OF_CELLS) for name in Scenarios._fields)
 """For each field of `Scenarios`, how many of its axes belong to one scenario."""
 
 
@@ -185,7 +185,7 @@ def standardise(scenarios: Scenarios) -> Scenarios:
         _ = scenarios.shape
     except ValueError:
         shapes = ", ".join(
-            f"{k} {x.shape}" for k, x in scenarios._asdict().items() if x is not None
+            f"{k} {value.shape}" for k, value in scenarios._asdict().items() if value is not None
         )
         raise ValueError(
             f"shapes do not broadcast: {shapes}. The last axis of gains is the users, and the "

@@ -29,7 +29,7 @@ def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hasha
     works it out first, and does not wait for the program. On a GPU the host has to steer the
     program's loop over the nodes anyway, so the flag comes with the result.
     """
-    if any(isinstance(x, Tracer) for x in scenarios):
+    if any(isinstance(value, Tracer) for value in scenarios):
         result: T = compiled(program, static)(*scenarios)
         check_scenarios(scenarios)
         return result
@@ -37,7 +37,9 @@ def checked_call(program: Callable[..., T], scenarios: Scenarios, *static: Hasha
     if is_short or platform_of(scenarios) != "cpu":
         result, flagged = compiled_with_check(program, static)(*scenarios)
     else:
-        sent: Any = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in scenarios]
+        sent: Any = [
+            jnp.asarray(value) if isinstance(value, np.ndarray) else value for value in scenarios
+        ]
         flagged = is_invalid(**Scenarios(*sent).of_cells)
         result = compiled(program, static)(*sent)
     if isinstance(flagged, Tracer) or flagged:
@@ -51,7 +53,7 @@ def compiled(program: Callable[..., T], static: tuple[Hashable, ...]) -> Callabl
 
     def run(*arrays: Any) -> T:
         scenarios = standardise(Scenarios(*arrays[:_FIELDS]))
-        for model in (x for x in static if isinstance(x, Model)):
+        for model in (argument for argument in static if isinstance(argument, Model)):
             check_group_size(scenarios.users, model, scenarios.layers)
             scenarios = with_array_gain(scenarios, model.array_gain)
         return program(scenarios, *arrays[_FIELDS:], *static)

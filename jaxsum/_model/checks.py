@@ -29,7 +29,9 @@ _SLACK_DB = 0.01  # So that rounding does not warn at the range's very ends.
 
 def check_values(**arguments: Any) -> None:
     """On the host, raise for bad concrete `ARGUMENTS`, and warn of a mean SNR out of range."""
-    known = {name: x for name, y in arguments.items() if (x := concrete(y)) is not None}
+    known = {
+        name: array for name, value in arguments.items() if (array := concrete(value)) is not None
+    }
     for name, values in known.items():
         if name != "weights":
             _check_on_host(name, values)
@@ -109,8 +111,8 @@ def passes_on_device(flag: Callable[..., Array], **values: Any) -> bool:
 
     It is not asked about values that are all on the host, nor can it answer under `jit`.
     """
-    known = {name: None if isinstance(x, Tracer) else x for name, x in values.items()}
-    if not any(isinstance(x, Array) for x in known.values()):
+    known = {name: None if isinstance(value, Tracer) else value for name, value in values.items()}
+    if not any(isinstance(value, Array) for value in known.values()):
         return False
     flagged = flag(**known)
     return not (isinstance(flagged, Tracer) or flagged)
@@ -124,7 +126,7 @@ def check_argument(name: str, value: Any) -> None:
 
 @jax.jit
 def _breaks_a_rule(**values: Array) -> Array:
-    return any_of([~ARGUMENTS[name].holds(jnp.asarray(x)) for name, x in values.items()])
+    return any_of([~ARGUMENTS[name].holds(jnp.asarray(value)) for name, value in values.items()])
 
 
 def check_scenarios(scenarios: Scenarios) -> None:
@@ -137,7 +139,7 @@ def check_scenarios(scenarios: Scenarios) -> None:
 @jax.jit
 def is_invalid(**given: Any) -> Array:
     """The device's flag: whether `check_values` may object to these fields of `Scenarios`."""
-    given = {name: x for name, x in given.items() if x is not None}
+    given = {name: value for name, value in given.items() if value is not None}
     zero: Any = np.zeros((), np.float32)
     cells = {"gains": zero[None], "alpha": zero, "snr_db": zero} | given
     if "gains" not in given:  # What has an axis of users can be held to no shape.

@@ -55,7 +55,7 @@ def filled(argument: str, value: Any, masked: float | None) -> Any:
             raise ValueError(f"{argument} has masked entries, which stand for no number: fill them")
         return np.where(value.mask, masked, value.data)
     nested = list | tuple | np.ma.MaskedArray
-    if isinstance(value, list | tuple) and any(isinstance(x, nested) for x in value):
+    if isinstance(value, list | tuple) and any(isinstance(item, nested) for item in value):
         return [filled(argument, x, masked) for x in value]
     return value
 

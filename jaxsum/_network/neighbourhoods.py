@@ -155,7 +155,9 @@ def over_neighbourhoods(
         first, (sites, cells, site_of_cell) = block
         user = jnp.minimum(first + jnp.arange(_USERS_A_BLOCK, dtype=first.dtype), users - 1)
         own = with_links(jax.tree.map(lambda x: x[user], people), key, sites, user)
-        by_cell = {x: getattr(layout, x)[cells] for x in ("height_m", "azimuth_deg", "tilt_deg")}
+        by_cell = {
+            name: getattr(layout, name)[cells] for name in ("height_m", "azimuth_deg", "tilt_deg")
+        }
         part = layout._replace(sites_m=layout.sites_m[sites], site=site_of_cell, **by_cell)
         links = aimed_links(Seed.of_key(key), part, own, carrier_ghz, walls)
         cell = jnp.broadcast_to(cells[:, None], links.tilt_deg.shape)

@@ -161,7 +161,7 @@ class _Neighbours:
 
     def __init__(self, seed: Seed, beams: Array, load: Array, system: System) -> None:
         self._radio, draw = system.radio, jnp.arange(system.draws)[:, None]
-        real, imag = (x.transpose(1, 0, 3, 2) for x in (beams.real, beams.imag))
+        real, imag = (part.transpose(1, 0, 3, 2) for part in (beams.real, beams.imag))
         # As real matrices, `[C, draws, 2n, 2M]`, for which a CPU has the faster product.
         self._beams = jnp.block([[real, -imag], [imag, real]])
         clusters = jnp.arange(cluster_places(system.radio.scenario))[None]

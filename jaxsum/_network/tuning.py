@@ -162,7 +162,8 @@ def ascend(
         slope = jax.grad(lambda x: -jax.vmap(objective, (None, 0))(x, keys).mean())(moving)
         change, state = adam.update(slope, state)
         return {
-            x: jnp.clip(y + _STEP_SIZES[x] * change[x], *bounds[x]) for x, y in moving.items()
+            name: jnp.clip(value + _STEP_SIZES[name] * change[name], *bounds[name])
+            for name, value in moving.items()
         }, state
 
     moving = {name: jnp.clip(start[name], *bounds[name]) for name in bounds}

@@ -82,7 +82,7 @@ def parse_panel(array: Any, ports: Any = None, spacing: Any = None) -> Panel:
     """The panel of `--array` and `--ports`. By default, a column of 4 or more has two ports."""
     if isinstance(array, Panel):
         given = {"ports": ports, "spacing": spacing}
-        return array._replace(**{name: x for name, x in given.items() if x is not None})
+        return array._replace(**{name: value for name, value in given.items() if value is not None})
     if not re.fullmatch(r"\d+[x×]\d+[x×]\d+", text := "".join(str(array).lower().split())):
         raise ValueError(
             f"--array must be ROWSxCOLUMNSxPOLARISATIONS, such as 8x8x2, got {array!r}"

@@ -121,7 +121,7 @@ def _spreads(scenario: str, ghz: float) -> dict[str, tuple[float, float, float]]
 def table(scenario: str, ghz: float) -> dict[str, np.ndarray]:
     """Tables 7.5-2, 7.5-4 and 7.5-6 at this carrier: each parameter as `[LOS, NLOS, O2I]`."""
     own = {name: row[_COLUMNS[scenario]] for name, row in _CLUSTERS.items()}
-    return {name: np.array(x, float) for name, x in (own | _spreads(scenario, ghz)).items()}
+    return {name: np.array(value, float) for name, value in (own | _spreads(scenario, ghz)).items()}
 
 
 def correlation_roots(scenario: str) -> np.ndarray:

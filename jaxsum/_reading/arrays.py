@@ -178,12 +178,12 @@ def arranged(
     if (
         len(names) != array.ndim
         or set(names) - set(order)
-        or any(names.count(x) != 1 for x in single)
+        or any(names.count(name) != 1 for name in single)
     ):
         raise ValueError(
             f"{found}. Name each axis in order with --axes, out of {', '.join(order)}. "
             f"Name {' and '.join(single)} once. Axes of size 1 may all be left out"
         )
-    places = [[axis for axis, name in enumerate(names) if name == x] for x in order]
+    places = [[axis for axis, name in enumerate(names) if name == wanted] for wanted in order]
     sizes = [math.prod(array.shape[axis] for axis in own) for own in places]
     return array.transpose([axis for own in places for axis in own]).reshape(sizes)

@@ -39,7 +39,7 @@ class ArrowTable(Table):
         for batch in self._batches(columns, _BLOCK_VALUES // len(columns)):
             lines = range(start, start + len(batch[0]))
             values = [self._numbers(batch[i], lines, k) for i, k in enumerate(selection.users)]
-            texts = [pa.array(_as_text(x), pa.string()) for x in batch[len(values) :]]
+            texts = [pa.array(_as_text(column), pa.string()) for column in batch[len(values) :]]
             yield Block(np.stack(values).T, texts, lines)
             start = lines.stop
 
@@ -52,7 +52,9 @@ class ArrowTable(Table):
         if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
             return np.asarray(cells.to_numpy(zero_copy_only=False), float)
         placed = zip(_as_text(cells), lines, strict=True)
-        return np.array([cell_value(self, x, self._missing, line, column) for x, line in placed])
+        return np.array(
+            [cell_value(self, text, self._missing, line, column) for text, line in placed]
+        )
 
 
 def _as_text(cells: pa.Array) -> list[str]:
@@ -64,12 +66,14 @@ def open_parquet(path: Path, source: str, options: ReadOptions) -> Table:
     options.refuse(["dataset"], "to Parquet, which holds one table")
     schema = pq.read_schema(path)
     stored_index = (schema.pandas_metadata or {}).get("index_columns", [])
-    index = [x for x in stored_index if x in schema.names]
+    index = [name for name in stored_index if name in schema.names]
     fields = index + [name for name in schema.names if name not in index]
     if len(set(fields)) < len(fields):
         raise ValueError(f"{source}: two columns have the same name. Rename one")
     # pandas stores an index that counts in steps as a description, and not as a column.
-    counted = [x for x in stored_index if isinstance(x, dict) and x.get("name") is not None]
+    counted = [
+        index for index in stored_index if isinstance(index, dict) and index.get("name") is not None
+    ]
 
     def batches(columns: Sequence[int], rows: int) -> Iterator[list[pa.Array]]:
         wanted = [fields[k - len(counted)] for k in columns if k >= len(counted)]
@@ -79,14 +83,14 @@ def open_parquet(path: Path, source: str, options: ReadOptions) -> Table:
             done = 0
             for batch in file.iter_batches(rows, columns=wanted):
                 place = np.arange(done, done := done + len(batch))
-                steps = [pa.array(x["start"] + x["step"] * place) for x in counted]
+                steps = [pa.array(index["start"] + index["step"] * place) for index in counted]
                 yield [
                     steps[k] if k < len(steps) else batch[fields[k - len(steps)]] for k in columns
                 ]
 
     named = {options.label_column, options.group_by}
-    counted = [x for x in counted if str(x["name"]) in named]
-    names = [str(x["name"]) for x in counted] + fields
+    counted = [index for index in counted if str(index["name"]) in named]
+    names = [str(index["name"]) for index in counted] + fields
     return ArrowTable(source, names, len(counted) + len(index), batches, options)
 
 
@@ -102,9 +106,12 @@ def open_frame(frame: Any, options: ReadOptions) -> Table:
         index = frame.index
         if index.name is not None or not index.equals(pandas.RangeIndex(len(index))):
             indices = index.nlevels
-        series = [*map(index.get_level_values, range(indices)), *(x for _, x in frame.items())]
-        names = ["" if x.name is None else str(x.name) for x in series]
-        table = pa.table([_from_pandas(x) for x in series], names=names)
+        series = [
+            *map(index.get_level_values, range(indices)),
+            *(column for _, column in frame.items()),
+        ]
+        names = ["" if column.name is None else str(column.name) for column in series]
+        table = pa.table([_from_pandas(column) for column in series], names=names)
     else:
         table = pa.table(frame.collect() if hasattr(frame, "collect") else frame)
 
@@ -121,4 +128,6 @@ def _from_pandas(series: Any) -> pa.Array:
     try:
         return pa.array(series, from_pandas=True)
     except pa.ArrowException:  # Numbers and words together.
-        return pa.array([str(x) for x in series], pa.string(), mask=np.asarray(series.isna()))
+        return pa.array(
+            [str(column) for column in series], pa.string(), mask=np.asarray(series.isna())
+        )

@@ -107,7 +107,7 @@ def find_column(table: Table, wanted: str, flag: str) -> int:
     """A column by its name, or else by its number from 1."""
     matches: list[int] = []
     for names in (table.names, table.aliases):
-        matches = matches or [k for k, x in enumerate(names) if folded(x) == folded(wanted)]
+        matches = matches or [k for k, name in enumerate(names) if folded(name) == folded(wanted)]
     if len(matches) == 1:
         return matches[0]
     if wanted.isdecimal() and 1 <= int(wanted) <= len(table.names):
@@ -133,7 +133,9 @@ def named_columns(
             users += range(int(span[1]) - 1, int(span[2]))
         else:
             glob = folded(pattern).replace("[", "[[]")
-            like = [k for k, x in enumerate(table.names) if fnmatch.fnmatchcase(folded(x), glob)]
+            like = [
+                k for k, name in enumerate(table.names) if fnmatch.fnmatchcase(folded(name), glob)
+            ]
             users += like or [find_column(table, pattern, flag)]
     return [k for k in dict.fromkeys(users) if k != label]
 
@@ -180,7 +182,7 @@ def text_columns(table: Table, missing: Missing) -> list[int]:
         if not words:
             return not cells and _REMARKS.fullmatch(folded(name)) is not None
         # A word that stands among the numbers too marks an absent user.
-        elsewhere = {x.strip() for row in table.sample for x in row[:k] + row[k + 1 :]}
+        elsewhere = {cell.strip() for row in table.sample for cell in row[:k] + row[k + 1 :]}
         mostly = not any(map(is_number, cells)) or (k == 0 and 2 * len(words) > len(cells))
         return mostly and not words & elsewhere
 
@@ -223,7 +225,9 @@ def _doubts(table: Table, users: list[int], missing: Missing) -> dict[int, str]:
 
 
 def _quantity(name: str) -> int | None:
-    return next((i for i, x in enumerate(_QUANTITIES) if re.search(x, _words(name))), None)
+    return next(
+        (i for i, pattern in enumerate(_QUANTITIES) if re.search(pattern, _words(name))), None
+    )
 
 
 def _is_index(cells: list[str]) -> bool:
@@ -255,7 +259,7 @@ def likely_groups(table: Table, column: int) -> str | None:
     """The name or number of a column that seems to say which rows belong together."""
     for k, name in enumerate(table.aliases or table.names):
         cells = [row[k].strip() for row in table.sample]
-        runs = 1 + sum(x != y for x, y in itertools.pairwise(cells))
+        runs = 1 + sum(cell != following for cell, following in itertools.pairwise(cells))
         is_named = name and re.fullmatch(f"({_GROUPS}){_NUMBERING}", folded(name))
         in_runs = 1 < runs == len(set(cells)) <= len(cells) / 2 and (k == 0 or not name)
         if k != column and len(set(cells)) < len(cells) and (is_named or in_runs):

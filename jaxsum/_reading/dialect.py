@@ -66,8 +66,11 @@ def likely_code_page(content: Input) -> str:
 def split_rows(lines: Sequence[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
     """The rows of `lines` that are not blank. A space as `delimiter` means any run of blanks."""
     # A comment may hold a lone quotation mark.
-    tidy = (x.replace('"', "") if x.startswith("#") and x.count('"') % 2 else x for x in lines)
-    reader = csv.reader((x + "\n" for x in tidy), delimiter=delimiter, skipinitialspace=True)
+    tidy = (
+        line.replace('"', "") if line.startswith("#") and line.count('"') % 2 else line
+        for line in lines
+    )
+    reader = csv.reader((line + "\n" for line in tidy), delimiter=delimiter, skipinitialspace=True)
     if delimiter == " ":
         rows = (
             Row(i, [quoted or bare for quoted, bare in _WORD.findall(line)])
@@ -101,16 +104,16 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
     """The delimiter under which the most rows have the most numbers."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's own first line.
         return declared[1]
-    body = [x for x in lines if x.strip() and not x.lstrip().startswith(("#", "%"))]
-    last = [re.sub(r'"[^"]*"', "0", x).strip(" ") for x in body[len(body) // 2 :][-50:]]
+    body = [line for line in lines if line.strip() and not line.lstrip().startswith(("#", "%"))]
+    last = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in body[len(body) // 2 :][-50:]]
     for delimiter in "\t;|":
         if 2 * sum(delimiter in line for line in last) > len(last):
-            mixed = any(_is_spaced_numbers(cell) for x in last for cell in x.split(delimiter))
+            mixed = any(_is_spaced_numbers(cell) for line in last for cell in line.split(delimiter))
             return " " if delimiter == "\t" and mixed else delimiter
     if options.decimal == "," and not any('"' in line for line in body):
         return " " if any(map(_is_spaced_numbers, last)) else ";"
     if 2 * sum("," in line for line in last) <= len(last):
-        spaced = any(len(x.split()) > 1 and any(map(is_number, x.split())) for x in last)
+        spaced = any(len(line.split()) > 1 and any(map(is_number, line.split())) for line in last)
         return " " if spaced else ","
     if all(map(_is_spaced_numbers, last)):
         return " "
@@ -119,7 +122,7 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
 
 def _is_spaced_numbers(text: str) -> bool:
     words = text.split()
-    return len(words) > 1 and all(is_number(x) and x.strip(",") == x for x in words)
+    return len(words) > 1 and all(is_number(word) and word.strip(",") == word for word in words)
 
 
 def _is_one_column_with_commas(lines: Sequence[str], options: ReadOptions) -> bool:

@@ -56,7 +56,7 @@ def find_header(rows: list[Row], options: ReadOptions) -> Header:
     if units is None:
         return Header(names, data, titles)
     pairs = itertools.zip_longest(names, units.cells[: len(names)], fillvalue="")
-    return Header([_with_unit(*x) for x in pairs], data, titles, names)
+    return Header([_with_unit(*pair) for pair in pairs], data, titles, names)
 
 
 def _known_header(rows: list[Row], options: ReadOptions) -> Header:
@@ -69,7 +69,7 @@ def _known_header(rows: list[Row], options: ReadOptions) -> Header:
     known = (k for k, row in enumerate(rows) if options.is_header(row.cells))
     if (start := next(itertools.chain(known, full), None)) is None:
         return Header([], [], [])
-    names, data = [x.strip() for x in rows[start].cells], rows[start + 1 :]
+    names, data = [cell.strip() for cell in rows[start].cells], rows[start + 1 :]
     titles = [row.line for row in rows[:start] if not row.is_comment]
     if (
         data
@@ -79,11 +79,11 @@ def _known_header(rows: list[Row], options: ReadOptions) -> Header:
         )
     ):
         units = [
-            x if _UNIT.fullmatch(folded(x)) or _UNIT_IN_WORDS.search(x) else ""
-            for x in data[0].cells
+            cell if _UNIT.fullmatch(folded(cell)) or _UNIT_IN_WORDS.search(cell) else ""
+            for cell in data[0].cells
         ]
         pairs = itertools.zip_longest(names, units[: len(names)], fillvalue="")
-        return Header([_with_unit(*x) for x in pairs], data[1:], titles, names)
+        return Header([_with_unit(*pair) for pair in pairs], data[1:], titles, names)
     if _lacks_name_of_labels(names, data):
         names.insert(0, "")
     return Header(names, data, titles)
@@ -130,7 +130,7 @@ def _names_columns(row: Row, data: list[Row], options: ReadOptions) -> bool:
     if len(row.filled) == 1 and row.cells[0].strip():
         return used <= 1
     # A few long lines are faults of their own, which must not hide the header.
-    fitting = sum(_used_width(x.cells) == _used_width(row.cells) for x in data)
+    fitting = sum(_used_width(other.cells) == _used_width(row.cells) for other in data)
     is_usual = not options.ragged and 2 * fitting > len(data)
     return is_usual or len(row.cells) >= used or _lacks_name_of_labels(row.cells, data)
 
@@ -176,7 +176,9 @@ def _commented_header(
     if not comments:
         return None
     line, (first, *rest) = comments[-1]
-    cells = [re.sub(r"^<(.*)>$", r"\1", x.strip()) for x in (first.strip().lstrip("#%/"), *rest)]
+    cells = [
+        re.sub(r"^<(.*)>$", r"\1", name.strip()) for name in (first.strip().lstrip("#%/"), *rest)
+    ]
     if not cells[0] and (len(cells) != width or not _starts_with_labels(data)):
         cells = cells[1:]  # The mark stands alone, and not above a column.
     if len(cells) != width or any(map(is_number, cells)):

@@ -78,5 +78,7 @@ def opened(given: str | os.PathLike[str]) -> Iterator[Input]:
                 shutil.copyfileobj(stream, target)
         with path.open("rb") as file:
             head = file.read(16)
-        unpack = next((x for magic, x in _UNPACKERS.items() if head.startswith(magic)), None)
+        unpack = next(
+            (unpacker for magic, unpacker in _UNPACKERS.items() if head.startswith(magic)), None
+        )
         yield Input(path, name, unpack, scratch, _stamp(path))

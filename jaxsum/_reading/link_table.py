@@ -39,13 +39,13 @@ def read_link_table(
             blocks = list(table.blocks(Selection(columns[1:], columns[0])))
     rows = [
         (line, cell_value(table, text, Missing(()), line, columns[0]), rate)
-        for x in blocks
-        for line, text, (rate,) in zip(x.lines, x.texts[0].to_pylist(), x.values, strict=True)
+        for row in blocks
+        for line, text, (rate,) in zip(row.lines, row.texts[0].to_pylist(), row.values, strict=True)
         if rate != 0
         or (is_number(text) and "inf" not in text.lower() and "nan" not in text.lower())
     ]
     most_rate = np.inf if _PER_HERTZ.search(table.names[columns[1]]) else _MOST_RATE
-    lines, values = [x[0] for x in rows], np.reshape([x[1:] for x in rows], (-1, 2))
+    lines, values = [row[0] for row in rows], np.reshape([row[1:] for row in rows], (-1, 2))
     with np.errstate(invalid="ignore"):
         steps = np.diff(values, axis=0, prepend=[[-np.inf, 0]])
     faults = {
@@ -65,10 +65,13 @@ def read_link_table(
 
 
 def _columns(table: Table) -> tuple[int, ...]:
-    named = [[k for k, x in enumerate(table.names) if y.search(x)] for y in (_THRESHOLDS, _RATES)]
+    named = [
+        [k for k, name in enumerate(table.names) if pattern.search(name)]
+        for pattern in (_THRESHOLDS, _RATES)
+    ]
     if len(table.names) == 2 and not any(table.names):
         return 0, 1
-    if [len(x) for x in named] != [1, 1] or named[0] == named[1]:
+    if [len(columns) for columns in named] != [1, 1] or named[0] == named[1]:
         raise table.fault(
             "a link table needs one column of thresholds and one of rates. Pick them by name or "
             "number with --link-columns THRESHOLD,RATE"
@@ -84,7 +87,7 @@ def _columns(table: Table) -> tuple[int, ...]:
 
 def _chosen(table: Table, named: Any) -> tuple[int, ...]:
     wanted = named.split(",") if isinstance(named, str) else named
-    columns = tuple(find_column(table, str(x).strip(), "--link-columns") for x in wanted)
+    columns = tuple(find_column(table, str(name).strip(), "--link-columns") for name in wanted)
     if len(columns) != 2 or columns[0] == columns[1]:
         raise table.fault("--link-columns must name the thresholds and then the rates, such as 5,4")
     return columns

@@ -39,16 +39,18 @@ class Variable(NamedTuple):
 
 def pick_variable(source: str, found: list[Variable], options: ReadOptions) -> Stored:
     """The one asked for, or the only one. A matrix outranks vectors in a struct of settings."""
-    arrays = [x for x in found if math.prod(x.shape) > 1] or found
+    arrays = [array for array in found if math.prod(array.shape) > 1] or found
     wanted = options.dataset and options.dataset.replace("/", ".")
-    nested = [x for x in arrays if any(mark in x.name for mark in ".{")]
-    matrices = [x for x in arrays if sum(size > 1 for size in x.shape) > 1]
+    nested = [array for array in arrays if any(mark in array.name for mark in ".{")]
+    matrices = [array for array in arrays if sum(size > 1 for size in array.shape) > 1]
     notes: tuple[str, ...] = ()
     if wanted is None and nested and len(matrices) == 1 and matrices[0] not in nested:
-        arrays = [x for x in arrays if x not in nested]
-        notes = (f"passed over the vectors {listed([x.name for x in nested])} (see --dataset)",)
-    name = pick_dataset(source, [x.name for x in arrays], wanted, "array")
-    chosen = next(x for x in arrays if x.name == name)
+        arrays = [array for array in arrays if array not in nested]
+        notes = (
+            f"passed over the vectors {listed([array.name for array in nested])} (see --dataset)",
+        )
+    name = pick_dataset(source, [array.name for array in arrays], wanted, "array")
+    chosen = next(array for array in arrays if array.name == name)
     return chosen.open(f"{source}, array {name!r}")._replace(notes=notes)
 
 
@@ -57,7 +59,9 @@ def _within(name: str, value: Any) -> Iterator[Variable]:
     if type(value) is not np.ndarray:
         return
     if value.dtype.kind in "fiuc":
-        yield from [Variable(name, value.shape, lambda x: Stored.of(x, value))] * bool(value.size)
+        yield from [Variable(name, value.shape, lambda label: Stored.of(label, value))] * bool(
+            value.size
+        )
     elif value.dtype.hasobject:
         for place, item in enumerate(value.ravel("F"), 1):
             own = name if value.size == 1 else f"{name}({place})"
@@ -105,8 +109,8 @@ def open_mat5(path: Path, source: str, options: ReadOptions) -> Stored:
         return Stored.of(source, load(name, values, source))
 
     with path.open("rb") as file:
-        listing = [x for x in _listing(file) if not x[0].startswith("__")]
-    is_plain_wanted = any(x[0] == options.dataset and x[2] in _NUMBERS for x in listing)
+        listing = [entry for entry in _listing(file) if not entry[0].startswith("__")]
+    is_plain_wanted = any(entry[0] == options.dataset and entry[2] in _NUMBERS for entry in listing)
     found, unpacked = [], 0
     for name, shape, kind, size in listing:
         if kind in _NUMBERS:

@@ -35,7 +35,9 @@ class ReadOptions:
 
     def given(self) -> dict[str, object]:
         """The options that were set."""
-        return {name: x for name, x in dataclasses.asdict(self).items() if x is not None}
+        return {
+            name: value for name, value in dataclasses.asdict(self).items() if value is not None
+        }
 
     def refuse(self, names: Sequence[str], reason: str) -> None:
         """Raise if one of these options was set, as it would have no effect."""

@@ -63,7 +63,9 @@ def read_pattern(path: str | os.PathLike[str]) -> Pattern:
             planes[next(reversed(planes))].append(pair.tolist())
         elif words:
             keys[words[0].upper().rstrip(":")] = " ".join(words[1:])
-    horizontal, vertical = (_by_degree(file.name, x, planes.get(x, [])) for x in _PLANES)
+    horizontal, vertical = (
+        _by_degree(file.name, plane, planes.get(plane, [])) for plane in _PLANES
+    )
     gain = re.fullmatch(r"([-+]?\d+(?:[.,]\d+)?) ?(db[id])?", keys.get("GAIN", "").lower())
     if gain is None:
         raise ValueError(f"{file.name}: it needs a line such as 'GAIN 17.5 dBi'")
@@ -92,10 +94,10 @@ def _by_degree(source: str, plane: str, rows: list[list[float]]) -> np.ndarray:
 
 def find_patterns(folder: Path, wanted: Sequence[str]) -> list[Path]:
     """The file in `folder` for each name, which may lack its ending."""
-    files = sorted(x for x in folder.iterdir() if x.is_file())
-    known = {folded(x.stem): x for x in files if x.suffix.lower() in _SUFFIXES}
-    known |= {folded(x.name): x for x in files}
-    for name in (x for x in wanted if folded(x) not in known):
+    files = sorted(file for file in folder.iterdir() if file.is_file())
+    known = {folded(file.stem): file for file in files if file.suffix.lower() in _SUFFIXES}
+    known |= {folded(file.name): file for file in files}
+    for name in (name for name in wanted if folded(name) not in known):
         raise ValueError(
             f"--patterns {folder} has no file for the antenna {shown(name)}. Add it, or leave "
             "those cells empty for 3GPP's antenna"

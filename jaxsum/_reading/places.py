@@ -182,7 +182,8 @@ def _by_identity(
         raise table.fault("--cell-id-columns needs the values too: name them with --cell-columns")
     values = named_columns(table, options.user_columns)
     ids, carriers, where = (
-        named_columns(table, layout.get(x, ()), flag=as_flag(x)) for x in LAYOUT_KEYWORDS[1:]
+        named_columns(table, layout.get(keyword, ()), flag=as_flag(keyword))
+        for keyword in LAYOUT_KEYWORDS[1:]
     )
     if layout.get("carrier_columns") is None:
         carriers = [k for k in _matching(table, _CARRIER) if k not in (*values, *ids, *where)]
@@ -195,13 +196,13 @@ def _by_identity(
         raise table.fault(
             "a row holds one cell. Name what a place's rows share with --place-columns"
         )
-    ids, carriers = (_paired(table, values, x) for x in (ids, carriers))
+    ids, carriers = (_paired(table, values, others) for others in (ids, carriers))
     label = trusted_labels(table, options)
     columns = tuple(dict.fromkeys(k for k in (*ids, *carriers, *where) if k != label))
     rows = Rows(table, file, options, Selection(tuple(values), label, columns))
     rows.watch()
     gains, read = rows.with_texts("a network")
-    texts = {k: _tidy(x) for k, x in zip(rows.selection.texts, read, strict=True)}
+    texts = {k: _tidy(texts) for k, texts in zip(rows.selection.texts, read, strict=True)}
 
     for k in where:
         texts[k] = _coordinates(table, texts[k], k)
@@ -251,16 +252,18 @@ def _by_identity(
 
 def _paired(table: Table, values: list[int], others: list[int]) -> list[int]:
     """`others` in the order of `values`: by the numbers in their names, if those pair them up."""
-    own, theirs = ([re.sub(r"\D", "", table.names[k]) for k in x] for x in (values, others))
+    own, theirs = (
+        [re.sub(r"\D", "", table.names[k]) for k in columns] for columns in (values, others)
+    )
     is_paired = sorted(own) == sorted(theirs) and len(set(own)) == len(own)
-    return [others[theirs.index(x)] for x in own] if is_paired else others
+    return [others[theirs.index(number)] for number in own] if is_paired else others
 
 
 def _coordinates(table: Table, texts: np.ndarray, column: int) -> np.ndarray:
     """A column of places with one spelling for each number. A stray entry would split its place."""
     distinct, index = _numbered(texts)
     values = [number(text, table.decimal) for text in distinct]
-    is_finite = np.array([x is not None and math.isfinite(x) for x in values])
+    is_finite = np.array([value is not None and math.isfinite(value) for value in values])
     is_numeric = is_finite[index].mean() > 0.5
     for row in np.flatnonzero(~is_finite[index] if is_numeric else texts == "")[:1]:
         problem = f"row {row + 1} of the data has {shown(str(texts[row]))} for its place"

@@ -112,25 +112,31 @@ class Quantity:
         self.unit = self._find_unit(options.values, table.usual_unit)
         if not self.unit.startswith("distance"):
             options.refuse(["path_loss_exponent"], f"to values that are {self.unit}")
-        own = [x for x in table.marks if (x > 0) == (self.unit == "path-loss-db")]
+        own = [mark for mark in table.marks if (mark > 0) == (self.unit == "path-loss-db")]
         if own and "db" in self.unit:
             self._marks += own
             table.notes.append(f"took {own[0]:g} as no path, as the file's own format does")
         self._looks_for_marks = "none" not in Missing(options.missing)
         cells = (number(row[k], table.decimal) for row in table.sample[:50] for k in self._columns)
-        known = [x for x in cells if x is not None and math.isfinite(x) and x not in self._marks]
+        known = [
+            value
+            for value in cells
+            if value is not None and math.isfinite(value) and value not in self._marks
+        ]
         self._typical = float(np.median(known)) if known else 0.0
         if self.unit == "path-loss" and known and 40 < min(known) <= max(known) < 250:
             table.notes.append("took the losses as linear, but they look like dB: see --values")
         names = " ".join(table.names[k] for k in self._columns).casefold()
-        named = (x for x in ("rsrp", "rssi") if x in names and self.unit in POWER_UNITS)
+        named = (word for word in ("rsrp", "rssi") if word in names and self.unit in POWER_UNITS)
         self.measure = next(named, None)
         """ "rsrp" or "rssi", if these are received powers under such a name."""
         self._check_decibels(known)
 
     def _check_decibels(self, sample: list[float]) -> None:
         """Refuse linear values, and reported indices, that were announced as decibels."""
-        if self.unit not in _LINEAR_FORMS or not (present := [x for x in sample if x != 0]):
+        if self.unit not in _LINEAR_FORMS or not (
+            present := [value for value in sample if value != 0]
+        ):
             return
         typical, column = float(np.median(present)), self._columns[0]
         if min(present) > 0 and typical < _LEAST_DB:
@@ -174,9 +180,11 @@ class Quantity:
             return
         found, is_sure = extremes.marks(self._in_db, self.unit in POWER_UNITS)
         if found:
-            (value, (count, place)), *others = sorted(found.items(), key=lambda x: -x[1][0])
-            more = "".join(f", and so does {x:.15g}" for x, _ in others)
-            flags = " ".join(f"--missing {x:.15g}" for x in (value, *dict(others)))
+            (value, (count, place)), *others = sorted(
+                found.items(), key=lambda counted: -counted[1][0]
+            )
+            more = "".join(f", and so does {mark:.15g}" for mark, _ in others)
+            flags = " ".join(f"--missing {mark:.15g}" for mark in (value, *dict(others)))
             doubt = self._table.fault(
                 f"{value:.15g} stands {count:,} times, far from all other values{more}. If it "
                 f"marks an absent user, pass {flags}. If it is real, pass --missing none",

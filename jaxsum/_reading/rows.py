@@ -64,8 +64,10 @@ class Rows:
                 raise self.table.fault(
                     f"it has more than {limits.LOADED_VALUES:,} values, the limit for {purpose}"
                 )
-        texts = zip(*(x.texts for x in blocks), strict=True)
-        return np.concatenate([x.values for x in blocks]), [pa.concat_arrays(x) for x in texts]
+        texts = zip(*(block.texts for block in blocks), strict=True)
+        return np.concatenate([block.values for block in blocks]), [
+            pa.concat_arrays(column) for column in texts
+        ]
 
     def fingerprint(self) -> dict[str, Any]:
         """The content and how it was read. It takes a whole pass since `watch`."""

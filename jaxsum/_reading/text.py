@@ -39,7 +39,9 @@ class TextTable(CellTable):
             raise ValueError(f"unknown --encoding {options.encoding!r}: try cp1252") from None
         except ValueError as error:
             raise self.fault(str(error)) from None
-        super().__init__(file.name, [x for x in rows if not x.cells[0].startswith("sep=")], options)
+        super().__init__(
+            file.name, [row for row in rows if not row.cells[0].startswith("sep=")], options
+        )
         self.find_decimal(usual="," if self.delimiter == ";" else ".")
         if known is None:
             self.notes.append(f"read as {self.encoding} (if names look wrong, pass --encoding)")
@@ -148,9 +150,9 @@ class TextTable(CellTable):
         values = np.empty((len(table), len(users)), order="F")
         for k, column in enumerate(users):
             np.concatenate(
-                [x.to_numpy(zero_copy_only=False) for x in column.chunks], out=values[:, k]
+                [chunk.to_numpy(zero_copy_only=False) for chunk in column.chunks], out=values[:, k]
             )
         if all(column.null_count for column in users) and np.isnan(values).all(1).any():
             return None  # A row of delimiters alone is blank, and no empty cell.
         texts = (table[str(k)].combine_chunks() for k in selection.texts)
-        return Block(values, [pc.utf8_trim_whitespace(x) for x in texts], lines)
+        return Block(values, [pc.utf8_trim_whitespace(column) for column in texts], lines)

@@ -70,7 +70,9 @@ class CellTable(Table):
             self.decimal = self.options.decimal or "."
             return
         wanted = [
-            i for i, x in enumerate(self.names) if folded(x) == folded(self.options.column or "")
+            i
+            for i, name in enumerate(self.names)
+            if folded(name) == folded(self.options.column or "")
         ]
         columns = wanted if self.options.column and wanted else range(len(self.names))
         cells = (row[i] for row in self.sample for i in columns)
@@ -102,7 +104,10 @@ class CellTable(Table):
             lines.append(row.line)
         return Block(
             np.array(values, float).reshape(len(lines), len(selection.users)),
-            [pa.array([x[i] for x in texts], pa.string()) for i in range(len(selection.texts))],
+            [
+                pa.array([column[i] for column in texts], pa.string())
+                for i in range(len(selection.texts))
+            ],
             lines,
         )
 

@@ -145,7 +145,9 @@ class _Dispatcher:
 
     def _submit(self, task: Task) -> Any:
         sent: Any = pickle.dumps(task)
-        if any(isinstance(x, Chunk) and x.gains.nbytes > _GRAPH_BYTES for x in task.pieces):
+        if any(
+            isinstance(piece, Chunk) and piece.gains.nbytes > _GRAPH_BYTES for piece in task.pieces
+        ):
             while not self._count_workers():
                 time.sleep(0.2)
             with contextlib.suppress(OSError):  # Its worker just died. The graph can carry one.

@@ -117,7 +117,9 @@ def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[s
     manifest = _read_manifest(path) if _MANIFEST in others else None
     if manifest is not None:
         parts = -(-manifest["scenarios"] // manifest["scenarios_per_part"])
-        others = {x for x in others if not (_PART.fullmatch(x) and int(x[5:13]) < parts)}
+        others = {
+            name for name in others if not (_PART.fullmatch(name) and int(name[5:13]) < parts)
+        }
     _refuse_others(path, others - {_MANIFEST})
     if manifest is not None and (change := _first_change(manifest, wanted, insist)):
         raise ValueError(
@@ -134,9 +136,14 @@ def _read_manifest(path: Path) -> dict[str, Any]:
         if manifest["format"] == FORMAT and version > FORMAT_VERSION:
             problem = f"has format version {version}, from a later jaxsum. Upgrade jaxsum"
         else:
-            counts = [manifest[x] for x in ("scenarios", "scenarios_per_part", "rows_per_scenario")]
-            sound = all(type(x) is int and x > 0 for x in counts) and version == FORMAT_VERSION
-            sections = all(isinstance(manifest[x], dict) for x in ("input", "settings"))
+            counts = [
+                manifest[name] for name in ("scenarios", "scenarios_per_part", "rows_per_scenario")
+            ]
+            sound = (
+                all(type(count) is int and count > 0 for count in counts)
+                and version == FORMAT_VERSION
+            )
+            sections = all(isinstance(manifest[name], dict) for name in ("input", "settings"))
             if manifest["format"] == FORMAT and sound and sections:
                 return manifest
             raise ValueError
@@ -150,12 +157,16 @@ def _first_change(stored: dict[str, Any], wanted: dict[str, Any], insist: bool) 
         return "its input has changed, or was another"
     pairs = [(stored[section], wanted[section]) for section in ("input", "settings")]
     if insist:
-        stored_size, size = ({"chunk_size": x["scenarios_per_part"]} for x in (stored, wanted))
+        stored_size, size = (
+            {"chunk_size": manifest["scenarios_per_part"]} for manifest in (stored, wanted)
+        )
         pairs.append((stored_size, size))
     for before, now in pairs:
         for name in sorted(before.keys() | now.keys()):
             if before.get(name) != now.get(name):
-                then, given = (json.dumps(x.get(name))[:60] for x in (before, now))
+                then, given = (json.dumps(values.get(name))[:60] for values in (before, now))
                 return f"its setting --{name.replace('_', '-')} was {then}, not {given}"
     counts = ("scenarios", "rows_per_scenario")
-    return next((f"its count of {x} differs" for x in counts if stored[x] != wanted[x]), None)
+    return next(
+        (f"its count of {name} differs" for name in counts if stored[name] != wanted[name]), None
+    )

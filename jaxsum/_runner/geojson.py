@@ -13,12 +13,12 @@ _PLANE = {"type": "name", "properties": {"name": 'LOCAL_CS["plane",UNIT["metre",
 
 def write_points(path: Path, table: pa.Table) -> None:
     """A feature for each row. Without degrees, the file says that its plane has no known place."""
-    axes = next(x for x in _COORDINATES if x[0] in table.column_names)
+    axes = next(pair for pair in _COORDINATES if pair[0] in table.column_names)
     head = {"type": "FeatureCollection"} | ({} if axes == _COORDINATES[0] else {"crs": _PLANE})
     features = (
         {
             "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": [row.pop(x) for x in axes]},
+            "geometry": {"type": "Point", "coordinates": [row.pop(axis) for axis in axes]},
             "properties": row,
         }
         for batch in table.to_batches(4096)

@@ -81,7 +81,11 @@ def _kept_alive(address: str) -> Iterator[None]:
 
 
 def _environment() -> dict[str, str]:
-    cache = {x.upper(): str(y) for x in _CACHE_SETTINGS if (y := jax.config.values[x]) is not None}
+    cache = {
+        name.upper(): str(y)
+        for name in _CACHE_SETTINGS
+        if (y := jax.config.values[name]) is not None
+    }
     # By default, each worker would reserve 75% of every GPU.
     sharing = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     return sharing | dict(os.environ) | cache | {"PYTHONPATH": os.pathsep.join(sys.path)}

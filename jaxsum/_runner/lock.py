@@ -34,10 +34,14 @@ def locked(path: Path) -> Iterator[Path]:
         try:
             drafts.mkdir()
             with _beating(drafts / _PULSE):
-                others = [x for x in path.iterdir() if DRAFTS.fullmatch(x.name)]
-                others = [x for x in others if x.name != drafts.name]
+                others = [entry for entry in path.iterdir() if DRAFTS.fullmatch(entry.name)]
+                others = [other for other in others if other.name != drafts.name]
                 # A `flock` that is granted speaks for this host, and perhaps for no other.
-                doubtful = [x for x in others if not has_flock or _host(x) != socket.gethostname()]
+                doubtful = [
+                    other
+                    for other in others
+                    if not has_flock or _host(other) != socket.gethostname()
+                ]
                 _check_dead(doubtful, path)
                 for other in others:
                     _remove(other)
@@ -99,7 +103,7 @@ def _host(drafts: Path) -> str:
 
 def _check_dead(others: list[Path], path: Path) -> None:
     """Raise if another run's heartbeat moves. It is watched, as hosts' clocks may differ."""
-    before = {x: _pulse(x) for x in others}
+    before = {other: _pulse(other) for other in others}
     for _ in range(12 if others else 0):
         time.sleep(BEAT_SECONDS / 4)
         for other in others:

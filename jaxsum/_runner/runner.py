@@ -85,7 +85,9 @@ def run(
         if ledger.tally.scenarios != scenarios:
             raise ValueError(f"{source.name} changed while it was being read. Run the sweep again")
     resumed = (f"found {ledger.resumed:,} scenarios already done in {out}",) * bool(ledger.resumed)
-    kept = pa.concat_tables(x for _, x in sorted(ledger.kept.items())) if ledger.kept else None
+    kept = (
+        pa.concat_tables(table for _, table in sorted(ledger.kept.items())) if ledger.kept else None
+    )
     return Finished(ledger.tally, kept, device, resumed)
 
 

@@ -67,6 +67,6 @@ def check_table_path(flag: str, out: Path) -> None:
 
 def beside(table: pa.Table, more: pa.Table) -> pa.Table:
     """The table, with those columns of `more` that it lacks."""
-    for name in (x for x in more.column_names if x not in table.column_names):
+    for name in (name for name in more.column_names if name not in table.column_names):
         table = table.append_column(name, more[name])
     return table

@@ -99,7 +99,7 @@ def maximise(
         return updated
 
     climbs = lax.while_loop(
-        lambda x: x.unfinished.any(), iteration, jax.vmap(begin)(start.T, active)
+        lambda state: state.unfinished.any(), iteration, jax.vmap(begin)(start.T, active)
     )
     return climbs.point.T, climbs.value
 

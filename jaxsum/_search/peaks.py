@@ -113,9 +113,10 @@ def _section(bracket: Bracket) -> Array:
 def _cubic_peak(bracket: Bracket, dropped: Point) -> Array:
     """The top of the cubic through the bracket and the point last dropped from it."""
     best = bracket.best
-    left, right, far = (x.odds - best.odds for x in (bracket.low, bracket.high, dropped))
+    left, right, far = (point.odds - best.odds for point in (bracket.low, bracket.high, dropped))
     to_left, to_right, to_far = (
-        (x.rate - best.rate) / (x.odds - best.odds) for x in (bracket.low, bracket.high, dropped)
+        (point.rate - best.rate) / (point.odds - best.odds)
+        for point in (bracket.low, bracket.high, dropped)
     )
     # Newton's divided differences, multiplied out into slope·x + curvature·x² + cubic·x³.
     second = (to_right - to_left) / (right - left)

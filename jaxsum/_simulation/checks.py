@@ -52,8 +52,8 @@ def count_layers(layers: Any, shape: tuple[int, ...]) -> int:
 
 def check_channels(channels: Any, **given: Any) -> None:
     """Raise for shapes that do not fit, and for concrete values that make no sense."""
-    shapes = {name: np.shape(x) for name, x in given.items() if x is not None}
-    by_user = [x if name in PER_USER else (*x, 1) for name, x in shapes.items()]
+    shapes = {name: np.shape(value) for name, value in given.items() if value is not None}
+    by_user = [shape if name in PER_USER else (*shape, 1) for name, shape in shapes.items()]
     try:
         fits = np.broadcast_shapes(channels.shape[:-1], *by_user)[-1] == channels.shape[-2]
     except ValueError:

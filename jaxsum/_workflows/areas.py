@@ -68,9 +68,11 @@ class Area:
         """What the rows and the summary say of each cell."""
         if self.placement is None:
             return None
-        names = {x: x for x in ("carrier_mhz", "cell_name", "site_name", "is_outer")}
-        names |= {x: f"cell_{x}" for x in self.frame.names}
-        return pa.table({y: self.columns[x] for x, y in names.items() if x in self.columns})
+        names = {name: name for name in ("carrier_mhz", "cell_name", "site_name", "is_outer")}
+        names |= {name: f"cell_{name}" for name in self.frame.names}
+        return pa.table(
+            {shown: self.columns[name] for name, shown in names.items() if name in self.columns}
+        )
 
 
 def scenario_of(keywords: Mapping[str, Any]) -> str:
@@ -110,7 +112,7 @@ def areas_of(keywords: Mapping[str, Any]) -> list[Area]:
     areas = []
     for carrier in carriers:
         is_own = np.broadcast_to(cells.get("carrier_mhz", 0) == carrier, len(metres))
-        own = {name: x[is_own] for name, x in cells.items()}
+        own = {name: column[is_own] for name, column in cells.items()}
         if carrier and keywords["carrier_ghz"] is not None:
             own["carrier_mhz"] = np.full(is_own.sum(), 1000 * float(keywords["carrier_ghz"]))
         try:
@@ -126,7 +128,9 @@ def areas_of(keywords: Mapping[str, Any]) -> list[Area]:
 
 def _as_released(keywords: Mapping[str, Any]) -> Area:
     """Version 0.2 had one carrier, kept users to hexagons, and knew fewer names of columns."""
-    newer = {x: keywords[x] for x in declared(SheetKeywords) if keywords[x] is not False}
+    newer = {
+        name: keywords[name] for name in declared(SheetKeywords) if keywords[name] is not False
+    }
     if isinstance(placement := newer["placement"], str) and placement == "hexagons":
         del newer["placement"]
     refuse_given(newer, newer, f"to {keywords['out']}, which was begun without it")
@@ -136,7 +140,7 @@ def _as_released(keywords: Mapping[str, Any]) -> Area:
         read_sites(keywords["sites"], keywords)
         raise ValueError(f"--out {keywords['out']} holds another sweep: choose another") from None
     area = _area(*_cells(sites), sites.frame, "hexagons", {}, keywords)
-    columns = {name: x for name, x in area.columns.items() if name != "is_outer"}
+    columns = {name: column for name, column in area.columns.items() if name != "is_outer"}
     note = "this folder was begun with users in hexagons and one carrier, and goes on so"
     return Area(area.layout, columns, area.frame, notes=(*sites.notes, note))
 
@@ -146,7 +150,10 @@ def _cells(sites: Sites) -> tuple[dict[str, np.ndarray], np.ndarray]:
     columns = sites.columns | dict(zip(sites.frame.names, sites.places.T, strict=True))
     metres = sites.metres
     if "azimuth_deg" not in columns:
-        columns, metres = {name: x.repeat(3) for name, x in columns.items()}, metres.repeat(3, 0)
+        columns, metres = (
+            {name: column.repeat(3) for name, column in columns.items()},
+            metres.repeat(3, 0),
+        )
         columns["azimuth_deg"] = (90 - np.resize(SECTORS_DEG, len(metres))) % 360
         if "cell_name" in columns:
             columns["cell_name"] += np.resize(np.array(["/1", "/2", "/3"], object), len(metres))
@@ -187,12 +194,12 @@ def _patterns(
                 f"--patterns {path} is a folder, and no column names each cell's antenna: name it "
                 "with --site-columns pattern=NAME, or give one file for all cells"
             )
-        names = [x for x in dict.fromkeys(cells["pattern"]) if x]
+        names = [name for name in dict.fromkeys(cells["pattern"]) if name]
         found = dict(zip(names, map(read_pattern, find_patterns(path, names)), strict=True))
     else:
         found = {path.name: read_pattern(path)}
         cells["pattern"] = np.full(len(cells["index"]), path.name, object)
-    notes = [x.note for x in found.values()]
+    notes = [pattern.note for pattern in found.values()]
     return found, (", ".join(notes[:3]) + f" and {len(notes) - 3} more" * (len(notes) > 3),)
 
 
@@ -262,16 +269,16 @@ def _antennas(
     if not (patterns or is_omni.any()):
         return None, np.nan
     place, each = {name: k for k, name in enumerate(patterns)}, list(patterns.values())
-    index = np.array([place.get(x, -1) for x in cells.get("pattern", is_omni)], np.int32)
-    horizontal = np.reshape([x.horizontal_db for x in each], (-1, 360))
-    turns = (np.arange(360) + x.tilt_deg for x in each)
+    index = np.array([place.get(name, -1) for name in cells.get("pattern", is_omni)], np.int32)
+    horizontal = np.reshape([pattern.horizontal_db for pattern in each], (-1, 360))
+    turns = (np.arange(360) + pattern.tilt_deg for pattern in each)
     vertical = [
-        np.interp(y, np.arange(360), x.vertical_db, period=360)
-        for x, y in zip(each, turns, strict=True)
+        np.interp(turn, np.arange(360), pattern.vertical_db, period=360)
+        for pattern, turn in zip(each, turns, strict=True)
     ]
-    gains = np.array([x.gain_dbi for x in each])
+    gains = np.array([pattern.gain_dbi for pattern in each])
     antennas = Antennas(is_omni, index, gains, horizontal, np.reshape(vertical, (-1, 360)))
-    return antennas, np.array([*(x.tilt_deg for x in each), np.nan])[index]
+    return antennas, np.array([*(pattern.tilt_deg for pattern in each), np.nan])[index]
 
 
 def _at_places(area: Area, places: Mapping[str, np.ndarray], weights: np.ndarray | None) -> Area:

@@ -24,25 +24,32 @@ Counts: TypeAlias = str | int | Iterable[int]
 def parse_names(flag: str, given: str | Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
     """The distinct names, in order."""
     names = given.split(",") if isinstance(given, str) else list(given) or [""]
-    return tuple(dict.fromkeys(check_name(flag, str(x).strip().lower(), known) for x in names))
+    return tuple(
+        dict.fromkeys(check_name(flag, str(name).strip().lower(), known) for name in names)
+    )
 
 
 def parse_counts(flag: str, given: Any, low: int, high: int) -> tuple[int, ...]:
     """The distinct whole numbers, in order."""
     if isinstance(given, str):
-        given = [int(x) if x % 1 == 0 else x for x in parse_axis(flag, given, -math.inf, math.inf)]
+        given = [
+            int(value) if value % 1 == 0 else value
+            for value in parse_axis(flag, given, -math.inf, math.inf)
+        ]
     several = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
     values = list(given) if several else [given]
     if not values:
         raise ValueError(f"{flag} has no values")
-    return tuple(dict.fromkeys(check_count(flag, x, low, high) for x in values))
+    return tuple(dict.fromkeys(check_count(flag, value, low, high) for value in values))
 
 
 def parse_axis(flag: str, given: Any, low: float, high: float) -> tuple[float, ...]:
     """The distinct values of an `Axis`, in order."""
     if isinstance(given, str):
         values = [
-            x for item in given.replace("−", "-").split(",") for x in _parse_range(flag, item)
+            value
+            for item in given.replace("−", "-").split(",")
+            for value in _parse_range(flag, item)
         ]
     elif isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0:
         values = [float(given)]
@@ -60,7 +67,9 @@ def parse_numbers(flag: str, given: Any, low: float, high: float) -> tuple[float
     """The values of a list, in which they may repeat."""
     is_one = isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0
     items = given.split(",") if isinstance(given, str) else [given] if is_one else given
-    if not (values := tuple(x for item in items for x in parse_axis(flag, item, low, high))):
+    if not (
+        values := tuple(value for item in items for value in parse_axis(flag, item, low, high))
+    ):
         raise ValueError(f"{flag} has no values")
     return values
 
@@ -72,7 +81,7 @@ def _parse_range(flag: str, text: str) -> list[float]:
         if len(parts) == 1:
             return [float(parts[0])]
         start, stop, step = parts
-        if not all(x.is_finite() for x in parts):
+        if not all(part.is_finite() for part in parts):
             raise ValueError
         # Cut short first, as a number of a million digits takes minutes to write out.
         steps = math.floor(((stop - start) / step).min(MOST_SETTINGS).max(-1))
@@ -107,4 +116,4 @@ def parse_number(flag: str, given: Any, low: float, high: float) -> float:
 def as_texts(given: Any) -> tuple[str, ...]:
     """The items of a comma-separated text, of a sequence, or one item alone."""
     items = given.split(",") if isinstance(given, str) else given
-    return tuple(str(x).strip() for x in (items if isinstance(items, Iterable) else [items]))
+    return tuple(str(item).strip() for item in (items if isinstance(items, Iterable) else [items]))

@@ -85,7 +85,7 @@ def simulate_drop(
     static = system, load is not None
     devices = devices._replace(is_small_job=False)
     sums = deployment.run(devices, _block, static, shared, each, precision=plan.precision)
-    by_user, by_cell, squares = (x.sum(0, float) / plan.simulate for x in sums)
+    by_user, by_cell, squares = (total.sum(0, float) / plan.simulate for total in sums)
     variance = np.maximum(squares - by_cell**2, 0) / (plan.simulate - 1)
     return Simulated(by_user, by_cell, np.sqrt(variance))
 

@@ -135,7 +135,7 @@ def _try(trial: Case, device: Any, precision: str, limit: float) -> Finding:
     with jax.enable_x64():
         exact = np.asarray(program(*_placed(hard, _cpu(), "float64")))
     with jax.enable_x64(precision == "float64"):
-        repeated = [np.resize(x, (count, *x.shape[1:])) for x in hard]
+        repeated = [np.resize(array, (count, *array.shape[1:])) for array in hard]
         found = np.asarray(program(*_placed(repeated, device, precision)))
         timed = _placed(ordinary(count, trial.users), device, precision)
         seconds = _seconds(lambda: program(*timed))
@@ -147,7 +147,7 @@ def _try(trial: Case, device: Any, precision: str, limit: float) -> Finding:
 
 def _against_the_simulator(device: Any) -> Finding:
     model = _model("mus", "zf", 2)
-    gains, alpha, snr_db = _placed([x[0] for x in ordinary(1, 10)], device, "float32")
+    gains, alpha, snr_db = _placed([array[0] for array in ordinary(1, 10)], device, "float32")
     key = jax.device_put(jax.random.key(0), device)
     run = functools.partial(simulate, key, gains, alpha, snr_db, draws=_DRAWS, **model)
     drawn = run()
@@ -164,7 +164,7 @@ def _cpu() -> Any:
 
 
 def _placed(arrays: Any, device: Any, precision: str) -> list[Array]:
-    return [jax.device_put(x.astype(precision), device) for x in arrays]
+    return [jax.device_put(array.astype(precision), device) for array in arrays]
 
 
 def _seconds(run: Callable[[], Any]) -> float:

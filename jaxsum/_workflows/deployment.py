@@ -133,7 +133,7 @@ class Deployment:
     ) -> Any:
         """`program(layout, seed, index, shared, setup, *static)` for each of some indices."""
         common = self.layout, seed_words(self.seed), shared
-        common = jax.tree.map(lambda x: in_precision(x, precision), common)
+        common = jax.tree.map(lambda array: in_precision(array, precision), common)
 
         def rows_at(row: np.ndarray) -> Any:
             repeated = jax.tree.map(lambda x: np.broadcast_to(x, (len(row), *x.shape)), common)
@@ -165,13 +165,13 @@ class Deployment:
 
 
 def _each(rows: tuple[Array, Any], program: Callable[..., Any], *static: Any) -> Any:
-    layout, seed, shared = jax.tree.map(lambda x: x[0], rows[1])
+    layout, seed, shared = jax.tree.map(lambda array: array[0], rows[1])
 
     def one(index: Array) -> Any:
         return program(layout, seed, index, shared, *static)
 
     if len(rows[0]) == 1:
-        return jax.tree.map(lambda x: x[None], one(rows[0][0]))
+        return jax.tree.map(lambda array: array[None], one(rows[0][0]))
     return jax.vmap(one)(rows[0])
 
 

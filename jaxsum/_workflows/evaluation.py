@@ -156,9 +156,10 @@ class _Rows:
             return None
         # A table that pays 1 above a level counts the users there.
         counts = (
-            self._simulated(_simulate, ((x,), (1,)), self._plan.simulate or 0) for x in levels
+            self._simulated(_simulate, ((level,), (1,)), self._plan.simulate or 0)
+            for level in levels
         )
-        return np.stack([x.rate for x in counts], 1)
+        return np.stack([optimum.rate for optimum in counts], 1)
 
     def _scenarios(self, row: np.ndarray) -> Scenarios:
         scenario, point = np.divmod(row, self._plan.points)
@@ -220,12 +221,12 @@ def _near_one(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tabled(scenarios: Scenarios, table: _Table) -> Scenarios:
-    columns = (jnp.asarray(x, scenarios.gains.dtype) for x in table or ())
+    columns = (jnp.asarray(column, scenarios.gains.dtype) for column in table or ())
     return scenarios._replace(**dict(zip(("sinr_db", "link_rates"), columns, strict=False)))
 
 
 def _with_table(scenarios: Scenarios, program: Any, table: _Table, *static: Any) -> Any:
-    shared = jax.tree.map(lambda x: x[0], scenarios.layer_gains)
+    shared = jax.tree.map(lambda array: array[0], scenarios.layer_gains)
     return program(_tabled(scenarios._replace(layer_gains=shared), table), *static)
 
 
@@ -256,7 +257,9 @@ def _key(words: Array, purpose: int) -> Array:
 
 
 def _simulate(rows: tuple[Array, Scenarios], table: _Table, draws: int, model: Model) -> Any:
-    return jax.vmap(lambda x, y: simulate_batch(_key(x, 0), _tabled(y, table), draws, model))(*rows)
+    return jax.vmap(
+        lambda keys, cells: simulate_batch(_key(keys, 0), _tabled(cells, table), draws, model)
+    )(*rows)
 
 
 def _pilot(rows: tuple[Array, Scenarios], table: _Table, draws: int, model: Model) -> Array:

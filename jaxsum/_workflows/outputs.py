@@ -18,12 +18,12 @@ def check_outputs(source: Any, keywords: Mapping[str, Any]) -> None:
     """Raise if an output among the keywords is, or holds, an input or another output."""
 
     def paths(names: tuple[str, ...]) -> dict[str, Any]:
-        return {as_flag(x): keywords[x] for x in names if _is_path(keywords.get(x))}
+        return {as_flag(name): keywords[name] for name in names if _is_path(keywords.get(name))}
 
     inputs = {f"the input of {flag}": path for flag, path in paths(_INPUTS).items()}
     inputs |= {"the input": source} if _is_path(source) else {}
     if _is_path(folder := keywords.get("patterns", "")) and Path(folder).is_dir():
-        inputs |= {f"the pattern {x.name}": x for x in Path(folder).iterdir()}
+        inputs |= {f"the pattern {file.name}": file for file in Path(folder).iterdir()}
     outputs = paths(_OUTPUTS)
     for (flag, out), (name, given) in itertools.product(outputs.items(), inputs.items()):
         if _is_same_file(out, given):

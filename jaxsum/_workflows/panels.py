@@ -82,7 +82,7 @@ class Fit(NamedTuple):
     layer_gains: list[float]
 
     def __str__(self) -> str:
-        gains = ", ".join(f"{x:g}" for x in self.layer_gains)
+        gains = ", ".join(f"{gain:g}" for gain in self.layer_gains)
         return f"{self.dimensions:.1f} dimensions, and layers with the gains {gains}"
 
 
@@ -91,7 +91,7 @@ def fit_deployment(deployment: Deployment, layers: int) -> Fit:
     index = np.array([_FIT_STREAM])
     devices = Devices.in_use().for_all_of(work=_FIT_LINKS)
     found = deployment.run(devices, _fit, (layers,), deployment.backoff_db, index)
-    return Fit(round(float(found[0][0]), 1), [round(float(x), 3) for x in found[1][0]])
+    return Fit(round(float(found[0][0]), 1), [round(float(gain), 3) for gain in found[1][0]])
 
 
 def _fit(
@@ -114,7 +114,9 @@ def with_fit(keywords: Mapping[str, Any], panel: Panel, fit: Fit) -> dict[str, A
         "dimensions": min(round(fit.dimensions), MAX_ANTENNAS),
         "layer_gains": fit.layer_gains,
         "max_users": min(MOST_LAYERS_A_CELL, panel.ports),
-        "admit": "span" if {x.lower() for x in schemes} & {*EXACT_SCHEMES} else "pairwise",
+        "admit": "span"
+        if {scheme.lower() for scheme in schemes} & {*EXACT_SCHEMES}
+        else "pairwise",
         "beamformer": "zf",
     }
-    return {**keywords} | {name: x for name, x in usual.items() if keywords[name] is None}
+    return {**keywords} | {name: value for name, value in usual.items() if keywords[name] is None}

@@ -160,8 +160,14 @@ class Plan:
     @property
     def notes(self) -> tuple[str, ...]:
         """A note on each setting that is left out."""
-        too_many = {x: [n for n in self.max_users if n > x] for x in self.antennas}
-        skipped = [f"{','.join(map(str, n))} at {x} antennas" for x, n in too_many.items() if n]
+        too_many = {
+            antennas: [n for n in self.max_users if n > antennas] for antennas in self.antennas
+        }
+        skipped = [
+            f"{','.join(map(str, n))} at {antennas} antennas"
+            for antennas, n in too_many.items()
+            if n
+        ]
         note = (
             f"each user served needs an antenna, so --max-users is skipped for {'; '.join(skipped)}"
         )
@@ -182,7 +188,11 @@ class Plan:
             del stored["admit"]
         return {
             "settings": stored
-            | {x: stored[x][0] for x in ("antennas", "max_users") if len(stored[x]) == 1},
+            | {
+                name: stored[name][0]
+                for name in ("antennas", "max_users")
+                if len(stored[name]) == 1
+            },
             "exact_max_users": MOST_SERVED_EXACTLY,
         }
 
@@ -215,7 +225,9 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
         value = keywords.get(name)
         return None if value is None else parse(as_flag(name), value, *limits)
 
-    keywords = {**keywords} | {name: x for name, x in _USUAL.items() if keywords[name] is None}
+    keywords = {**keywords} | {
+        name: value for name, value in _USUAL.items() if keywords[name] is None
+    }
     alpha, exponent = keywords["alpha"], keywords["weight_exponent"]
     tx = optional("tx_dbm", parse_axis, -MOST_DB, MOST_DB)
     served = optional("max_users", parse_counts, 1, MAX_ANTENNAS)
@@ -256,7 +268,9 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
     _check_models(plan)
     if keywords["seed"] is not None and not source.is_random and draws is None:
         warn("--seed has no effect: nothing here is random")
-    for name in (x for x in WITHOUT_THRESHOLD if x in plan.scheme and plan.alpha is not None):
+    for name in (
+        scheme for scheme in WITHOUT_THRESHOLD if scheme in plan.scheme and plan.alpha is not None
+    ):
         warn(f"--alpha has no effect on {name} search, which has no threshold")
     if len(plan.coverage_db or ()) > MOST_COVERAGE_LEVELS:
         raise ValueError(f"--coverage-db takes up to {MOST_COVERAGE_LEVELS} levels")
@@ -305,7 +319,9 @@ def _link_table(link: Any, columns: Any) -> tuple[tuple[float, ...], tuple[float
             raise ValueError(f"--link {os.fspath(link)} is neither nr nor a file")
         link = LinkTable(*read_link_table(link, columns))
     # Rounded, so that a folder resumes on a machine whose logarithm differs in the last digit.
-    sinr_db, rates = (tuple(round(float(x), 12) for x in column) for column in as_table(link))
+    sinr_db, rates = (
+        tuple(round(float(value), 12) for value in column) for column in as_table(link)
+    )
     return sinr_db, rates
 
 

@@ -84,7 +84,7 @@ class Networks(_Undrawn):
         about = {"user": np.tile(np.arange(self.deployment.setup.users), len(self))}
         if self.frame is not None:
             about |= self.frame.columns(self.deployment.places(devices, self.drops).reshape(-1, 2))
-        return {name: pa.array(x) for name, x in about.items()}
+        return {name: pa.array(values) for name, values in about.items()}
 
 
 class ScenarioDrops(Source):
@@ -121,7 +121,7 @@ class ScenarioDrops(Source):
         warn_of_walls(scenario, carrier, walls)
         rows = 1 if panel else check_count("--rows", given("rows", _USUAL_ROWS), 1, 64)
         self.deployment = Deployment(
-            jax.tree.map(lambda x: in_precision(x, "float32"), layout),
+            jax.tree.map(lambda array: in_precision(array, "float32"), layout),
             Setup(self.users, carrier, rows, panel, user_antennas, walls),
             seed_of(keywords),
             backoff_db,
@@ -142,11 +142,11 @@ class ScenarioDrops(Source):
         if len(fit.layer_gains) != layers:  # The folder is another run's, and will say so.
             fit = panels.fit_deployment(self.deployment, layers)
         self.record = {"fit": fit._asdict()}
-        overruled = [x for x in ("dimensions", "layer_gains") if keywords[x] is not None]
+        overruled = [name for name in ("dimensions", "layer_gains") if keywords[name] is not None]
         self.notes += (
             f"a panel of {setup.panel} with {setup.panel.ports} ports, and handsets with "
             f"{setup.user_antennas} of their own. Their channels have {fit}"
-            + "".join(f". {as_flag(x)} takes the fit's place" for x in overruled),
+            + "".join(f". {as_flag(name)} takes the fit's place" for name in overruled),
         )
         keywords = panels.with_fit(keywords, setup.panel, fit)
         return make_plan(keywords, self), keywords
@@ -162,7 +162,7 @@ class ScenarioDrops(Source):
             usual["tx_dbm"] = self.power_dbm
             if keywords["noise_dbm"] is None:
                 usual["bandwidth_mhz"] = USUAL_BANDWIDTH_MHZ
-        usual = {name: x for name, x in usual.items() if keywords[name] is None}
+        usual = {name: value for name, value in usual.items() if keywords[name] is None}
         taken = [f"--tx-dbm {self.power_dbm:g}"] * ("tx_dbm" in usual and self._own_dbm is None)
         taken += [f"--bandwidth-mhz {USUAL_BANDWIDTH_MHZ}"] * ("bandwidth_mhz" in usual)
         if taken:
@@ -225,9 +225,10 @@ class ScenarioDrops(Source):
     def fingerprint(self) -> dict[str, Any]:
         own, layout, setup = self.deployment, self.deployment.layout, self.deployment.setup
         arrays = (
-            np.round(x, 2) + 0.0 for x in (*jax.tree.leaves(layout), own.backoff_db, layout.site)
+            np.round(array, 2) + 0.0
+            for array in (*jax.tree.leaves(layout), own.backoff_db, layout.site)
         )
-        digest = hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
         drawn: dict[str, Any] = {
             "drops": self.drops,
             "users": self.users,
@@ -251,11 +252,11 @@ class ScenarioDrops(Source):
 
 def _powers(area: Area, keywords: Mapping[str, Any]) -> tuple[float | None, np.ndarray]:
     """The highest power in dBm if the sheet is to give it, and how far each cell is below that."""
-    power_dbm, backoff_db = (area.columns.get(x) for x in ("power_dbm", "backoff_db"))
+    power_dbm, backoff_db = (area.columns.get(name) for name in ("power_dbm", "backoff_db"))
     backoff_db = None if backoff_db is None else np.nan_to_num(backoff_db)
     if power_dbm is None:
         return None, np.zeros(len(area.layout.site)) if backoff_db is None else backoff_db
-    has_flag = any(keywords[x] is not None for x in ("tx_dbm", "snr_db"))
+    has_flag = any(keywords[name] is not None for name in ("tx_dbm", "snr_db"))
     if has_flag and backoff_db is not None and np.ptp(power_dbm + backoff_db) < 0.01:
         return None, backoff_db  # Tuned settings, under the flag that they were tuned with.
     reason = "to sites that give their own power, unless with --site-columns power=none"

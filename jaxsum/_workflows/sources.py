@@ -244,7 +244,7 @@ def distinct_rows(seed: int, start: int, count: int, users: int, pool: int) -> n
     newest = np.arange(pool - users, pool)
     rows = (_uniform(seed, start, count, users) * (newest + 1)).astype(np.int64)
     if users > 16 * count:  # A set is quicker than comparing each with all before it.
-        return np.array([_without_repeats(x, pool - users) for x in rows.tolist()])
+        return np.array([_without_repeats(row, pool - users) for row in rows.tolist()])
     for k in range(1, users):
         rows[(rows[:, :k] == rows[:, k, None]).any(1), k] = newest[k]
     return rows

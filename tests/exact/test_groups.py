@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._backend import layout
+from jaxsum._backend import tiling
 
 import group_oracle
 import oracle
@@ -127,7 +127,7 @@ def test_the_best_threshold_and_its_derivative():
 
 @pytest.mark.exhaustive
 def test_the_layout_of_a_gpu():
-    with layout.tiled_for(layout.gpu_tiling()):
+    with tiling.tiled_for(tiling.gpu_tiling()):
         rate, slope = jax.value_and_grad(lambda x: jaxsum.sum_rate(GAINS, 0.5, x, **GROUP))(10.0)
     assert_allclose(rate, truth(GAINS, 0.5, 10)[0].sum(), 1e-4)
     assert_allclose(slope, differences(lambda x: truth(GAINS, 0.5, *x)[0].sum(), [10.0])[0], 1e-3)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._backend import layout
+from jaxsum._backend import tiling
 
 import coverage_oracle
 import oracle
@@ -208,7 +208,7 @@ def test_fair_weights_for_groups_with_real_links():
 def test_the_layout_of_a_gpu():
     line = LINES[1]
     cell, link = (line["gains"], line["alpha"], line["snr_db"]), (line["sinr_db"], range(1, 8))
-    with layout.tiled_for(layout.gpu_tiling()):
+    with tiling.tiled_for(tiling.gpu_tiling()):
         model = {"csi_error": line["csi_error"]}
         assert_allclose(jaxsum.sum_rate(*cell, **model), line["sum_rate"], 1e-5)
         assert_allclose(jaxsum.coverage(*cell, link[0], **model), line["coverage"], 0, 1e-4)

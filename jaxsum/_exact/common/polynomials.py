@@ -58,7 +58,7 @@ def weigh_all_but_each(constant: Array, linear: Array, weights: Array) -> Array:
             return polynomial[-1:]
         half = -(-count // 2)
         constant, linear = (
-            x.reshape(half, 2 * parts, *lanes) for x in _padded(constant, linear, 2 * half)
+            terms.reshape(half, 2 * parts, *lanes) for terms in _padded(constant, linear, 2 * half)
         )
         others = (jnp.roll(x, parts, 1) for x in (constant, linear))
         polynomial = _times(jnp.concatenate([polynomial] * 2, 1), _in_passes(*others))
@@ -77,7 +77,8 @@ def _in_passes(constant: Array, linear: Array) -> list[Array]:
     passes = -(-len(constant) // _FACTORS_A_PASS)
     each = -(-len(constant) // passes)
     factors = (
-        x.reshape(each, passes, *x.shape[1:]) for x in _padded(constant, linear, each * passes)
+        terms.reshape(each, passes, *terms.shape[1:])
+        for terms in _padded(constant, linear, each * passes)
     )
     (low, high), *others = zip(*factors, strict=True)
     taps = [low, high]

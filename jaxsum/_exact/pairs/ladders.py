@@ -128,7 +128,9 @@ def _extrapolation(
     while True:
         z = first * np.exp(step * (places - np.array([0, 0.5, 1, 2, 4])[:, None]))
         above = tails_on_host(z, antennas)[0]
-        slopes = step * np.concatenate([x(snr * z, snr, antennas) for x in _GROWTHS[beamformer]])
+        slopes = step * np.concatenate(
+            [growth(snr * z, snr, antennas) for growth in _GROWTHS[beamformer]]
+        )
         # A user alone, and the second of n when about one of them passes.
         lacking = [(1 - above / n) ** n - (1 - 1 / n) ** n for n in {1, min(2, rivals), rivals}]
         terms = np.reshape([x * slopes for x in lacking], (-1, len(places)))

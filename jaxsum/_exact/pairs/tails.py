@@ -52,7 +52,7 @@ def _tails(
 
 
 def _own_part(scheme: str, above: Array, present: Headcount, threshold: Threshold) -> Tails:
-    return Tails(*(present.share * x for x in OWN_TAILS[scheme](above, present, threshold)))
+    return Tails(*(present.share * tail for tail in OWN_TAILS[scheme](above, present, threshold)))
 
 
 def served(
@@ -107,7 +107,7 @@ def _tails_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Tails, Tails]
         by_user = jax.jvp(own_part, (everyone,), (d_everyone,))[1]
     else:
         # Both tails are linear in each user's U, and the coefficients are that user's rivals.
-        by_user = [x * d_everyone for x in _rivals_by_removal(everyone, threshold, tails)]
+        by_user = [rivals * d_everyone for rivals in _rivals_by_removal(everyone, threshold, tails)]
     change = Tails(*(x + y.sum(0) for x, y in zip(change, by_user, strict=True)))
     # In reverse mode, this keeps each user from working out the rates' slopes for itself.
     return tails, jax.jvp(functools.partial(jax.tree.map, stored), (tails,), (change,))[1]
@@ -115,7 +115,12 @@ def _tails_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Tails, Tails]
 
 def _filled(tangents: Any) -> Any:
     return jax.tree.map(
-        lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents
+        lambda tangent: (
+            jnp.zeros(tangent.shape, tangent.dtype)
+            if isinstance(tangent, SymbolicZero)
+            else tangent
+        ),
+        tangents,
     )
 
 

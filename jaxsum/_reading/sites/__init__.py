@@ -53,7 +53,13 @@ def read_sites(source: Any, keywords: Mapping[str, Any], as_released: bool = Fal
         fields.claims = {
             role: own
             for role, found in fields.claims.items()
-            if (own := [x for x in found if names.released_role(sheet.names[x.column]) == role])
+            if (
+                own := [
+                    claim
+                    for claim in found
+                    if names.released_role(sheet.names[claim.column]) == role
+                ]
+            )
         }
     if conditions := as_conditions(keywords.get("keep")):
         kept = sheet.matches(conditions, "--keep")
@@ -73,7 +79,7 @@ def read_sites(source: Any, keywords: Mapping[str, Any], as_released: bool = Fal
     good = fields.is_good
     if not as_released:
         _check_extent(fields, frame, places[good])
-    kept_columns = {name: x[good] for name, x in columns.items()}
+    kept_columns = {name: column[good] for name, column in columns.items()}
     return Sites(frame, places[good], metres[good], kept_columns, (*notes, *fields.account()))
 
 
@@ -88,7 +94,11 @@ def read_user_places(source: Any, frame: Frame) -> tuple[np.ndarray, np.ndarray 
         raise fields.sheet.fault(f"it must have {' and '.join(frame.names)}, as the sites have")
     if weights is not None and not weights.any():
         raise fields.sheet.fault("all its weights are 0")
-    return frame.metres(places), weights, [f"of the users' places, {x}" for x in fields.account()]
+    return (
+        frame.metres(places),
+        weights,
+        [f"of the users' places, {line}" for line in fields.account()],
+    )
 
 
 def as_conditions(given: Any) -> list[str]:
@@ -119,13 +129,15 @@ def _antennas(fields: Fields, keywords: Mapping[str, Any]) -> dict[str, np.ndarr
     advice = (
         "It counts in degrees below the horizon. --missing TEXT takes such a tilt as not given."
     )
-    total, electrical, mechanical = (fields.values(x, (-90, 90), advice=advice) for x in _TILTS)
+    total, electrical, mechanical = (
+        fields.values(role, (-90, 90), advice=advice) for role in _TILTS
+    )
     if total is None and electrical is not None:
         total = electrical + (0 if mechanical is None else np.nan_to_num(mechanical))
     elif total is None:
         found["mechanical_tilt_deg"] = mechanical
     elif electrical is not None or mechanical is not None:
-        parts = sum(np.nan_to_num(x) for x in (electrical, mechanical) if x is not None)
+        parts = sum(np.nan_to_num(tilt) for tilt in (electrical, mechanical) if tilt is not None)
         for role in _TILTS[1:]:
             fields.used.pop(role, None)
         if (abs(total - parts) > 0.05)[fields.is_good].any():
@@ -140,7 +152,9 @@ def _antennas(fields: Fields, keywords: Mapping[str, Any]) -> dict[str, np.ndarr
             )
     if total is not None and np.median(np.nan_to_num(total[fields.is_good])) > 20:
         warn(f"{fields.sheet.source}: most tilts are over 20°. Are they in tenths of a degree?")
-    return {name: x for name, x in (found | {"tilt_deg": total}).items() if x is not None}
+    return {
+        name: column for name, column in (found | {"tilt_deg": total}).items() if column is not None
+    }
 
 
 def _powers(fields: Fields) -> dict[str, np.ndarray]:
@@ -167,15 +181,15 @@ def _powers(fields: Fields) -> dict[str, np.ndarray]:
         known = {40} if dbm is None else {*dbm[fields.is_good].tolist()}
         if power.unit is None and known <= {10, 20, 40, 60, 80} and known != {40}:
             warn(f"{fields.sheet.source}: took the powers as dBm, but are they watts? {mend}")
-    return {name: x for name, x in found.items() if x is not None}
+    return {name: column for name, column in found.items() if column is not None}
 
 
 def _carriers(fields: Fields) -> dict[str, np.ndarray]:
     """Each cell's frequency, from the column that says it best."""
 
     def of_number(convert: Callable[[float], float | None]) -> Callable[[str], float | None]:
-        return lambda x: (
-            None if (y := number(x, fields.sheet.decimal)) is None or y != y else convert(y)
+        return lambda text: (
+            None if (y := number(text, fields.sheet.decimal)) is None or y != y else convert(y)
         )
 
     parsers = {
@@ -186,13 +200,15 @@ def _carriers(fields: Fields) -> dict[str, np.ndarray]:
         "band": carriers.from_band,
     }
     present = [
-        x
-        for x in parsers
-        if x in fields.claims and any(fields.sheet.texts(fields.claims[x][0].column))
+        role
+        for role in parsers
+        if role in fields.claims and any(fields.sheet.texts(fields.claims[role][0].column))
     ]
     if not present:
         operators = fields.claims.get("operator", [])[:1]
-        for column in (x.column for x in operators if len({*fields.sheet.texts(x.column)}) > 1):
+        for column in (
+            claim.column for claim in operators if len({*fields.sheet.texts(claim.column)}) > 1
+        ):
             name, first = fields.sheet.names[column], fields.sheet.texts(column)[0]
             raise fields.sheet.fault(
                 "several operators would jam each other, as no column gives their carriers. Choose "
@@ -200,7 +216,7 @@ def _carriers(fields: Fields) -> dict[str, np.ndarray]:
                 column=column,
             )
         return {}
-    role = min(present, key=lambda x: fields.claims[x][0].rank > 0)
+    role = min(present, key=lambda role: fields.claims[role][0].rank > 0)
     column, unit, _ = fields.claims[role][0]
     advice = (
         f"Say what the column holds with --site-columns earfcn={column + 1}, nr-arfcn={column + 1} "
@@ -219,9 +235,9 @@ def _names(fields: Fields, keywords: Mapping[str, Any]) -> dict[str, np.ndarray]
     found = {name: fields.texts(role) for name, role in roles.items()}
     # A CSV that we wrote guards a name that starts like a formula.
     return {
-        name: np.array([re.sub(r"^'(?=[=+\-@])", "", text) for text in x], object)
-        for name, x in found.items()
-        if x is not None
+        name: np.array([re.sub(r"^'(?=[=+\-@])", "", text) for text in texts], object)
+        for name, texts in found.items()
+        if texts is not None
     }
 
 
@@ -289,9 +305,9 @@ def _refuse_repeats(fields: Fields, metres: np.ndarray, columns: dict[str, np.nd
 
 def _likely_azimuth(fields: Fields) -> str:
     """The only unused column whose numbers go round the compass, or a placeholder."""
-    sheet, used, likely = fields.sheet, {x.column for x in fields.used.values()}, []
+    sheet, used, likely = fields.sheet, {claim.column for claim in fields.used.values()}, []
     for k in (k for k in range(len(sheet.names)) if k not in used):
-        values = np.array([number(x, sheet.decimal) for x in sheet.texts(k)], float)
+        values = np.array([number(text, sheet.decimal) for text in sheet.texts(k)], float)
         if (
             ((values >= 0) & (values <= 360)).all()
             and np.ptp(values) >= 180

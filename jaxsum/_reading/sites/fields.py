@@ -27,7 +27,9 @@ class Fields:
         self, source: Any, options: ReadOptions, mapping: Mapping[str, Any], skips_bad_rows: bool
     ) -> None:
         def is_header(cells: list[str]) -> bool:
-            named = {x for x, (_, name) in mapping.items() if folded(name) in map(folded, cells)}
+            named = {
+                role for role, (_, name) in mapping.items() if folded(name) in map(folded, cells)
+            }
             return any({*pair} <= names.claims(cells).keys() | named for pair in _POSITIONS)
 
         self.sheet = sheet = open_sheet(source, options, is_header)
@@ -39,9 +41,9 @@ class Fields:
                 "it needs columns named latitude and longitude, or x and y in metres. Name them "
                 "with --site-columns latitude=NAME,longitude=NAME"
             )
-        roles = (x for pair in _POSITIONS for x in pair), names.UNITS
+        roles = (role for pair in _POSITIONS for role in pair), names.UNITS
         sheet.settle_decimal(
-            [self.claims[x][0].column for y in roles for x in y if x in self.claims]
+            [self.claims[role][0].column for pair in roles for role in pair if role in self.claims]
         )
         self._skips, self.used = skips_bad_rows, dict[str, names.Found]()
         self.is_good = np.ones(len(sheet.rows), bool)
@@ -54,10 +56,14 @@ class Fields:
 
     def find(self, role: str) -> names.Found | None:
         """The column for a role, which then counts as read. Raises if two have an equal claim."""
-        filled = [x for x in self.claims.get(role, ()) if any(self.sheet.texts(x.column))]
+        filled = [
+            claim for claim in self.claims.get(role, ()) if any(self.sheet.texts(claim.column))
+        ]
         if not filled:
             return None
-        known = [x for x in filled if names.released_role(self.sheet.names[x.column]) == role]
+        known = [
+            claim for claim in filled if names.released_role(self.sheet.names[claim.column]) == role
+        ]
         best, *others = known or filled if filled[0].rank else filled
         for other in others if role in names.UNITS else ():
             differs = self.sheet.texts(other.column) != self.sheet.texts(best.column)
@@ -96,13 +102,18 @@ class Fields:
             value = number(text, self.sheet.decimal) if text else None
             return None if value is None or math.isnan(value) else value * scale
 
-        parsed = {x: math.nan if x in self.sheet.missing else (parse or plain)(x) for x in {*cells}}
-        if all(x is None for x in parsed.values()) and self._is_a_remark(role, found):
+        parsed = {
+            text: math.nan if text in self.sheet.missing else (parse or plain)(text)
+            for text in {*cells}
+        }
+        if all(value is None for value in parsed.values()) and self._is_a_remark(role, found):
             del self.used[role]
             remark = f"left unused, as {shown(cells[0])} is no {role}"
             warn(str(self.sheet.fault(remark, column=found.column)))
             return None
-        values = np.array([math.inf if parsed[x] is None else parsed[x] for x in cells], float)
+        values = np.array(
+            [math.inf if parsed[text] is None else parsed[text] for text in cells], float
+        )
 
         def problem(row: int) -> str:
             text, limits = cells[row], f"from {span[0]:g} to {span[1]:g}"
@@ -119,7 +130,7 @@ class Fields:
         cells = {*self.sheet.texts(found.column)}
         if role in names.CARRIERS:  # Several would be carriers that must be kept apart.
             return len(cells) == 1
-        return not any(x.isdigit() for cell in cells for x in cell)
+        return not any(character.isdigit() for cell in cells for character in cell)
 
     def refuse(
         self, wrong: np.ndarray, kind: str, problem: Callable[[int], str], column: int | None = None
@@ -155,12 +166,12 @@ class Fields:
                 )
         places = self._coordinates(
             {"longitude": 360, "latitude": 85},
-            lambda x: degrees(x, self.sheet.decimal) if x else None,
+            lambda text: degrees(text, self.sheet.decimal) if text else None,
         )
         return places, True
 
     def _coordinates(self, most: dict[str, float], parse: Any) -> np.ndarray:
-        columns = [self.values(role, (-x, x), parse) for role, x in most.items()]
+        columns = [self.values(role, (-limit, limit), parse) for role, limit in most.items()]
         if columns[0] is None or columns[1] is None:
             raise self.sheet.fault(f"its {' or '.join(most)} is empty throughout")
         places = np.column_stack([columns[0], columns[1]])
@@ -170,10 +181,17 @@ class Fields:
     def _are_degrees(self) -> bool:
         """Whether x and y, as metres, would be distinct places that are all but the same."""
         found = [self.claims[role][0] for role in "xy"]
-        cells = [[number(x, self.sheet.decimal) for x in self.sheet.texts(y.column)] for y in found]
+        cells = [
+            [number(text, self.sheet.decimal) for text in self.sheet.texts(claim.column)]
+            for claim in found
+        ]
         places = np.array(cells, float).T
         places = places[np.isfinite(places).all(1)]
-        if not len(places) or any(x.unit == "km" for x in found) or np.median(abs(places)) > 360:
+        if (
+            not len(places)
+            or any(claim.unit == "km" for claim in found)
+            or np.median(abs(places)) > 360
+        ):
             return False
         return bool(np.median(distance_to_nearest(places)) < 3)
 
@@ -181,16 +199,16 @@ class Fields:
         """Notes on what was read, and on the rows that were left out."""
         sheet = self.sheet
         read = ", ".join(
-            f"{shown(sheet.names[x.column])} as {role}" for role, x in self.used.items()
+            f"{shown(sheet.names[claim.column])} as {role}" for role, claim in self.used.items()
         )
-        used = {x.column for x in self.used.values()}
+        used = {claim.column for claim in self.used.values()}
         unused = [shown(name) for k, name in enumerate(sheet.names) if name and k not in used]
         more = f" and {len(unused) - 6} more" * (len(unused) > 6)
         notes = [f"read {read}" + f". Unused: {', '.join(unused[:6])}{more}" * bool(unused)]
         if self.left_out:
             kinds = (
-                f"{len(x):,} with {kind} ({sheet.row_word} {x[0]})"
-                for kind, x in self.left_out.items()
+                f"{len(lines):,} with {kind} ({sheet.row_word} {lines[0]})"
+                for kind, lines in self.left_out.items()
             )
             notes.append(f"left out {(~self.is_good).sum():,} bad rows: {', '.join(kinds)}")
         return [*sheet.notes, *notes]

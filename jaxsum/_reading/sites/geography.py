@@ -63,7 +63,7 @@ def degrees(text: str, decimal: str) -> float | None:
     if (value := number(text, decimal)) is not None or not (match := _SEXAGESIMAL.fullmatch(text)):
         return value
     before, whole, between, minutes, seconds, after = match.groups()
-    parts = [float((x or "0").replace(",", ".")) for x in (whole, minutes, seconds)]
+    parts = [float((part or "0").replace(",", ".")) for part in (whole, minutes, seconds)]
     if max(parts[1:]) >= 60 or not (before or between or after) or (minutes and not between):
         return None
     sign = -1 if {before, between, after} & {"-", "S", "W"} else 1

@@ -112,13 +112,22 @@ def claims(names: list[str]) -> dict[str, list[Found]]:
         role: [Found(k, *claim) for k, name in enumerate(names) if (claim := _claim(name, role))]
         for role in ROLES
     }
-    return {role: sorted(x, key=lambda own: own.rank) for role, x in found.items() if x}
+    return {
+        role: sorted(claims, key=lambda own: own.rank) for role, claims in found.items() if claims
+    }
 
 
 def released_role(name: str) -> str | None:
     """The role that version 0.2 gave a column of this name."""
     words = re.sub(r"[\W_]+", " ", name.casefold().replace("°", " deg")).strip()
-    return next((x for x, y in _RELEASED.items() if re.fullmatch(rf"({y})( \w+)?", words)), None)
+    return next(
+        (
+            role
+            for role, pattern in _RELEASED.items()
+            if re.fullmatch(rf"({pattern})( \w+)?", words)
+        ),
+        None,
+    )
 
 
 def parse_mapping(given: Mapping[str, str] | str | None) -> dict[str, tuple[str | None, str]]:
@@ -152,6 +161,8 @@ def with_mapping(
             named[role] = [
                 Found(column, unit or (last if last in UNITS.get(role, ()) else None), 0)
             ]
-    taken = {x[0].column for x in named.values()}
-    rest = {role: [x for x in own if x.column not in taken] for role, own in found.items()}
+    taken = {claims[0].column for claims in named.values()}
+    rest = {
+        role: [claim for claim in own if claim.column not in taken] for role, own in found.items()
+    }
     return {role: own for role, own in rest.items() if own and role not in mapping} | named

@@ -61,7 +61,7 @@ class Sheet(Table):
             if not equals:
                 raise ValueError(f"{flag} takes COLUMN=VALUE or COLUMN=LOW:HIGH, got {condition!r}")
             cells = self.texts(column := find_column(self, name.strip(), flag))
-            tests = [self._test(x) for x in wanted.split("|")]
+            tests = [self._test(option) for option in wanted.split("|")]
             kept &= np.array([any(test(cell) for test in tests) for cell in cells], bool)
             if not kept.any():
                 known = listed(list(dict.fromkeys(cells)))
@@ -71,8 +71,8 @@ class Sheet(Table):
         return kept
 
     def _test(self, wanted: str) -> Callable[[str], bool]:
-        ends = [number(x, ".") for x in wanted.split(":")]
-        if len(ends) > 2 or not all(x is not None and np.isfinite(x) for x in ends):
+        ends = [number(end, ".") for end in wanted.split(":")]
+        if len(ends) > 2 or not all(end is not None and np.isfinite(end) for end in ends):
             pattern = folded(wanted).replace("[", "[[]")
             return lambda cell: fnmatch.fnmatchcase(folded(cell), pattern)
         low, high = np.sort(np.array(ends, float))[[0, -1]]
@@ -119,7 +119,9 @@ class _Points(Table):
             axes = (
                 ("longitude", "latitude") if re.search("CRS84|4326|4258", crs) else ("x_m", "y_m")
             )
-            self._records = [self._record(k, x, axes) for k, x in enumerate(features, 1)]
+            self._records = [
+                self._record(k, feature, axes) for k, feature in enumerate(features, 1)
+            ]
         self.names = list(dict.fromkeys(name for record in self._records for name in record))
 
     def _record(self, index: int, feature: Any, axes: tuple[str, str]) -> dict[str, Any]:
@@ -135,4 +137,6 @@ class _Points(Table):
 
     def text_rows(self) -> Iterator[Row]:
         for index, record in enumerate(self._records, 1):
-            yield Row(index, ["" if (x := record.get(y)) is None else str(x) for y in self.names])
+            yield Row(
+                index, ["" if (x := record.get(name)) is None else str(x) for name in self.names]
+            )

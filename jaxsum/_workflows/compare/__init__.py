@@ -168,7 +168,7 @@ def _channels(source: Any, keywords: Mapping[str, Any], seed: int) -> tuple[Chan
     if source is None:
         refuse_given(keywords, ("axes", "dataset"), "to drawn channels")
         refuse_given(keywords, ("drops", "user_antennas"), "without --scenario")
-        draws, users, antennas = (keywords[x] for x in ("draws", "users", "antennas"))
+        draws, users, antennas = (keywords[name] for name in ("draws", "users", "antennas"))
         return drawn_channels(draws, users, antennas, seed), DEFAULT_SNR_DB
     sizes = "draws", "drops", "users", "antennas", "user_antennas"
     refuse_given(keywords, sizes, "to a file, whose shape says that")
@@ -194,10 +194,15 @@ def _methods(
         if sets > _MOST_SETS_UNASKED:
             reasons["exhaustive"] = f"it tries {sets:,} sets a draw. Name it in --methods to wait"
         others = [
-            f"{x}-{y}" for x in ("mus", "cus") for y in ADMISSIONS if y != admit and served > 2
+            f"{scheme}-{test}"
+            for scheme in ("mus", "cus")
+            for test in ADMISSIONS
+            if test != admit and served > 2
         ]
         left_out = tuple(f"left out {name}: {why}" for name, why in reasons.items())
-        return tuple(x for x in (*METHODS, *others) if scheme_of(x) not in reasons), left_out
+        return tuple(
+            method for method in (*METHODS, *others) if scheme_of(method) not in reasons
+        ), left_out
 
     wanted = [*["capacity"] * ("capacity" not in reasons), *as_texts(given)]
     chosen = parse_names("--methods", wanted, (*METHODS, *WITH_NAMED_TEST))

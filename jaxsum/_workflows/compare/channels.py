@@ -87,7 +87,9 @@ def read_channels(given: Any, axes: Any, dataset: str | None) -> Channels:
 
 def _whole_array(given: Any, dataset: str | None) -> tuple[str, np.ndarray]:
     if dataset is not None and dataset.count(",") == 1:
-        (source, real), (_, imag) = (_whole_array(given, x.strip()) for x in dataset.split(","))
+        (source, real), (_, imag) = (
+            _whole_array(given, name.strip()) for name in dataset.split(",")
+        )
         if real.shape != imag.shape or "c" in real.dtype.kind + imag.dtype.kind:
             raise ValueError(f"--dataset {dataset} must name two real arrays of one shape")
         return source.rpartition(", array")[0], real + 1j * imag
@@ -144,7 +146,9 @@ def drawn_channels(
 def scenario_channels(keywords: Mapping[str, Any]) -> tuple[Channels, float]:
     """Single cells of a 3GPP scenario, and the SNR of its usual power and bandwidth in dB."""
     usual = {"array": "8x8x2", "drops": 4, "draws": 128}
-    keywords = {**keywords} | {name: x for name, x in usual.items() if keywords[name] is None}
+    keywords = {**keywords} | {
+        name: value for name, value in usual.items() if keywords[name] is None
+    }
     source = ScenarioDrops(keywords)
     own, devices = source.deployment, Devices.in_use()
     assert own.setup.panel is not None

@@ -90,7 +90,7 @@ class Bench:
 
         def rows_at(draw: np.ndarray) -> tuple[np.ndarray, ...]:
             reals = np.tile(alphas, (len(draw), 1)), snr_db + self._shift_db[draw], weights[draw]
-            return self.channels[draw], *(x.astype(self._precision) for x in reals)
+            return self.channels[draw], *(array.astype(self._precision) for array in reals)
 
         draws, size = len(self.channels), self.channels[0].size
         # What is timed gets the compiler's full effort, however little work there is.

@@ -72,7 +72,9 @@ def predict(
     shared = np.add(snr_db, 10 * np.log10(scale)), measured.layer_gains
 
     def rows_at(drop: np.ndarray) -> list[np.ndarray | None]:
-        repeated = (None if x is None else np.tile(x, (len(drop), 1)) for x in shared)
+        repeated = (
+            None if values is None else np.tile(values, (len(drop), 1)) for values in shared
+        )
         return [gains[drop], *repeated]
 
     size = {"antennas": model.antennas, "dimensions": dimensions, "max_users": served}

@@ -87,10 +87,15 @@ class Study:
             columns = [*alphas, 0.0 if exact is None else ALPHAS[exact.argmax()]]
             scan = self._bench.rates(method, model, snr_db, columns)
             means = scan.mean(0, dtype=float)[: len(SCAN)]
-            curve = [row | {"alpha": x, "sum_rate": y} for x, y in zip(SCAN, means, strict=True)]
+            curve = [
+                row | {"alpha": alpha, "sum_rate": mean}
+                for alpha, mean in zip(SCAN, means, strict=True)
+            ]
             row |= self._thresholds(scan[:, :-1], alphas)
             if prediction is not None and exact is not None:
-                curve = [x | {"exact_rate": np.interp(x["alpha"], ALPHAS, exact)} for x in curve]
+                curve = [
+                    row | {"exact_rate": np.interp(row["alpha"], ALPHAS, exact)} for row in curve
+                ]
                 if (limited := model._replace(max_users=prediction.max_users)) != model:
                     scan = self._bench.rates(method, limited, snr_db, columns)
                 row |= self._against_exact(scan, exact)
@@ -149,16 +154,20 @@ def _stderr(values: np.ndarray) -> float | None:
 
 def as_tables(results: Sequence[MethodResult]) -> tuple[pa.Table, pa.Table, pa.Table]:
     """The summary, the rows and the curves of a `Comparison`."""
-    found = [x.summary for x in results]
-    capacity = {x["snr_db"]: x["sum_rate"] for x in found if x["method"] == "capacity"}
+    found = [result.summary for result in results]
+    capacity = {row["snr_db"]: row["sum_rate"] for row in found if row["method"] == "capacity"}
     shares = [
-        x | {"share": x["sum_rate"] / y if (y := capacity.get(x["snr_db"])) else None}
-        for x in found
+        row | {"share": row["sum_rate"] / y if (y := capacity.get(row["snr_db"])) else None}
+        for row in found
     ]
     summary, draws = pa.Table.from_pylist(shares, _SUMMARY), len(results[0].rates)
     settings = summary.select(["method", "snr_db", "alpha"]).take(
         np.arange(len(found)).repeat(draws)
     )
     rows = settings.add_column(0, "draw", [np.tile(np.arange(draws), len(found))])
-    rows = rows.append_column("sum_rate", [np.concatenate([x.rates for x in results])])
-    return summary, rows, pa.Table.from_pylist([y for x in results for y in x.curve], _CURVES)
+    rows = rows.append_column("sum_rate", [np.concatenate([result.rates for result in results])])
+    return (
+        summary,
+        rows,
+        pa.Table.from_pylist([row for result in results for row in result.curve], _CURVES),
+    )

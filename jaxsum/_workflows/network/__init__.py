@@ -84,16 +84,19 @@ def network(
         refuse_given(given, ["fairness", "tuned_out", "tune_only"], "without --tune")
     has_sites = isinstance(first := sources[0], ScenarioDrops)
     maps.check_files(given, has_sites, not isinstance(first, Drops) or bool(first.places.map_shape))
-    loads = _loads(given["load"], sum(x.cells for x in sources))
+    loads = _loads(given["load"], sum(source.cells for source in sources))
     if given["beamformer"] is None:
         given["beamformer"] = "zf"
 
-    with running_each(running, [_carrier_mhz(x) for x in sources]) as runs:
+    with running_each(running, [_carrier_mhz(source) for source in sources]) as runs:
         pairs = zip(sources, runs, strict=True)
-        ready = [_prepare(x, given | {"out": y.out}, loads) for x, y in pairs]
+        ready = [_prepare(source, given | {"out": carrier.out}, loads) for source, carrier in pairs]
         if given["tuned_out"] is not None:  # Now, so that no later error loses the tuning.
-            maps.write_table(given["tuned_out"], stacked([x.settings for x in ready]))
-        each = [_result(x, y, given["fairness"]) for x, y in zip(ready, runs, strict=True)]
+            maps.write_table(given["tuned_out"], stacked([prepared.settings for prepared in ready]))
+        each = [
+            _result(prepared, run, given["fairness"])
+            for prepared, run in zip(ready, runs, strict=True)
+        ]
     by_carrier = dict(zip(map(_carrier_mhz, sources), each, strict=True))
     result = each[0] if len(each) == 1 else joined(by_carrier)
     maps.write_files(result, given)
@@ -108,7 +111,7 @@ def _open_drops(source: Any, given: Mapping[str, Any]) -> Sequence[Drops | Scena
     """The drops of a file, or those of each carrier of a scenario."""
     of_gains = [*declared(FileKeywords), *LAYOUT_KEYWORDS, "cell_columns"]
     if given["sites"] is None:
-        switches = {x: given[x] or None for x in ("skip_bad_rows", "omni")}
+        switches = {name: given[name] or None for name in ("skip_bad_rows", "omni")}
         refuse_given({**given, **switches}, declared(SheetKeywords), "without --sites")
     else:
         of_gains = ["values", "path_loss_exponent", *LAYOUT_KEYWORDS, "cell_columns"]
@@ -118,7 +121,7 @@ def _open_drops(source: Any, given: Mapping[str, Any]) -> Sequence[Drops | Scena
         raise ValueError("give a file of gains, --sites FILE, or --scenario uma")
     refuse_given(given, ["layers"], "without --array, but see --layer-gains")
     handset_without_panel(given)
-    layout = {x: as_texts(given[x]) for x in LAYOUT_KEYWORDS if given[x] is not None}
+    layout = {name: as_texts(given[name]) for name in LAYOUT_KEYWORDS if given[name] is not None}
     try:
         places, rows = read_places(source, read_options(given), layout)
     except ValueError as error:
@@ -202,7 +205,7 @@ def _evaluate(
     running: Running,
     alphas: tuple[float, ...] | None = None,
 ) -> NetworkResult:
-    survey, heard_db = source.survey(), [x - (plan.tx_dbm or 0) for x in plan.snr_db]
+    survey, heard_db = source.survey(), [snr_db - (plan.tx_dbm or 0) for snr_db in plan.snr_db]
     if isinstance(source, Drops):
         places, histogram, on_channels = source.places, source.size_histogram, None
         most = len(histogram) - 1
@@ -215,12 +218,14 @@ def _evaluate(
         first = source.first_drops(heard_db, loads)
         places, on_channels, gains_a_drop = Places(np.empty((0, 0))), source.to_simulate(plan), 0
         most = min(source.users, int(1.25 * (first.position.max() + 1)))
-        histogram = np.bincount(np.concatenate([np.bincount(x) for x in first.cell[:, 0]]))
+        histogram = np.bincount(np.concatenate([np.bincount(cells) for cells in first.cell[:, 0]]))
         strongest = np.median(first.gain * first.noise)
         about_cells, is_counted = source.area.about_cells(), source.area.is_counted
         if first.position.max() >= MAX_USERS:
             raise ValueError(f"a cell has more than {MAX_USERS:,} users: draw fewer with --users")
-    is_padding_cheap = all(looks_up(x, plan.precision) or not x.serves_groups for x in plan.models)
+    is_padding_cheap = all(
+        looks_up(model, plan.precision) or not model.serves_groups for model in plan.models
+    )
     cell_sizes = CellSizes.of(histogram, most, is_padding_cheap)
     check_size(plan, cell_sizes.limits[-1], None)
     check_weights(plan, survey.spread)

@@ -25,7 +25,7 @@ def running_each(running: Running, carriers_mhz: Sequence[float]) -> Iterator[li
         with table_file(out) as write:
             yield [running._replace(out=None, write=write)] * len(carriers_mhz)
     else:
-        names = [f"{x:.10g}-mhz" for x in carriers_mhz]
+        names = [f"{mhz:.10g}-mhz" for mhz in carriers_mhz]
         check_holds_only(out, names)
         yield [running._replace(out=out / name) for name in names]
 
@@ -35,19 +35,26 @@ def joined(results: dict[float, NetworkResult]) -> NetworkResult:
     each = list(results.values())
 
     def of_all(name: str) -> Any:
-        tables = {mhz: getattr(x, name) for mhz, x in results.items()}
-        return stacked([_with_carrier(x, mhz) for mhz, x in tables.items() if x is not None])
+        tables = {mhz: getattr(result, name) for mhz, result in results.items()}
+        return stacked(
+            [_with_carrier(table, mhz) for mhz, table in tables.items() if table is not None]
+        )
 
-    changes = {x: of_all(x) for x in ("summary", "quantiles", "rows", "settings")}
+    changes = {name: of_all(name) for name in ("summary", "quantiles", "rows", "settings")}
     changes |= dict.fromkeys(("tuning", "fit", "simulated_gain"))
-    shared = [x for x in each[0].notes if all(x in y.notes for y in each)]
-    own = [f"at {mhz:g} MHz, {x}" for mhz, y in results.items() for x in y.notes if x not in shared]
+    shared = [note for note in each[0].notes if all(note in result.notes for result in each)]
+    own = [
+        f"at {mhz:g} MHz, {note}"
+        for mhz, result in results.items()
+        for note in result.notes
+        if note not in shared
+    ]
     return dataclasses.replace(
         each[0],
         **changes,
         overview=stacked([of_all("overview"), _total(each)]),
-        users=sum(x.users for x in each),
-        cells=sum(x.cells for x in each),
+        users=sum(result.users for result in each),
+        cells=sum(result.cells for result in each),
         notes=(*shared, *own),
         carriers=results,
     )
@@ -69,15 +76,17 @@ def _total(each: Sequence[NetworkResult]) -> pa.Table:
 
     The carriers' drops share their random numbers, so their standard errors add up.
     """
-    means = [x.overview.filter(pc.equal(x.overview["figure"], FIGURES[0])) for x in each]
-    counts, rows = [x._counted_cells for x in each], []
-    for by_carrier in zip(*(x.to_pylist() for x in means), strict=True):
+    means = [
+        result.overview.filter(pc.equal(result.overview["figure"], FIGURES[0])) for result in each
+    ]
+    counts, rows = [result._counted_cells for result in each], []
+    for by_carrier in zip(*(table.to_pylist() for table in means), strict=True):
         for figure, divisor in ((FIGURES[0], sum(counts)), (_TOTAL, 1)):
             row = by_carrier[0] | {"figure": figure}
             for name in row:
-                values = [x[name] for x in by_carrier]
+                values = [row[name] for row in by_carrier]
                 if "rate" in name or "stderr" in name:
-                    parts = (n * x / divisor for n, x in zip(counts, values, strict=True))
+                    parts = (n * value / divisor for n, value in zip(counts, values, strict=True))
                     row[name] = None if None in values else sum(parts)
                 elif values.count(values[0]) < len(values):  # Such as each carrier's own power.
                     row[name] = None

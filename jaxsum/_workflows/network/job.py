@@ -87,29 +87,36 @@ class NetworkJob(Job):
 
     def rows(self, devices: Devices, size: int, chunk: SomeDrops) -> pa.Table:
         plan, drops = self.plan, len(chunk)
-        heard_db = [x - (plan.tx_dbm or 0) for x in plan.snr_db]
+        heard_db = [snr_db - (plan.tx_dbm or 0) for snr_db in plan.snr_db]
         attached = chunk.attached(devices, heard_db, self.load, plan.user_antennas or 1)
         by_snr = [
-            self._at(x, devices, size, chunk.start, attached.at(slice(None), i))
-            for i, x in enumerate(plan.snr_db)
+            self._at(snr_db, devices, size, chunk.start, attached.at(slice(None), i))
+            for i, snr_db in enumerate(plan.snr_db)
         ]
         shape = drops, len(plan.models), len(plan.csi_error_db or [0]), -1, self.users
         found = {
-            name: np.stack([x[name].reshape(shape) for x in by_snr], 3).ravel()
+            name: np.stack([found[name].reshape(shape) for found in by_snr], 3).ravel()
             for name in by_snr[0]
         }
         drop, setting, user = np.indices((drops, len(plan.settings), self.users)).reshape(3, -1)
         columns: dict[str, Any] = {"scenario": chunk.start + drop}
         columns |= {
-            name: x.take(drop * self.users + user) for name, x in chunk.about_users(devices).items()
+            name: column.take(drop * self.users + user)
+            for name, column in chunk.about_users(devices).items()
         }
         columns["cell"] = found.pop("cell").astype(np.int64)
         if self.about_cells is not None:
             own = self.about_cells.take(columns["cell"])
             columns |= dict(zip(own.column_names, own.columns, strict=True))
         for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
-            columns[name] = pa.array([getattr(x, name) for x in plan.settings]).take(setting)
-        measured = {x: pa.array(y, mask=np.isnan(y)) for x, y in found.items() if x not in columns}
+            columns[name] = pa.array([getattr(setting, name) for setting in plan.settings]).take(
+                setting
+            )
+        measured = {
+            name: pa.array(values, mask=np.isnan(values))
+            for name, values in found.items()
+            if name not in columns
+        }
         rates = "cell_rate", "rate", *["simulated_rate"] * (self.on_channels is not None)
         return with_throughput(pa.table(columns | measured), plan, *rates)
 
@@ -133,10 +140,11 @@ class NetworkJob(Job):
 
         wanted = _OF_A_CELL | (_SIMULATED if plan.simulate else {})
         found = {
-            y: np.stack([of_cells(getattr(z, x)) for z in by_model], 1) for x, y in wanted.items()
+            name: np.stack([of_cells(getattr(outcome, field)) for outcome in by_model], 1)
+            for field, name in wanted.items()
         }
-        rates = [x.user_rates for x in by_model if x.user_rates is not None]
-        found["rate"] = np.stack([x[row, users.position[:, None]] for x in rates], 1)
+        rates = [outcome.user_rates for outcome in by_model if outcome.user_rates is not None]
+        found["rate"] = np.stack([of_model[row, users.position[:, None]] for of_model in rates], 1)
         for model, point in np.ndindex(found["rate"].shape[1:3]):
             is_fair_group = plan.models[model].scheme == "cus" and plan.models[model].serves_groups
             if is_fair_group and users.separation is not None:  # Only there was it fitted.
@@ -195,7 +203,7 @@ class NetworkJob(Job):
                 self.load,
                 most_users,
             )
-            columns[:, drop, model, point] = by_user, *(x[own.cell] for x in by_cell)
+            columns[:, drop, model, point] = by_user, *(values[own.cell] for values in by_cell)
         is_exact = ~np.isnan(found["cell_rate"])
         rate = np.where(is_exact, found["rate"], columns[0])
         return dict(zip(names, columns, strict=True)) | {"rate": rate}

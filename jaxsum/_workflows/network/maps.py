@@ -23,7 +23,9 @@ _OF_ITS_SERVICE = ("cell", "cell_name", "is_outer", "rate", "rate_mbps", "simula
 
 def check_files(keywords: Mapping[str, Any], has_sites: bool, has_places: bool) -> None:
     """Raise unless each file of cells or of users can be written once the work is done."""
-    for name in (x for x in ("tuned_out", "cells_out", "map_out") if keywords[x] is not None):
+    for name in (
+        name for name in ("tuned_out", "cells_out", "map_out") if keywords[name] is not None
+    ):
         flag, path = as_flag(name), Path(keywords[name])
         suffixes = (*FILE_SUFFIXES, *[_GEOJSON] * (has_sites or name == "map_out"))
         if name == "map_out" and not has_places:
@@ -37,7 +39,7 @@ def write_files(result: NetworkResult, keywords: Mapping[str, Any]) -> None:
     """Write the tables that the keywords ask for."""
     for name, table_of in (("cells_out", cell_table), ("map_out", user_map)):
         if keywords[name] is not None:
-            tables = [table_of(x) for x in result.carriers.values() or [result]]
+            tables = [table_of(carrier) for carrier in result.carriers.values() or [result]]
             write_table(keywords[name], stacked(tables))
 
 
@@ -54,7 +56,7 @@ def cell_table(result: NetworkResult) -> pa.Table:
     table = result.summary
     if result._scenario is None:
         return table
-    table = table.drop_columns([x for x in table.column_names if x in _OF_A_CELLS_PLACE])
+    table = table.drop_columns([name for name in table.column_names if name in _OF_A_CELLS_PLACE])
     return beside(table, result._scenario.sheet().take(table["cell"]))
 
 
@@ -65,7 +67,9 @@ def user_map(result: NetworkResult) -> pa.Table:
         drops = np.unique(table["scenario"])
         places = source.deployment.places(Devices.in_use(), drops).reshape(-1, 2)
         table = beside(table, pa.table(source.area.frame.columns(places)))
-    table = table.select([x for x in (*_OF_A_USER, *_OF_ITS_SERVICE) if x in table.column_names])
+    table = table.select(
+        [name for name in (*_OF_A_USER, *_OF_ITS_SERVICE) if name in table.column_names]
+    )
     if result._untuned is not None:
         table = table.append_column("rate_before", result._untuned._first_drops["rate"])
     return table

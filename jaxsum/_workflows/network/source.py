@@ -138,12 +138,14 @@ class Drops(Source):
             if places.map_shape is not None:
                 about["y"], about["x"] = np.unravel_index(place, places.map_shape)
             yield GivenDrops(
-                start, places.gains[origins], {x: pa.array(y) for x, y in about.items()}
+                start,
+                places.gains[origins],
+                {name: pa.array(values) for name, values in about.items()},
             )
 
     def fingerprint(self) -> dict[str, Any]:
         drawn = {"drops": self.drops, "seed": self._seed} if self.is_random else {}
         # Saying what is the default changes nothing, so a folder begun without it resumes.
         usual = ("users", "cells"), ("cells", "y", "x"), ("none",)
-        layout = {name: x for name, x in self._layout.items() if x not in usual}
+        layout = {name: columns for name, columns in self._layout.items() if columns not in usual}
         return self._rows.fingerprint() | {"users": self.users} | drawn | layout

@@ -92,7 +92,10 @@ class _Rates:
             of_users = np.quantile(rates, _PERCENTILES, axis=1).T
         else:
             of_users = np.array(
-                [_quantiles(x[y], _PERCENTILES) for x, y in zip(rates, is_counted, strict=True)]
+                [
+                    _quantiles(of_drop[counted], _PERCENTILES)
+                    for of_drop, counted in zip(rates, is_counted, strict=True)
+                ]
             )
         figures = np.column_stack([by_cell[:, self._is_counted].mean(1), of_users])
         self.moments += np.nansum([~np.isnan(figures), figures, figures**2], 1)
@@ -153,7 +156,7 @@ class NetworkTally(Tally):
             rates = rows[f"{prefix}rate"].to_numpy()
             parts = rates.reshape(*shape, -1), cell.reshape(*shape, -1), by_cell(rates)
             for k, own in enumerate(by_setting):
-                own.add(*(x[:, k] for x in parts))
+                own.add(*(part[:, k] for part in parts))
         if (wanted := max(1, _USERS_OF_A_MAP // self._users) - start) > 0:
             first_setting = np.arange(len(rows)).reshape(*shape, -1)[:wanted, 0]
             self._first_drops[start] = rows.take(first_setting.ravel())
@@ -169,13 +172,13 @@ class NetworkTally(Tally):
 
     def first_drops(self) -> pa.Table:
         """The first setting's rows, of as many drops as a map needs."""
-        return pa.concat_tables(x for _, x in sorted(self._first_drops.items()))
+        return pa.concat_tables(rows for _, rows in sorted(self._first_drops.items()))
 
     def overview(self) -> pa.Table:
         """See `NetworkResult.overview`."""
         found: dict[str, Any] = {"figure": list(FIGURES) * self._settings}
         for prefix, by_setting in self._rates.items():
-            rates, stderr = np.hstack([x.figures() for x in by_setting])
+            rates, stderr = np.hstack([tally.figures() for tally in by_setting])
             found[f"{prefix}rate"] = rates
             found[f"{prefix}stderr"] = pa.array(stderr, mask=np.isnan(stderr))
         if (truth := found.get("simulated_rate")) is not None:
@@ -193,14 +196,16 @@ class NetworkTally(Tally):
             "cell_alpha": pa.array(alpha, mask=np.isnan(alpha)),
         }
         for prefix, own in self._rates.items():
-            found[f"{prefix}cell_rate"] = np.hstack([x.by_cell for x in own]) / self.scenarios
+            found[f"{prefix}cell_rate"] = (
+                np.hstack([tally.by_cell for tally in own]) / self.scenarios
+            )
         table = self._table(self._cells, found, "cell_rate")
         return table if about_cells is None else beside(table, about_cells.take(table["cell"]))
 
     def quantiles(self) -> pa.Table:
         """See `NetworkResult.quantiles`."""
         found = {
-            f"{prefix}rate": np.hstack([x.quantiles() for x in own])
+            f"{prefix}rate": np.hstack([tally.quantiles() for tally in own])
             for prefix, own in self._rates.items()
         }
         shares = {"quantile": np.tile(QUANTILES, self._settings)}
@@ -210,6 +215,9 @@ class NetworkTally(Tally):
         """These columns, after those of the settings, and with each `rate` in Mbit/s too."""
         names = *self._plan.setting_columns, *(["alpha"] if self._plan.alpha else [])
         settings = self._plan.settings
-        columns = {name: np.repeat([getattr(x, name) for x in settings], repeats) for name in names}
+        columns = {
+            name: np.repeat([getattr(setting, name) for setting in settings], repeats)
+            for name in names
+        }
         rates = (f"{prefix}{rate}" for prefix in self._rates)
         return with_throughput(pa.table(columns | found), self._plan, *rates)

@@ -45,7 +45,7 @@ def tune_source(
         raise ValueError("--tune takes one value of each setting, and finds each cell's α itself")
     (setting,) = plan.settings
     model: dict[str, Any] = {
-        x: getattr(setting, x) for x in declared(TuningKeywords) if x in setting._fields
+        name: getattr(setting, name) for name in declared(TuningKeywords) if name in setting._fields
     }
     model |= {"admit": plan.admit, "link": plan.link and LinkTable(*plan.link)}
     model["layer_gains"], antennas = plan.layer_gains, plan.user_antennas or 1
@@ -105,7 +105,9 @@ def settings_of(
 def simulated_gain(before: NetworkResult, after: NetworkResult, fairness: float | None) -> Estimate:
     """What the tuning gains on the channels, from two runs that kept their rows."""
     rates = [
-        x.rows["simulated_rate"].to_numpy().reshape(x.drops, -1) for x in (before, after) if x.rows
+        result.rows["simulated_rate"].to_numpy().reshape(result.drops, -1)
+        for result in (before, after)
+        if result.rows
     ]
     return compare_rates(rates[0], rates[1], 0 if fairness is None else 1 - fairness)[2]
 

@@ -125,7 +125,7 @@ def tune_network(
     has_patterns = layout.antennas is not None and len(layout.antennas.gain_dbi) > 0
     if "tilt" in tune and (panel.rows_per_port if panel else rows) == 1 and not has_patterns:
         warn("one element has no electrical tilt, so the tilts stay: pass rows, such as 8")
-        tune = tuple(x for x in tune if x != "tilt")
+        tune = tuple(name for name in tune if name != "tilt")
     if not -90 <= tilt_range_deg[0] <= tilt_range_deg[1] <= 90:
         raise ValueError(f"tilt_range_deg must rise within [-90, 90], got {tilt_range_deg}")
     cells = len(layout.site)
@@ -215,19 +215,21 @@ def tuned(
     def rates(network: Network, keys: Array, settings: Settings) -> np.ndarray:
         """Batches of one size share a program."""
         batches = (keys[i : i + batch] for i in range(0, len(keys), batch))
-        return np.concatenate([network.evaluate(x, settings, capacity) for x in batches])
+        return np.concatenate([network.evaluate(batch, settings, capacity) for batch in batches])
 
-    starts = [start | {"alpha": jnp.full_like(full, x)} for x in np.linspace(0.1, 0.9, 9)]
-    start = max(starts, key=lambda x: utility(rates(training, pilot, x), order).mean())
+    starts = [start | {"alpha": jnp.full_like(full, alpha)} for alpha in np.linspace(0.1, 0.9, 9)]
+    start = max(
+        starts, key=lambda settings: utility(rates(training, pilot, settings), order).mean()
+    )
     bounds = {
-        name: tuple(jnp.where(is_tuned, x, start[name]) for x in ends)
+        name: tuple(jnp.where(is_tuned, end, start[name]) for end in ends)
         for name, ends in {**bounds, "alpha": (0.02, 1.0)}.items()
     }
     best = ascend(
         training, for_training, start, bounds, capacity, check_count("steps", steps, 1), progress
     )
 
-    rates_before, rates_after = (rates(test, unseen, x) for x in (start, best))
+    rates_before, rates_after = (rates(test, unseen, settings) for settings in (start, best))
     before, after, gain = compare_rates(rates_before, rates_after, order)
     if gain.mean < 0:
         warn(f"on unseen drops the tuned settings are {-gain.mean:.2%} worse than the start")
@@ -249,17 +251,17 @@ class Estimate(NamedTuple):
 
 def compare_rates(before: np.ndarray, after: np.ndarray, order: float) -> list[Estimate]:
     """The generalised means of two sets of rates `[drops, U]` on the same drops, and the gain."""
-    first, last = (np.asarray(utility(x, order), float).mean(1) for x in (before, after))
+    first, last = (np.asarray(utility(found, order), float).mean(1) for found in (before, after))
     # To first order, a drop moves the logarithm of the mean by its utility over 1 + q·mean.
-    scales = [1 + order * x.mean() for x in (first, last)]
+    scales = [1 + order * values.mean() for values in (first, last)]
     old, new = (
-        math.exp(x.mean()) if abs(order) < 1e-6 else y ** (1 / order)
-        for x, y in zip((first, last), scales, strict=True)
+        math.exp(values.mean()) if abs(order) < 1e-6 else scale ** (1 / order)
+        for values, scale in zip((first, last), scales, strict=True)
     )
     first, last = first / scales[0], last / scales[1]
     errors = [
-        float(x.std(ddof=1) / math.sqrt(len(x))) if len(x) > 1 else math.nan
-        for x in (first, last, last - first)
+        float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else math.nan
+        for values in (first, last, last - first)
     ]
     gain = Estimate(new / old - 1, new / old * errors[2])
     return [Estimate(old, old * errors[0]), Estimate(new, new * errors[1]), gain]

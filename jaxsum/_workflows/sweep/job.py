@@ -82,7 +82,9 @@ class SweepJob(Job):
                 )
                 given = setting, drop, users, alpha, None, self.users
                 found.append(simulate_drop(deployment, devices, plan, *given))
-            by_user, rate, stderr = (np.array(x, plan.precision) for x in zip(*found, strict=True))
+            by_user, rate, stderr = (
+                np.array(values, plan.precision) for values in zip(*found, strict=True)
+            )
             results.simulated_rate, results.simulated_stderr = rate[:, 0], stderr[:, 0]
             if plan.per_user and results.sum_rate is None:
                 results.user_rates = by_user
@@ -146,7 +148,9 @@ def _as_rows(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
 
     def interleaved(values: Sequence[np.ndarray | None]) -> pa.Array:
         null = np.full(count * plan.points, np.nan, plan.precision)
-        parts = [(null if x is None else x).reshape(count, plan.points) for x in values]
+        parts = [
+            (null if column is None else column).reshape(count, plan.points) for column in values
+        ]
         whole = np.hstack(parts).ravel()
         return pa.array(whole, mask=np.isnan(whole))
 
@@ -154,11 +158,11 @@ def _as_rows(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
     if chunk.labels is not None:
         columns["label"] = chunk.labels.take(scenario)
     for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
-        columns[name] = pa.array([getattr(x, name) for x in settings]).take(setting)
+        columns[name] = pa.array([getattr(setting, name) for setting in settings]).take(setting)
     for name in measures(plan):
         if name not in columns:
             columns[name] = interleaved([results.column(name, plan) for results in by_model])
     for k in range(users if plan.per_user else 0):
-        rates = [x.user_rates[:, k] for x in by_model if x.user_rates is not None]
+        rates = [outcome.user_rates[:, k] for outcome in by_model if outcome.user_rates is not None]
         columns[f"rate_user_{k + 1}"] = interleaved(rates)
     return with_throughput(pa.table(columns), plan, "sum_rate")

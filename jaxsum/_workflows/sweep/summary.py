@@ -61,7 +61,9 @@ class SweepTally(Tally):
             rate = np.where(np.isnan(rate), values["simulated_rate"], rate)
             values["simulated_stderr"] = values["simulated_stderr"] ** 2
         values["rate"], more = rate, rate.shape[1]
-        self._absorb(more, {name: x.mean(1) for name, x in values.items()}, more * rate.var(1))
+        self._absorb(
+            more, {name: column.mean(1) for name, column in values.items()}, more * rate.var(1)
+        )
         for name, histograms in self._histograms.items():
             for counts, column in zip(histograms, values[name], strict=False):
                 counts += histogram(column[~np.isnan(column)], name)
@@ -91,9 +93,10 @@ class SweepTally(Tally):
             means["alpha"] = np.array([setting.alpha for setting in self._settings])
         means["rate_std"] = np.sqrt(self._scatter / self.scenarios)
         names = self._plan.setting_columns
-        settings = {name: [getattr(x, name) for x in self._settings] for name in names}
+        settings = {name: [getattr(setting, name) for setting in self._settings] for name in names}
         summary = pa.table(
-            settings | {name: pa.array(x, mask=np.isnan(x)) for name, x in means.items()}
+            settings
+            | {name: pa.array(column, mask=np.isnan(column)) for name, column in means.items()}
         )
         return with_throughput(summary, self._plan, "sum_rate")
 
@@ -102,7 +105,7 @@ class SweepTally(Tally):
         if self._plan.points > 1:
             return None
         columns = {
-            name: np.repeat([getattr(x, name) for x in self._settings], len(QUANTILES))
+            name: np.repeat([getattr(setting, name) for setting in self._settings], len(QUANTILES))
             for name in self._plan.model_columns
         }
         columns["quantile"] = np.tile(QUANTILES, len(self._settings))
