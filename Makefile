@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: demo test lint notebooks bench accuracy studies gpu-report
+.PHONY: demo test lint docs notebooks bench accuracy studies gpu-report
 
 demo: $(VENV)/.has-jaxsum
 	mkdir -p build
@@ -18,6 +18,15 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The README is the front page. The pages keep their places, so their links hold on the site too.
+docs: $(VENV)/.has-docs
+	rm -rf build/manual build/site
+	mkdir -p build/manual
+	cp -R docs notebooks build/manual
+	cat README.md docs/site/contents.md > build/manual/index.md
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site build/manual build/site
+	@echo "Open build/site/index.html"
 
 notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(NOTEBOOK_ARGS) notebooks/*.ipynb
@@ -48,7 +57,7 @@ $(VENV)/.with-pytorch: | $(BIN)/uv
 	$(BIN)/python -m pip install --quiet --no-compile torch==2.13.0
 	touch $@
 
-$(VENV)/.has-dev $(VENV)/.has-bench: | $(VENV)/.with-pytorch
+$(VENV)/.has-dev $(VENV)/.has-bench $(VENV)/.has-docs: | $(VENV)/.with-pytorch
 
 # A peer for benchmarks and studies only. Its ray tracer is large, and is not needed.
 $(VENV)/.with-sionna: $(VENV)/.has-bench

@@ -86,3 +86,13 @@ def test_the_backend_knows_no_wireless_word():
         # Other libraries' names for the person at the keyboard.
         text = re.sub("user_cache_path|make_user_context|UserWarning", "", path.read_text("utf-8"))
         assert not words.findall(text), path
+
+
+def test_the_manual_has_every_equation_that_the_code_cites():
+    cited = set()
+    for path in PACKAGE.rglob("*.py"):
+        text = " ".join(path.read_text("utf-8").split())
+        cited |= set(re.findall(r"\((\d+)\) of (docs/[\w-]+\.md)", text))
+    assert len(cited) > 15
+    for number, page in cited:
+        assert rf"\qquad ({number})" in (PACKAGE.parent / page).read_text("utf-8"), (number, page)

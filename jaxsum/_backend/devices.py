@@ -49,7 +49,7 @@ class Devices(NamedTuple):
         return tiling_for("cpu" if self.each[0].platform == "cpu" else "gpu")
 
     def for_all_of(self, work: int) -> "Devices":
-        """These devices, marked as brief if the whole job has this little `work`."""
+        """These devices, told whether the whole job, of this much `work`, is a small one."""
         return self._replace(is_small_job=self.tiling.is_cpu and work <= _SMALL_JOB)
 
     def tile(self, work: int, expected: int | None = None) -> int:

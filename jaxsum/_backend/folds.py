@@ -1,4 +1,4 @@
-"""Reductions and recurrences along a short axis, laid out for wide kernels.
+"""Reductions and recurrences along a short axis, in forms that suit wide kernels.
 
 A few items are unrolled. That fuses with what is around it and vectorises, and a short reduction,
 a gather or a loop does not.

@@ -1,4 +1,9 @@
-"""Hints that steer how XLA fuses kernels. None changes a value, and each is for one platform."""
+"""Hints that steer how XLA fuses kernels. None changes a value.
+
+Most are for a CPU, where XLA recomputes cheap values in each kernel that reads them, and stops
+vectorising at gathers. `by_lane`, `recomputed` and `by_lines` are for a GPU alone. A *lane* is one
+row of the batch: a place in a CPU's vector, or a GPU's thread.
+"""
 
 import functools
 from collections.abc import Callable

@@ -97,7 +97,7 @@ def gpu_tiling(memory_bytes: int = _ASSUMED_GPU_BYTES) -> Tiling:
 
 @functools.cache
 def tiling_for(platform: str) -> Tiling:
-    """Any platform but the CPU is laid out as a GPU: this machine's smallest, if it has one."""
+    """Any platform but the CPU is tiled as a GPU: this machine's smallest, if it has one."""
     if platform == "cpu":
         return cpu_tiling()
     try:

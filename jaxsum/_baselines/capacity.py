@@ -1,6 +1,8 @@
 """The sum capacity, max log det(I + Σ p_k·h_kᴴh_k) over shares p, by exchanges between two users.
 
 With d the slope in p, max d − p·d bounds the shortfall. Arrays end in an axis of draws.
+
+It is equation (21) of docs/simulation.md.
 """
 
 from typing import Any

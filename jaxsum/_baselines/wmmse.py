@@ -2,6 +2,8 @@
 
 With the noise scaled by the beams' power, an update needs no search for a multiplier: user k's beam
 is c_k·(I + Σ q_j·h_jᴴh_j)⁻¹·h_kᴴ. Steps in log q and log c gain momentum while they pay.
+
+It maximises a weighted sum of log(1 + SINR), with the SINR of equation (20) of docs/simulation.md.
 """
 
 from typing import NamedTuple

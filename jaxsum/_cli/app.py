@@ -8,11 +8,12 @@ from typing import Annotated
 import typer
 
 from jaxsum._cli import console
-from jaxsum._cli.commands import COMMANDS, add_command
+from jaxsum._cli.commands import COMMANDS, PlainCommand, PlainGroup, add_command
 from jaxsum._version import __version__
 
 app = typer.Typer(
-    help="Exact ergodic sum rates for semi-orthogonal user selection.",
+    cls=PlainGroup,
+    help="Exact mean rates of a multi-user MIMO downlink, and its best user selection.",
     epilog="Examples:\n\njaxsum sweep --plot rates.png\n\njaxsum figures --out figures",
     no_args_is_help=True,
     add_completion=False,
@@ -31,7 +32,13 @@ def _show_version(wanted: bool) -> None:
 def _options(
     _version: Annotated[
         bool,
-        typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),
+        typer.Option(
+            "--version",
+            metavar="",
+            help="Print the version.",
+            callback=_show_version,
+            is_eager=True,
+        ),
     ] = False,
 ) -> None:
     """Holds the flags that come before a command."""
@@ -41,7 +48,7 @@ for command in COMMANDS:
     add_command(app, command)
 
 
-@app.command(epilog="Example:\n\njaxsum figures --out figures")
+@app.command(cls=PlainCommand, epilog="Example:\n\njaxsum figures --out figures")
 def figures(
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write them.")],
 ) -> None:
@@ -55,9 +62,9 @@ def figures(
             console.say(str(path))
 
 
-@app.command()
+@app.command(cls=PlainCommand)
 def check() -> None:
-    """Try this device's accuracy and speed. Exits 1 if a promise fails."""
+    """Measure this device's accuracy and speed. Exits 1 if an error is too large."""
     with console.reporting():
         from jaxsum._cli import startup
         from jaxsum._cli.check import print_check

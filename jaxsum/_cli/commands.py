@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from jaxsum._backend.keywords import Keyword, as_flag, declared
 from jaxsum._cli import console
@@ -15,6 +16,23 @@ from jaxsum._workflows.keywords import CompareKeywords, NetworkKeywords, SweepKe
 from jaxsum._workflows.outputs import check_outputs
 
 _PLOT = Keyword(None, "PNG", "Draw the summary: .png, .pdf or .svg.", Path, "Output and running")
+
+
+class _PlainHelp:
+    """Lists `--help` as a switch, where Typer would show its type."""
+
+    def get_help_option(self, ctx: Any) -> Any:
+        if option := super().get_help_option(ctx):  # type: ignore[misc]
+            option.metavar = ""
+        return option
+
+
+class PlainCommand(_PlainHelp, TyperCommand):
+    """A command whose help names no Python type."""
+
+
+class PlainGroup(_PlainHelp, TyperGroup):
+    """The same for the list of commands."""
 
 
 class Command(NamedTuple):
@@ -35,9 +53,9 @@ COMMANDS = (
         "sweep",
         SweepKeywords,
         "plot_sweep",
-        "Find the best alpha and the sum rate of many scenarios.",
+        "Find the best threshold alpha and the sum rate of many single cells.",
         "CSV, TSV, text, .npy, .npz, .parquet, .xlsx or .mat, or - for standard input: "
-        "a scenario a row, a user a column. Without it, random cells like the paper's.",
+        "each row is a cell, and each column a user. Without it, random cells like the paper's.",
         (
             "--drops 10000 --snr-db 0:30:5 --plot rates.png",
             "losses.csv --values path-loss-db --tx-dbm 40 --noise-dbm -95 --out rates.csv",
@@ -66,7 +84,7 @@ COMMANDS = (
         "compare",
         CompareKeywords,
         "plot_comparison",
-        "Run the schedulers and the baselines on the same channels.",
+        "Compare schedulers with the capacity and WMMSE, on channel matrices.",
         "Complex channels with path loss included, as .npy, .npz or .mat. "
         "Without it, Rayleigh fading in random cells like the paper's.",
         (
@@ -99,8 +117,9 @@ def add_command(app: typer.Typer, command: Command) -> None:
     epilog = "\n\n".join(
         ["Examples:", *(f"jaxsum {command.name} {example}" for example in command.examples)]
     )
-    register = app.command(command.name, help=command.help, epilog=epilog)
-    register(with_flags(run, command.keywords, command.file_help))
+    text = f"{command.help}\n\nFILE: {command.file_help}"
+    register = app.command(command.name, cls=PlainCommand, help=text, epilog=epilog)
+    register(with_flags(run, command.keywords))
 
 
 def _public(name: str) -> Any:
@@ -108,12 +127,11 @@ def _public(name: str) -> Any:
     return getattr(importlib.import_module("jaxsum"), name)
 
 
-def with_flags(run: Callable[..., None], keywords: Any, file_help: str) -> Callable[..., None]:
+def with_flags(run: Callable[..., None], keywords: Any) -> Callable[..., None]:
     """`run(file, plot, **keywords)`, with a signature from which Typer makes the flags."""
-    flags = {name: keyword for name, (_, keyword) in declared(keywords).items() if keyword.help} | {
-        "plot": _PLOT
-    }
-    file = Annotated[str | None, typer.Argument(metavar="FILE", help=file_help)]
+    flags = {name: keyword for name, (_, keyword) in declared(keywords).items() if keyword.help}
+    flags["plot"] = _PLOT
+    file = Annotated[str | None, typer.Argument(metavar="FILE", hidden=True)]
     parameters = [
         inspect.Parameter("file", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=file),
         *(_parameter(name, flag) for name, flag in flags.items()),
@@ -128,7 +146,7 @@ def _parameter(name: str, flag: Keyword) -> inspect.Parameter:
     names = [as_flag(name)] * (flag.default is False)
     option = typer.Option(
         *names,
-        metavar=flag.metavar or None,
+        metavar=flag.metavar,
         help=flag.help,
         rich_help_panel=flag.panel,
         parser=_whole_number if flag.kind is int else None,

@@ -131,8 +131,10 @@ def print_network(result: "NetworkResult") -> None:
     if result._scenario is not None and result._scenario.deployment.setup.panel is not None:
         say("The exact model is a fit to the panel's channels, which --simulate checks.")
         drawn = result._scenario.deployment
-        if drawn.layout.scenario == "rma" or drawn.setup.user_antennas == 1:
-            say("In rma, or with one antenna a user, the 5% user can be over a third too high.")
+        if drawn.layout.scenario == "rma":
+            say("In rma, the cell can be 11% off, the median user 14% and the 5% user over 25%.")
+        if drawn.setup.user_antennas == 1:
+            say("With one antenna a user, the 5% user's rate can be up to half too high.")
         say("Real feedback and overhead leave far less: see --csi-error-db and --overhead.")
     else:
         say("They suppose independent fading, and count the neighbours' mean power as noise.")

@@ -150,7 +150,8 @@ def sum_rate_grid(
 ) -> Array:
     """The sum rate of every scenario at every SNR and α, `[..., S, A]`, in bit/s/Hz.
 
-    It equals a broadcast `sum_rate`, and is many times faster under the paper's three schemes.
+    It equals a broadcast `sum_rate`. It is many times faster where the grid can share its
+    integrals: for groups, and for pairs with neither `csi_error` nor `link`.
 
     Args:
         gains: `[..., K]`, each user's linear power gain. Exactly 0 means no such user.
@@ -180,7 +181,6 @@ def sum_rate_grid(
     try:
         return checked_call(programs.sum_rate_grid, scenarios, model)
     except ValueError:
-        check_values(
-            gains=given.gains, alpha=given.alpha
-        )  # Names the entry by the caller's own axes.
+        # This names the entry by the caller's own axes.
+        check_values(gains=given.gains, alpha=given.alpha)
         raise

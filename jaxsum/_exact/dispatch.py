@@ -52,7 +52,7 @@ class Path(NamedTuple):
 
 
 def _is_pooled_float32(call: Call) -> bool:
-    """A brief program is better off with the plain kernel, which compiles sooner."""
+    """Whether the faster curves apply. A small job keeps the plain one, which compiles sooner."""
     is_single = call.sizes.dtype == jnp.float32
     return is_single and not call.model.has_weights and not is_small_job()
 

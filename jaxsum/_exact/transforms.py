@@ -1,4 +1,8 @@
-"""Models that restate the scenarios for another: layers, estimation error, one user served."""
+"""Models that restate the scenarios for another: one user served, estimation error, and layers.
+
+Each wraps any kernels, so the three compose with each other and with every rate model. Estimation
+error is equation (13) of docs/real-links.md, and layers are explained in docs/handsets.md.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -103,7 +107,7 @@ class OneServed(Transform):
     """One user served: pairs, at the threshold that nobody passes."""
 
     def restated(self, scenarios: Scenarios) -> Scenarios:
-        """A bad α stays, for a grid to notice."""
+        """The scenarios at α = 0. An α outside [0, 1] is kept, so that it still gives NaN."""
         alpha = scenarios.alpha
         return scenarios._replace(alpha=jnp.where(sanitised("alpha", alpha)[1], 0, alpha))
 
@@ -146,7 +150,7 @@ class Layers(Transform):
         self._scheme, self._layers = scheme, layers
 
     def restated(self, scenarios: Scenarios) -> Scenarios:
-        """The layers' gains stay, for kernels that gain from knowing them."""
+        """A user for each layer. `layer_gains` is passed on too, as the lookup table needs it."""
         return as_layers(scenarios, self._scheme)._replace(layer_gains=scenarios.layer_gains)
 
     def moved_by(self, wanted: tuple[str, ...]) -> tuple[str, ...]:

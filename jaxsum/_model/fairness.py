@@ -1,4 +1,4 @@
-"""Measures of how evenly rate is shared."""
+"""Measures of how evenly rate is shared: Jain's index, and equation (19) of docs/training.md."""
 
 from typing import Any
 

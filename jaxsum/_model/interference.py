@@ -1,4 +1,10 @@
-"""Neighbouring cells, as noise that each user's own gain is set against."""
+"""Neighbouring cells, as noise that each user's own gain is set against.
+
+A user belongs to the cell that it hears loudest. With p_j the mean power from another cell j over
+the noise, its gain is divided by x = 1 + Σ load_j·p_j: equation (15) of docs/real-links.md. A
+handset of N antennas rejects part of that sum, by equation (18) of docs/handsets.md. C counts the
+cells, and U the users.
+"""
 
 import functools
 

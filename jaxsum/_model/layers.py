@@ -2,6 +2,8 @@
 
 With the layers' gains G_l, a user of gain g and weight w is L users with the gains g·G_l and the
 weights w·G_l. Layer l of user k stands at place k·L + l.
+
+Equation (17) of docs/handsets.md defines the G_l.
 """
 
 from typing import Any

@@ -1,4 +1,10 @@
-"""A network's settings that maximise the generalised mean of its users' rates, by Adam."""
+"""A network's settings that maximise the generalised mean of its users' rates, by Adam.
+
+The mean is equation (19) of docs/training.md, of the order q = 1 − fairness. Each step draws new
+drops, and differentiates their exact rates. That gradient cannot see users change cells, so a term
+for handovers is added to it: see "Tuning" in docs/networks.md. C counts the cells, U the users, and
+K the cells that one user can hear.
+"""
 
 import dataclasses
 import functools

@@ -197,8 +197,8 @@ def may_be_a_user(table: Table, labels: int, users: list[int], missing: Missing)
     if labels < table.indices or not own.size or not others.size or not (own % 1).any():
         return False
     is_series = len(own) > 2 and (np.diff(own) > 0).all()
-    room = 0.25 * abs(np.median(others))
-    return not is_series and bool(others.min() - room <= np.median(own) <= others.max() + room)
+    margin = 0.25 * abs(np.median(others))
+    return not is_series and bool(others.min() - margin <= np.median(own) <= others.max() + margin)
 
 
 def _doubts(table: Table, users: list[int], missing: Missing) -> dict[int, str]:

@@ -47,7 +47,7 @@ class ReadOptions:
 def read_options(keywords: Mapping[str, Any]) -> ReadOptions:
     """The options among a caller's keywords, checked."""
     names = (field.name for field in dataclasses.fields(ReadOptions))
-    given: dict = {name: x for name in names if (x := keywords.get(name)) is not None}
+    given: dict = {name: value for name in names if (value := keywords.get(name)) is not None}
     if isinstance(given.get("user_columns"), str):
         given["user_columns"] = given["user_columns"].split(",")
     for name in given.keys() & {"missing", "user_columns"}:

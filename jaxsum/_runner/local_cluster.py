@@ -82,9 +82,9 @@ def _kept_alive(address: str) -> Iterator[None]:
 
 def _environment() -> dict[str, str]:
     cache = {
-        name.upper(): str(y)
+        name.upper(): str(value)
         for name in _CACHE_SETTINGS
-        if (y := jax.config.values[name]) is not None
+        if (value := jax.config.values[name]) is not None
     }
     # By default, each worker would reserve 75% of every GPU.
     sharing = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}

@@ -1,4 +1,10 @@
-"""The weights and threshold that maximise a generalised mean of the users' rates."""
+"""The weights and threshold that maximise a generalised mean of the users' rates.
+
+The mean is equation (19) of docs/training.md, of the order q = 1 − fairness. It has several peaks.
+So the search starts from the best weights of the form g^β, climbs by L-BFGS in the log-weights and
+in α from three thresholds, and climbs again with any wide gap between the weights closed. It ends
+by comparing the result with `mus` and `cus` at full accuracy.
+"""
 
 import functools
 import math

@@ -1,4 +1,10 @@
-"""The best threshold of whole batches, and its implicit derivative."""
+"""The best threshold of whole batches, and its implicit derivative.
+
+`peaks.py` finds the α* that maximises the rate R. The search itself is never differentiated: at a
+peak ∂R/∂α stays 0 as an argument x moves, so by equation (12) of docs/model.md,
+
+    dα*/dx = −(∂²R/∂α∂x) / (∂²R/∂α²),     and     dR*/dx = ∂R/∂x.
+"""
 
 import functools
 from typing import NamedTuple
@@ -64,9 +70,8 @@ def _with_tangent(
     # Mixed derivatives are symmetric, so one derivative in α of the gradient gives them all.
     slopes, curvatures = jax.jvp(slopes_at, (best.alpha,), (jnp.ones_like(best.alpha),))
     at_peak = (best.alpha > 0) & (best.alpha < 1) & (curvatures["alpha"] < 0)
-    if (
-        scenarios.link_rates is not None
-    ):  # On a flat top the curvature is rounding, and α is no peak.
+    if scenarios.link_rates is not None:
+        # On a flat top the curvature is rounding, and α is no peak.
         at_peak &= best.alpha**2 * curvatures["alpha"] < -_LEAST_CURVATURE * best.rate
     compliance = jnp.where(at_peak, -1 / jnp.where(at_peak, curvatures["alpha"], -1), 0)
     d_alpha = compliance * programs.directional(curvatures, change)

@@ -1,4 +1,13 @@
-"""Find every peak of the rate in α that could be the highest, and keep the best."""
+"""Find every peak of the rate in α that could be the highest, and keep the best.
+
+The rate may have several peaks, so it is first scanned at fixed points of the axis of `axis.py`,
+whose coordinate is called `odds` here. A scanned point above both neighbours brackets a peak, and
+its neighbours bound how high that peak can be. Brackets are climbed in the order of those ceilings,
+until none can beat the best so far. See "The best α" in docs/model.md.
+
+A climb is either a golden-section search that ends in cubic interpolation, or the secant method on
+the slope. Each takes a fixed number of steps, so a whole batch climbs together.
+"""
 
 import math
 from collections.abc import Callable
@@ -92,7 +101,7 @@ def _edge_of_the_top(curve: Curve, axis: Axis, rates: Array, top: Point) -> Poin
 
 
 def golden_section(curve: Curve, axis: Axis, bracket: Bracket) -> Point:
-    """The peak in each scenario's bracket."""
+    """The peak in each scenario's bracket, by golden sections and then two cubic steps."""
     sections, cubics = axis.sections, 2
 
     def narrow(step: Array, state: tuple[Bracket, Point]) -> tuple[Bracket, Point]:
@@ -152,10 +161,9 @@ class _Climb(NamedTuple):
 
 
 def gradient_ascent(curve: Curve, axis: Axis, bracket: Bracket) -> Point:
-    """The peak in each scenario's bracket.
+    """The peak in each scenario's bracket, by the secant method on the slope.
 
-    In one dimension, that step is the secant's on the slope. Each slope's sign also narrows the
-    bracket, which is cut wherever a step would leave it.
+    Each slope's sign also narrows the bracket, which is cut wherever a step would leave it.
     """
 
     def ascend(_: Array, climb: _Climb) -> _Climb:

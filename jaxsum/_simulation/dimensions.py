@@ -1,4 +1,9 @@
-"""What the exact model needs to know of real channels: their dimensions and their layers."""
+"""What the exact model needs to know of real channels: their dimensions and their layers.
+
+Independent channels in D dimensions have a mean squared cosine of 1 / D, so measuring that gives D:
+equation (16) of docs/real-arrays.md. The layers' gains G_l are means of squared singular values:
+equation (17) of docs/handsets.md.
+"""
 
 import functools
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Add the user who raises the sum rate most, until none does. Arrays end in an axis of draws."""
+"""Add the user who raises the sum rate most, until none does. Arrays end in an axis of draws.
+
+The sum rate is that of equation (20) of docs/simulation.md.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,8 @@
-"""Average many scheduled transmissions on drawn channels, in constant memory."""
+"""Average many scheduled transmissions on drawn channels, in constant memory.
+
+The draws come in blocks (`draws.py`), each with a key of its own. Sums over the blocks are
+compensated, so float32 does not drift, and the spread of the sum rate gives its standard error.
+"""
 
 import functools
 import math

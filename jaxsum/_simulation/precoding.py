@@ -1,4 +1,12 @@
-"""Beams, powers and SINRs for a chosen set of users."""
+"""Beams, powers and SINRs for a chosen set of users.
+
+With unit beams v and shares p of the power, user k has equation (20) of docs/simulation.md:
+
+    SINR_k = snr·p_k·|h_k·v_k|² / (1 + snr·Σ p_j·|h_k·v_j|²)      over the others served
+
+MRT aims along each channel, and ZF along its part outside the others' span, which Gram–Schmidt
+finds. RZF is ZF on channels with one more antenna for each user's noise.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

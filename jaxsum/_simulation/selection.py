@@ -1,4 +1,9 @@
-"""Which users to serve. Every array ends in an axis of draws, and −1 pads the list."""
+"""Which users to serve. Every array ends in an axis of draws, and −1 pads the list.
+
+A scheme gives each user a score, and the highest is served. Then every candidate whose alignment y
+with those served exceeds α² drops out, and the highest score left is served next: see "Selection"
+in docs/model.md. An `Admission` supplies y. Greedy and exhaustive search compare sum rates instead.
+"""
 
 import itertools
 import math

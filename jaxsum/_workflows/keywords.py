@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, TypeAlias, TypedDict
 
 from jaxsum._backend.keywords import Keyword
-from jaxsum._model.choices import BEAMFORMERS, SCHEMES
 from jaxsum._reading.options import UNITS
 from jaxsum._workflows.axes import Axis, Counts
 
@@ -28,97 +27,212 @@ _input, _doubt = _in_panel("Scenarios"), _in_panel("Where a file is in doubt")
 _sheet = _in_panel("Your own sites")
 _setting, _output = _in_panel("Settings"), _in_panel("Output and running")
 
-_Dataset: TypeAlias = Annotated[str | None, _input("NAME", "The array or sheet to read.")]
-_Precision: TypeAlias = Annotated[str, _setting("TYPE", "float32 or float64.", default="float32")]
+_Dataset: TypeAlias = Annotated[
+    str | None, _input("NAME", "The array or sheet to read, if there are several.")
+]
+_Precision: TypeAlias = Annotated[
+    str, _setting("TYPE", "float32, or float64 for more digits.", default="float32")
+]
 _Progress: TypeAlias = Annotated[Callable[[int, int], object] | None, Keyword()]
 
 
 class FileKeywords(TypedDict, total=False):
     """How to read a table or an array of gains. `read_gains` explains them."""
 
-    values: Annotated[str | None, _input("UNIT", f"{', '.join(UNITS)}.")]
+    values: Annotated[str | None, _input("UNIT", f"What the numbers are: {', '.join(UNITS)}.")]
     missing: Annotated[
         str | float | Sequence[str | float] | None,
-        _input("TEXT", "Marks no signal. May be repeated.", list[str]),
+        _input(
+            "TEXT",
+            "A text or number that marks an absent user, such as NP. May be repeated.",
+            list[str],
+        ),
     ]
     dataset: _Dataset
-    path_loss_exponent: Annotated[float | None, _input("N", "For distances (4).", float)]
-    label_column: Annotated[Column | None, _doubt("NAME", "The rows' labels.")]
-    header: Annotated[bool | None, _doubt("", "Whether there is a header.", bool)]
-    delimiter: Annotated[str | None, _doubt("CHAR", "One of , ; | : tab space.")]
-    decimal: Annotated[str | None, _doubt("CHAR", "The decimal mark: . or ,")]
-    encoding: Annotated[str | None, _doubt("NAME", "Such as cp1251.")]
-    ragged: Annotated[bool | None, _doubt("", "Short rows end in empty cells.", bool, False)]
+    path_loss_exponent: Annotated[
+        float | None,
+        _input("N", "For distances: the gain falls as distance^-N. Default: 4.", float),
+    ]
+    label_column: Annotated[Column | None, _doubt("NAME", "The column that names the rows.")]
+    header: Annotated[
+        bool | None, _doubt("", "Whether the first row holds the columns' names.", bool)
+    ]
+    delimiter: Annotated[
+        str | None, _doubt("CHAR", "What separates the cells of a text file: , ; | : tab or space.")
+    ]
+    decimal: Annotated[str | None, _doubt("CHAR", "The decimal mark: a point or a comma.")]
+    encoding: Annotated[str | None, _doubt("NAME", "The text's encoding, such as cp1251.")]
+    ragged: Annotated[
+        bool | None, _doubt("", "A short row has fewer users, and is not cut off.", bool, False)
+    ]
 
 
 class ReadKeywords(FileKeywords, total=False):
     """`FileKeywords`, and which columns are the users of single cells."""
 
-    column: Annotated[Column | None, _input("NAME", "Read this column: one user a row.")]
+    column: Annotated[
+        Column | None,
+        _input("NAME", "For a file with one user a row: the column to read, by name or number."),
+    ]
     group_by: Annotated[
-        Column | None, _input("NAME", "With --column: it names each row's scenario.")
+        Column | None,
+        _input("NAME", "With --column: rows that share a value in this column form one cell."),
     ]
     user_columns: Annotated[
         str | Sequence[Column] | None,
-        _doubt("LIST", "The users: names, ue*, numbers, 3:12 or all."),
+        _doubt("LIST", "The columns that are users: names, a pattern (ue*), numbers, 3:12 or all."),
     ]
 
 
 class SettingKeywords(TypedDict, total=False):
     """The settings under which cells are evaluated. `sweep` explains them."""
 
-    seed: Annotated[int | None, _input("N", "Seed of all that is random (0).", int)]
-    snr_db: Annotated[
-        Axis | None, _setting("DB", "Transmit SNR: 10, a list 0,10 or a range 0:30:5 (10).")
+    seed: Annotated[
+        int | None, _input("N", "The seed of random drops and of the simulation. Default: 0.", int)
     ]
-    tx_dbm: Annotated[Axis | None, _setting("DBM", "Transmit power, with --noise-dbm.")]
-    noise_dbm: Annotated[float | None, _setting("DBM", "Noise power.", float)]
+    snr_db: Annotated[
+        Axis | None,
+        _setting(
+            "DB",
+            "Transmit power over noise, before path loss: 10, a list 0,10 or a range 0:30:5. "
+            "Default: 10, or the scenario's own.",
+        ),
+    ]
+    tx_dbm: Annotated[
+        Axis | None,
+        _setting(
+            "DBM",
+            "A cell's total transmit power. It replaces --snr-db, and needs --noise-dbm or "
+            "--bandwidth-mhz for the noise.",
+        ),
+    ]
+    noise_dbm: Annotated[
+        float | None, _setting("DBM", "The noise power at a user, such as -95.", float)
+    ]
     bandwidth_mhz: Annotated[
-        float | None, _setting("MHZ", "Sets the noise, and adds rates in Mbit/s.", float)
+        float | None,
+        _setting(
+            "MHZ", "Adds rates in Mbit/s, and sets the noise unless another flag does.", float
+        ),
     ]
     subcarrier_khz: Annotated[
         float | None,
-        _setting("KHZ", "Sets the noise for RSRP, the power of one subcarrier.", float),
+        _setting(
+            "KHZ",
+            "For RSRP, the power of one subcarrier: sets the noise to that of one, such as 15.",
+            float,
+        ),
     ]
     noise_figure_db: Annotated[
-        float | None, _setting("DB", "The receivers', with either of those (9).", float)
+        float | None,
+        _setting(
+            "DB",
+            "Added to the thermal noise of --bandwidth-mhz or --subcarrier-khz. Default: 9.",
+            float,
+        ),
     ]
-    alpha: Annotated[Axis, _setting("A", "best, 0.5 or 0:1:0.1.", default="best")]
-    scheme: Annotated[Names | None, _setting("LIST", f"Of {', '.join(SCHEMES)}.")]
-    beamformer: Annotated[Names | None, _setting("LIST", f"Of {', '.join(BEAMFORMERS)}.")]
+    alpha: Annotated[
+        Axis,
+        _setting(
+            "A",
+            "How far from orthogonal users may be, from 0 to 1: each cell's best, a number, or a "
+            "range 0:1:0.1.",
+            default="best",
+        ),
+    ]
+    scheme: Annotated[
+        Names | None,
+        _setting(
+            "LIST",
+            "How users are ranked: mus (strongest first), cus (by fading alone, which is fair), "
+            "rus (at random) or weighted. With --simulate, also sus, greedy or exhaustive. "
+            "Default: cus in a 3GPP scenario or a tuning. Otherwise sweep takes rus,mus,cus, and "
+            "network mus.",
+        ),
+    ]
+    beamformer: Annotated[
+        Names | None,
+        _setting(
+            "LIST",
+            "zf (zero forcing), mrt (matched filter) or, with --simulate, rzf. Default: zf, and "
+            "for a sweep of pairs mrt too.",
+        ),
+    ]
     antennas: Annotated[
         Counts | None,
-        _setting("LIST", "Base station antennas: to 64, or 1024 with --dimensions (2)."),
+        _setting(
+            "LIST", "The base station's antennas: up to 64, or 1024 with --dimensions. Default: 2."
+        ),
     ]
     dimensions: Annotated[
-        Counts | None, _setting("LIST", "Those that the channels fill (all antennas). See compare.")
+        Counts | None,
+        _setting(
+            "LIST",
+            "How many independent antennas a correlated array is worth. compare measures it. "
+            "Default: all.",
+        ),
     ]
     max_users: Annotated[
         Counts | None,
-        _setting("LIST", "The most users, or layers, served at once (2; 12 with --array)."),
+        _setting(
+            "LIST", "The most users, or layers, served at once. Default: 2, or 12 with --array."
+        ),
     ]
     admit: Annotated[
         str | None,
-        _setting("TEST", "pairwise, or span, which is exact for groups (span with --array)."),
+        _setting(
+            "TEST",
+            "Test a candidate against each user served (pairwise) or against all together (span). "
+            "Past two users, only span is exact. Default: pairwise, or span with --array.",
+        ),
     ]
     csi_error_db: Annotated[
-        Axis | None, _setting("DB", "Estimation error: -15, a list or a range.")
+        Axis | None,
+        _setting(
+            "DB",
+            "The share of a channel's power that its estimate misses: -15, a list or a range. "
+            "Default: none.",
+        ),
     ]
-    link: Annotated[Any, _setting("TABLE", "nr, or a file of thresholds in dB and rates.")]
+    link: Annotated[
+        Any,
+        _setting(
+            "TABLE",
+            "Rates of real modulation: nr (5G's table), or a file of SINRs in dB and rates. "
+            "Default: Shannon's rate.",
+        ),
+    ]
     link_columns: Annotated[
-        str | Sequence[Column] | None, _doubt("LIST", "The link table's thresholds and rates: 5,4.")
+        str | Sequence[Column] | None,
+        _doubt("LIST", "The columns of --link that hold the SINRs and the rates, such as 5,4."),
     ]
     layer_gains: Annotated[
         Axis | None,
-        _setting("LIST", "Each user's layers have these gains, such as 2.6,1. See compare."),
+        _setting(
+            "LIST",
+            "Give each user several layers with these linear gains, such as 2.6,1. compare "
+            "measures them.",
+        ),
     ]
     overhead: Annotated[
         float | None,
-        _setting("SHARE", "Of the resources, carrying no data. Scales Mbit/s (0).", float),
+        _setting(
+            "SHARE",
+            "The share of the resources that carries no data. It scales Mbit/s. Default: 0.",
+            float,
+        ),
     ]
-    weight_exponent: Annotated[float | None, _setting("B", "Rank with weights g^B.", float)]
+    weight_exponent: Annotated[
+        float | None,
+        _setting("B", "Rank users by gain^B times fading. 1 is mus, and 0 is cus.", float),
+    ]
     simulate: Annotated[
-        int | None, _setting("DRAWS", "Add simulated rates. Admits every model.", int)
+        int | None,
+        _setting(
+            "DRAWS",
+            "Also simulate each row on so many channel draws. Models with no exact rate need it.",
+            int,
+        ),
     ]
     precision: _Precision
 
@@ -127,10 +241,20 @@ class RunKeywords(TypedDict, total=False):
     """Where a job runs, and where its rows go. None of them changes a result."""
 
     out: Annotated[
-        FilePath | None, _output("PATH", "A .csv or .parquet file, or a resumable folder.")
+        FilePath | None,
+        _output(
+            "PATH",
+            "Write every row: to a .csv or .parquet file, or else to a folder that can be resumed.",
+        ),
     ]
-    cluster: Annotated[Any, _output("ADDRESS", "A Dask scheduler, or local.")]
-    chunk_size: Annotated[int | None, _output("N", "Scenarios a chunk or part.", int)]
+    cluster: Annotated[
+        Any,
+        _output("ADDRESS", "Run on Dask: a scheduler's address, or local for two workers here."),
+    ]
+    chunk_size: Annotated[
+        int | None,
+        _output("N", "Scenarios in each part of a folder, and in each task of a cluster.", int),
+    ]
     keep_rows: Annotated[bool, Keyword(False)]
     progress: _Progress
 
@@ -138,36 +262,100 @@ class RunKeywords(TypedDict, total=False):
 class ScenarioKeywords(TypedDict, total=False):
     """Drops from 3GPP TR 38.901, in place of a file."""
 
-    scenario: Annotated[str | None, _input("NAME", "Draw 3GPP's uma, umi or rma.")]
-    spacing_m: Annotated[float | None, _input("M", "Between sites (500, 200, 1732).", float)]
-    carrier_ghz: Annotated[float | None, _input("GHZ", "The scenario's carrier (3.5).", float)]
+    scenario: Annotated[
+        str | None,
+        _input(
+            "NAME",
+            "Draw users in a 3GPP scenario: uma (urban macro), umi (urban micro) or rma (rural).",
+        ),
+    ]
+    spacing_m: Annotated[
+        float | None,
+        _input(
+            "M", "The distance between sites. Default: 500 in uma, 200 in umi, 1732 in rma.", float
+        ),
+    ]
+    carrier_ghz: Annotated[
+        float | None, _input("GHZ", "The scenario's carrier frequency. Default: 3.5.", float)
+    ]
     walls: Annotated[
-        str | None, _input("KIND", "mixed low and high loss, or 3GPP's legacy wall (mixed).")
+        str | None,
+        _input(
+            "KIND",
+            "The loss of indoor users: mixed (low and high) or legacy (20 dB). Default: mixed.",
+        ),
     ]
-    array: Annotated[Any, _input("RxCxP", "The panel's rows, columns and polarisations: 8x8x2.")]
-    ports: Annotated[int | None, _input("M", "The panel's ports (two for each column).", int)]
+    array: Annotated[
+        Any,
+        _input(
+            "RxCxP",
+            "A panel's rows, columns and polarisations, such as 8x8x2. The model is then fitted "
+            "to 3GPP's channels for it.",
+        ),
+    ]
+    ports: Annotated[
+        int | None,
+        _input(
+            "M",
+            "The antennas that the panel's precoder sees. Default: one for each column and "
+            "polarisation.",
+            int,
+        ),
+    ]
     element_spacing: Annotated[
-        Axis | None, _input("A,D", "The panel's, across and down, in wavelengths (0.5,0.5).")
+        Axis | None,
+        _input(
+            "A,D",
+            "Between the panel's elements, across and down, in wavelengths. Default: 0.5,0.5.",
+        ),
     ]
-    user_antennas: Annotated[int | None, _input("N", "Of each handset: 1, 2 or 4 (1).", int)]
-    layers: Annotated[int | None, _input("L", "The most streams to one user (2).", int)]
+    user_antennas: Annotated[
+        int | None, _input("N", "The antennas of each handset: 1, 2 or 4. Default: 1.", int)
+    ]
+    layers: Annotated[
+        int | None,
+        _input(
+            "L", "The most layers (streams) to one user. Default: 2, or 1 with one antenna.", int
+        ),
+    ]
 
 
 class ColumnKeywords(ScenarioKeywords, total=False):
     """`ScenarioKeywords`, and the antennas of a scenario that has no panel."""
 
-    rows: Annotated[int | None, _input("N", "Without --array: elements of each antenna (8).", int)]
+    rows: Annotated[
+        int | None,
+        _input(
+            "N",
+            "In a scenario without --array, each antenna is a column of so many elements. "
+            "Default: 8.",
+            int,
+        ),
+    ]
 
 
 class SweepKeywords(ColumnKeywords, ReadKeywords, SettingKeywords, RunKeywords, total=False):
     """The keywords of `sweep`."""
 
-    users: Annotated[int | None, _input("K", "Users a random cell or group (10).", int)]
-    drops: Annotated[int | None, _input("N", "Random cells (1000), or random groups.", int)]
-    coverage_db: Annotated[
-        Axis | None, _output("DB", "Add the mean number of users served above each SINR.")
+    users: Annotated[
+        int | None,
+        _input("K", "Users in a random cell, or in a group of rows of --column. Default: 10.", int),
     ]
-    per_user: Annotated[bool, _output("", "Add each user's rate and the Jain index.", bool, False)]
+    drops: Annotated[
+        int | None,
+        _input(
+            "N",
+            "Random cells to draw (default: 1000), or with --column, random groups of rows.",
+            int,
+        ),
+    ]
+    coverage_db: Annotated[
+        Axis | None,
+        _output("DB", "Add the mean number of users served with an SINR above each of these."),
+    ]
+    per_user: Annotated[
+        bool, _output("", "Add each user's rate, and Jain's index of fairness.", bool, False)
+    ]
 
 
 class SheetKeywords(TypedDict, total=False):
@@ -175,29 +363,47 @@ class SheetKeywords(TypedDict, total=False):
 
     site_columns: Annotated[
         str | Mapping[str, str] | None,
-        _sheet("LIST", "Columns with unusual names: azimuth=angle,power-w=P,tilt=none."),
+        _sheet(
+            "LIST",
+            "Say which column holds what, if its name is unusual: "
+            "azimuth=angle,power-w=P,tilt=none.",
+        ),
     ]
     keep: Annotated[
         str | Sequence[str] | Mapping[str, Any] | None,
         _sheet(
-            "COLUMN=VALUE", "Only such rows: band=3, lat=47.3:47.4. May be repeated.", list[str]
+            "COLUMN=VALUE",
+            "Use only the rows that match, such as band=3 or lat=47.3:47.4. May be repeated.",
+            list[str],
         ),
     ]
     skip_bad_rows: Annotated[
-        bool, _sheet("", "Leave out the rows that would be errors, and count them.", bool, False)
+        bool, _sheet("", "Leave out the rows that would stop the run, and count them.", bool, False)
     ]
-    omni: Annotated[bool, _sheet("", "Cells with no azimuth are omnidirectional.", bool, False)]
+    omni: Annotated[bool, _sheet("", "Take cells with no azimuth as omnidirectional.", bool, False)]
     patterns: Annotated[
         FilePath | None,
-        _sheet("PATH", "An MSI antenna file for all cells, or a folder of those a column names."),
+        _sheet(
+            "PATH",
+            "An antenna pattern (MSI/Planet) for all cells, or a folder of those that a column "
+            "names.",
+        ),
     ]
     placement: Annotated[
         Any,
-        _sheet("HOW", "Users around the sites, even, in hexagons, or a file of places (sites)."),
+        _sheet(
+            "HOW",
+            "Where users stand: sites (as many around each), even (one density), hexagons, or a "
+            "file of places. Default: sites.",
+        ),
     ]
     tune_only: Annotated[
         str | Sequence[str] | Mapping[str, Any] | None,
-        _sheet("COLUMN=VALUE", "Tune these cells, as --keep picks rows. The rest stay.", list[str]),
+        _sheet(
+            "COLUMN=VALUE",
+            "Tune only the cells that match, as in --keep. The others stay as they are.",
+            list[str],
+        ),
     ]
 
 
@@ -206,42 +412,101 @@ class NetworkKeywords(
 ):
     """The keywords of `network`."""
 
-    users: Annotated[int | None, _input("K", "Users to draw a drop, in all (10 a cell).", int)]
-    drops: Annotated[int | None, _input("N", "Random drops. Without, all users at once.", int)]
+    users: Annotated[
+        int | None,
+        _input("K", "Users in each drop, over the whole network. Default: 10 a cell.", int),
+    ]
+    drops: Annotated[
+        int | None,
+        _input(
+            "N",
+            "Random drops of users. Default: up to 100 in a scenario. All users of a file form "
+            "one.",
+            int,
+        ),
+    ]
     cell_columns: Annotated[
         str | Sequence[Column] | None,
-        _doubt("LIST", "The cells: names, pci*, numbers, 3:12 or all."),
+        _doubt(
+            "LIST", "The columns that are cells: names, a pattern (pci*), numbers, 3:12 or all."
+        ),
     ]
     cell_id_columns: Annotated[
         str | Sequence[Column] | None,
-        _doubt("LIST", "Which cell each of --cell-columns holds: PCI*."),
+        _doubt(
+            "LIST", "The columns that say which cell each of --cell-columns holds, such as PCI*."
+        ),
     ]
     carrier_columns: Annotated[
-        str | Sequence[Column] | None, _doubt("LIST", "Each one's carrier: EARFCN*.")
+        str | Sequence[Column] | None,
+        _doubt(
+            "LIST", "The columns that give the carrier of each of --cell-columns, such as EARFCN*."
+        ),
     ]
     place_columns: Annotated[
-        str | Sequence[Column] | None, _doubt("LIST", "Rows that agree in these are one place.")
+        str | Sequence[Column] | None,
+        _doubt(
+            "LIST",
+            "For a row for each place and cell: rows that agree in these columns are one place.",
+        ),
     ]
-    axes: Annotated[Names | None, _doubt("LIST", "Each axis: cells, users, drops, y or x.")]
+    axes: Annotated[
+        Names | None,
+        _doubt("LIST", "Name an array's axes in order, out of cells, users, drops, y and x."),
+    ]
     sites: Annotated[
-        Any, _sheet("FILE", "A sheet of your cells, or GeoJSON: their places, and more.")
+        Any,
+        _sheet(
+            "FILE",
+            "A table or GeoJSON of your own cells: places, and any azimuths, heights, tilts and "
+            "powers.",
+        ),
     ]
-    rings: Annotated[int | None, _input("N", "Of hexagonal sites, without --sites (2).", int)]
-    tune: Annotated[Names | None, _setting("LIST", "Tune tilt, power or both, and each cell's α.")]
+    rings: Annotated[
+        int | None,
+        _input(
+            "N",
+            "Rings of hexagonal sites around the central one, without --sites. Default: 2 (57 "
+            "cells).",
+            int,
+        ),
+    ]
+    tune: Annotated[
+        Names | None,
+        _setting(
+            "LIST",
+            "First optimise each cell's alpha, and its tilt, its power or both (tilt,power).",
+        ),
+    ]
     fairness: Annotated[
-        float | None, _setting("F", "For --tune: 0 is the mean rate, 1 geometric (1).", float)
+        float | None,
+        _setting(
+            "F",
+            "What --tune maximises: 0 is the users' mean rate, 1 its geometric mean, 2 its "
+            "harmonic mean. Default: 1.",
+            float,
+        ),
     ]
     tuned_out: Annotated[
-        FilePath | None, _output("PATH", "Each cell's tuned settings, as --sites reads them.")
+        FilePath | None,
+        _output("PATH", "Write each cell's tuned settings, in a table that --sites reads."),
     ]
     cells_out: Annotated[
-        FilePath | None, _output("PATH", "Every cell's means: .csv, .parquet or .geojson.")
+        FilePath | None,
+        _output("PATH", "Write every cell's mean results: .csv, .parquet or .geojson."),
     ]
     map_out: Annotated[
-        FilePath | None, _output("PATH", "Users' places and rates: .geojson, .csv or .parquet.")
+        FilePath | None,
+        _output("PATH", "Write the users' places and rates: .csv, .parquet or .geojson."),
     ]
     load: Annotated[
-        Axis, _setting("SHARE", "The power that cells send: one, or one a cell.", default=1)
+        Axis,
+        _setting(
+            "SHARE",
+            "The share of its power that a cell sends on average, from 0 to 1: one for all, or "
+            "one a cell.",
+            default=1,
+        ),
     ]
 
 
@@ -250,31 +515,77 @@ class CompareKeywords(ScenarioKeywords, total=False):
 
     axes: Annotated[
         Names | None,
-        _input("LIST", "Each axis: drops, draws, users, user-antennas, antennas or parts."),
+        _input(
+            "LIST",
+            "Name the file's axes in order, out of drops, draws, users, user-antennas, antennas "
+            "and parts (real and imaginary).",
+        ),
     ]
     dataset: _Dataset
-    draws: Annotated[int | None, _input("N", "Channels to draw (1000, or 128 a drop).", int)]
-    drops: Annotated[int | None, _input("N", "With --scenario: drops of different users (4).", int)]
-    users: Annotated[int | None, _input("K", "Users of drawn channels (10).", int)]
-    antennas: Annotated[int | None, _input("M", "Antennas of drawn channels (4).", int)]
-    seed: Annotated[int, _input("N", "Seed of drawn channels, and of rus.", int, 0)]
+    draws: Annotated[
+        int | None,
+        _input(
+            "N",
+            "Without a file: channels to draw. Default: 1000, or 128 a drop of a scenario.",
+            int,
+        ),
+    ]
+    drops: Annotated[
+        int | None, _input("N", "With --scenario: drops of different users. Default: 4.", int)
+    ]
+    users: Annotated[
+        int | None, _input("K", "Without a file: the users of a cell. Default: 10.", int)
+    ]
+    antennas: Annotated[
+        int | None, _input("M", "Without a file: the base station's antennas. Default: 4.", int)
+    ]
+    seed: Annotated[
+        int, _input("N", "The seed of drawn channels, and of the random scheme rus.", int, 0)
+    ]
     snr_db: Annotated[
-        Axis | None, _setting("DB", "Transmit SNR: 10, 0,10 or 0:30:5 (10, or the scenario's).")
+        Axis | None,
+        _setting(
+            "DB",
+            "Transmit power over noise, before path loss: 10, a list 0,10 or a range 0:30:5. "
+            "Default: 10, or the scenario's own.",
+        ),
     ]
     alpha: Annotated[
-        Axis, _setting("A", "best, or a threshold to hold against the best.", default="best")
+        Axis,
+        _setting(
+            "A",
+            "best, or a threshold from 0 to 1, to see what it loses against the best.",
+            default="best",
+        ),
     ]
     methods: Annotated[
         Names | None,
         _setting(
             "LIST",
-            "Of wmmse, exhaustive, greedy-waterfilling, greedy, sus, mus, cus, rus, "
-            "mus-pairwise and the like.",
+            "Run only some of wmmse, exhaustive, greedy-waterfilling, greedy, sus, mus, cus, rus, "
+            "mus-pairwise and cus-pairwise.",
         ),
     ]
-    max_users: Annotated[int | None, _setting("N", "Users served at once (M).", int)]
-    admit: Annotated[str, _setting("TEST", "pairwise or span.", default="span")]
+    max_users: Annotated[
+        int | None,
+        _setting(
+            "N",
+            "The most users served at once. Default: as many as antennas, and at most 12 in a "
+            "scenario.",
+            int,
+        ),
+    ]
+    admit: Annotated[
+        str,
+        _setting(
+            "TEST",
+            "Test a candidate against each user served (pairwise) or against all together (span).",
+            default="span",
+        ),
+    ]
     precision: _Precision
-    out: Annotated[FilePath | None, _output("PATH", "A .csv or .parquet file.")]
+    out: Annotated[
+        FilePath | None, _output("PATH", "Write every draw's rates to a .csv or .parquet file.")
+    ]
     keep_rows: Annotated[bool, Keyword(True)]
     progress: _Progress

@@ -26,7 +26,8 @@ from jaxsum._workflows.areas import Area, one_site
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
 from jaxsum._workflows.channel_simulation import check_can_simulate
 from jaxsum._workflows.deployment import Deployment, Setup, in_precision
-from jaxsum._workflows.plan import Plan, make_plan, seed_of
+from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.planning import make_plan, seed_of
 from jaxsum._workflows.sources import DEFAULT_USERS
 
 SCENARIO_KEYWORDS = (

@@ -1,12 +1,16 @@
 import contextlib
 import os
 import pty
+import re
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+from jaxsum._cli.app import app
 
 import oracle
 from cases import UMA, UMA_FILE, python
@@ -20,6 +24,13 @@ def test_help_shows_examples_and_loads_no_jax():
     loaded = {line.split()[-1] for line in done.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"jax", "numpy", "pyarrow"}
+
+
+@pytest.mark.parametrize("command", ["", "sweep", "network", "compare", "check", "figures"])
+def test_help_names_no_python_type(command):
+    shown = CliRunner().invoke(app, [*command.split(), "--help"]).output
+    assert "--help" in shown
+    assert not re.search(r"<\w+>", shown)
 
 
 @pytest.mark.exhaustive

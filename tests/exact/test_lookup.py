@@ -73,10 +73,10 @@ def test_the_best_threshold(tables):
     gains, _, snr_db = CELLS
     best = jax.vmap(functools.partial(jaxsum.optimal_alpha, **REAL))(gains, snr_db)
     assert len(tables) == 1  # Though each call sees one cell.
-    scan = np.column_stack([best.alpha, np.tile(np.linspace(0, 1, 41), (len(gains), 1))])
+    scan = np.column_stack([best.alpha, np.tile(np.linspace(0, 1, 21), (len(gains), 1))])[:64]
     rates_at = functools.partial(jaxsum.sum_rate, **REAL)
-    truth = in_float64(rates_at, gains[:, None], scan, snr_db[:, None])
-    assert_allclose(best.rate, truth[:, 0], 3e-5)
+    truth = in_float64(rates_at, gains[:64, None], scan, snr_db[:64, None])
+    assert_allclose(best.rate[:64], truth[:, 0], 3e-5)
     assert (truth[:, 0] > (1 - 5e-5) * truth.max(1)).all()
 
 

@@ -1,7 +1,8 @@
-"""Where the quadrature nodes of a chunk of cells lie.
+"""Where the quadrature nodes of a chunk of cells lie: each cell's anchor (see `quadrature.py`).
 
-A pooled integral runs over the SNR, for all users at once. An integral by user runs over the
-ranking metric w·z, and serves any weights.
+A *pooled* integral runs over the SNR, for all users at once, as equation (3) of docs/model.md does.
+An integral *by user* runs over the ranking metric w·z, as equation (9) does, and serves any
+weights. A user's *scale* is the factor of its fading z in that variable: its mean SNR, or its w.
 """
 
 import functools

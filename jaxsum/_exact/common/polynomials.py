@@ -1,4 +1,8 @@
-"""Polynomials for a batch, whose axes come last: products, powers, series and Gauss nodes."""
+"""Polynomials for a batch, whose axes come last: products, powers, series and Gauss nodes.
+
+The product Π (1 − U_j + U_j·x) over some users has, as its coefficient of x^m, the chance that
+exactly m of them are above a level. That is P(m | z) in equation (9) of docs/model.md.
+"""
 
 import functools
 from typing import Any

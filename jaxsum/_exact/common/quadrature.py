@@ -1,8 +1,12 @@
-"""The trapezoid rule in log x, for pairs squeezed double-exponentially towards x = 0.
+"""The trapezoid rule in log x, which takes the integrals (3) and (9) of docs/model.md.
 
-Node i then lies at anchor·exp(h·(i − c·exp(−i/c))). The step h is static, and follows the sharpest
-integrand that the numbers of users and antennas allow. Each scenario has its own anchor, and
-stops at its own last node.
+Gains span many decades, so each cell measures x in a unit of its own, its *anchor*: a value of x
+just below the range of its weakest user. `placement.py` chooses it. A node's *level* is its x over
+the anchor, so all cells share one table of levels, and each stops at its own last node.
+
+With the step h, level i is exp(h·i). For pairs it is exp(h·(i − c·exp(−i/c))), which squeezes the
+nodes below the anchor double-exponentially towards 0. The step is static, and follows the sharpest
+integrand that the numbers of users and antennas allow.
 """
 
 import dataclasses

@@ -1,7 +1,10 @@
 """Order statistics: who ranks first, and who is the next to pass the test.
 
-Each user is above some level with its own probability U. A scheme turns those into the chances
-that the first and the second user served are above it.
+Each user is above some level with its own chance U, and passes the test with the chance p. Taking
+the users one at a time, equation (2) of docs/model.md gives the cell's *tails*: F, that the first
+user is above the level, and p·T, that there is a second and it is too. The same recurrence over all
+users but one gives that user's *rivals*: P, that none of them is above, and D, that one is and has
+no partner yet.
 """
 
 from collections.abc import Callable
@@ -21,18 +24,18 @@ class Tails(NamedTuple):
     """Chances that served users are above a level."""
 
     first: Array
-    """1 − P: the first user is."""
+    """F, the chance that the first user is above the level."""
     second: Array
-    """T / p: there is a second user and it is, divided by p to keep its limit at α = 0."""
+    """T, the chance that a second user is served and above it, over p. So it stays at α = 0."""
 
 
 class Rivals(NamedTuple):
     """What the other users leave for a user at some level."""
 
     none_above: Array
-    """P: it ranks first."""
+    """P, the chance that the user ranks first."""
     unpaired_above: Array
-    """D: somebody ranks above it and has no partner yet, so it is second if it passes."""
+    """D, the chance that somebody above has no partner yet. The user is second if it passes."""
 
 
 class Headcount(NamedTuple):
@@ -46,7 +49,7 @@ class Headcount(NamedTuple):
 
 
 def headcount(number: Array, most: int) -> Headcount:
-    """The count of `number` users present, in cells that have room for `most`."""
+    """The count of `number` users present, in cells of at most `most`."""
     bits = reversed(range(most.bit_length()))
     digits = tuple(binary_digit(number.astype(jnp.int32), bit, number) for bit in bits)
     return Headcount(number, 1 / jnp.maximum(number, 1), digits)

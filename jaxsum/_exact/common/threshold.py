@@ -3,6 +3,8 @@
 With y = a·t, each average is an integral of φ(t) / (1 + vt) over t in [0, 1], for a smooth φ.
 Gauss–Legendre takes it, except that the pole at t = −1/v may come arbitrarily close. Its error is
 then that of the pole's own term, which is known exactly, and is put right.
+
+These averages are u and u′ in equation (3) of docs/model.md. p and λ come from here too.
 """
 
 import functools

@@ -1,4 +1,10 @@
-"""Each user's coverage, and the throughput by rank, where groups are served."""
+"""Each user's coverage, and the throughput by rank, where groups are served.
+
+Given a user's rank, its fading z and its share β / n are independent. So the characteristic
+function φ of log(z·β / n) is a sum over the ranks of two factors: the transform of z at that rank
+(`rivals.py`), and that of β / n under the chances W of equation (7). Equation (11) of
+docs/model.md inverts it. J counts roots, F frequencies, and T levels of SINR.
+"""
 
 import functools
 import operator

@@ -2,6 +2,8 @@
 
 Its SINR exceeds θ if S·β does. The leak is 1 under ZF and θ under MRT. The rule is even in the
 eighth root of β, which spends nodes on each decade of β about as its chance deserves.
+
+`pairs.py` takes this mean of the tails of equation (2) of docs/model.md.
 """
 
 import functools

@@ -1,4 +1,7 @@
-"""Coverage, and the throughput of a link table: Σ (r_i − r_(i−1))·coverage(θ_i)."""
+"""Coverage, and the throughput of a link table: equation (14) of docs/real-links.md.
+
+With the table's thresholds θ_i and rates r_i, that is Σ (r_i − r_(i−1))·coverage(θ_i).
+"""
 
 import abc
 from collections.abc import Callable

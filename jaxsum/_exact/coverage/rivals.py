@@ -4,6 +4,8 @@ With U_j the chance that user j is above, the polynomial is Π (1 − U_j + U_j�
 logarithm is a sum, from which each user drops out by subtraction. U_j is 0 or 1 except on a short
 window of the ranking metric, where that user's own density lies too. So the work does not grow
 with the spread of the weights. Arrays here begin with the batch, as matrix products follow.
+
+The coefficient of x^m is P(m | z) in equation (9) of docs/model.md.
 """
 
 import math
@@ -54,11 +56,14 @@ class Windows(NamedTuple):
     """Each user at its own W nodes, `[B, K, W]`."""
 
     first: Array
-    """`[B, K]`, the place of the first among the rule's nodes."""
+    """`[B, K]`, the index of the user's first node among those of the rule."""
     mass: Array
-    """The chance of the user's fading there."""
+    """The probability of the user's fading that each node stands for."""
     shift: Array
-    """0. Its derivative is that of the logarithm of those fadings, in steps."""
+    """Zeros that carry a derivative: how many steps these fadings move as the user's weight does.
+
+    The nodes stay where they are, so a larger weight reaches each with a smaller fading.
+    """
     above: Array
     """U, the chance that the user is above."""
     is_above: Array

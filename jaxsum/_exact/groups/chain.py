@@ -2,6 +2,9 @@
 
 With n served, the share of a candidate's power inside their span is Beta(n, M − n), whatever the
 norms and the earlier tests were. So each rank's chance of each position depends on α and K alone.
+
+Equations (6) and (7) of docs/model.md give that chance W[r, i, n], of place i in a final set of n.
+The weights ω[r, j] are its mean of the coefficients c_j of `zf_gain.py`.
 """
 
 import math

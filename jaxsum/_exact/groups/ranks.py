@@ -1,4 +1,9 @@
-"""What the gains decide: Φ[r, j], the mean of log(1 + SNR·b_j) for the user of rank r."""
+"""What the gains decide: Φ[r, j], the mean of log(1 + SNR·b_j) for the user of rank r.
+
+This is the integral in equation (9) of docs/model.md, at each of the J levels b_j of `zf_gain.py`.
+Under `mus` the rank follows the SNR, so one integral over the SNR serves all users. Under other
+schemes each user has its own, over its fading z, with the chance that m = r − 1 others rank above.
+"""
 
 import functools
 import math

@@ -1,4 +1,8 @@
-"""The kernels for groups, on one chunk of scenarios with the batch axis last."""
+"""The kernels for groups, on one chunk of scenarios with the batch axis last.
+
+They evaluate equation (9) of docs/model.md as Σ Φ·ω, over K ranks and J levels. The integral Φ does
+not depend on α, so a search takes it once, and tries each threshold with a new ω alone.
+"""
 
 import functools
 import math

@@ -1,4 +1,7 @@
-"""Cheaper forms of the tails and the slopes, as exact as a sum rate in float32 can show."""
+"""Cheaper forms of the tails and the slopes, as exact as a sum rate in float32 can show.
+
+They stand for U and u′ in equations (2) and (3) of docs/model.md, in `ladders.py`.
+"""
 
 import functools
 import math

@@ -2,6 +2,8 @@
 
 That function is the sum rate of a cell in which all have the same gain. In each band of gains, it
 is interpolated from a few such cells.
+
+Each of those cells is one evaluation of equation (3) of docs/model.md.
 """
 
 import functools

@@ -3,6 +3,8 @@
 On nodes in received gain, the ranking does not depend on the SNR, and the rate does not depend on
 the scenario. A chunk of scenarios therefore shares one set of nodes. Under general weights each
 user meets its rivals at a level of its own, so a node costs O(K²).
+
+So equation (3) of docs/model.md splits: tails by scenario and α, times slopes by SNR and α.
 """
 
 import dataclasses
@@ -40,7 +42,7 @@ from jaxsum._model.power import in_a_pair, rate_alone
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
 
 GRID_BLOCK = 20
-_GRID_SPAN = 1e34  # Room for the whole promised range at each of a wide range of SNRs.
+_GRID_SPAN = 1e34  # Covers the whole promised range at each of a wide range of SNRs.
 _LOWEST_ANCHOR = 1e-20
 
 

@@ -1,4 +1,9 @@
-"""What one quadrature node adds to the rates of pairs, in nats."""
+"""What one quadrature node adds to the rates of pairs, in nats.
+
+Over the SNR, it is the rate's slope times the tails F and T: equation (3) of docs/model.md. Over
+one user's fading, it is the rate itself times that fading's probability, and times the chance that
+the user is served: P as the first, and p·D as the second (see `ranking.py`).
+"""
 
 import jax.numpy as jnp
 from jax import Array

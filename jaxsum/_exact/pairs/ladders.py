@@ -1,10 +1,14 @@
-"""The trapezoid rule on nodes that are even in log x, with those below all users in closed form.
+"""A faster sum rate of pairs in float32: equation (3) of docs/model.md, with fewer exponentials.
 
-Far below every user the tails are 1, and the nodes there add up to the rate itself. What the tails
-lack of 1 falls smoothly there, so its sum follows from the first few nodes. Where the step divides
-log 2, the nodes form ladders x, 2x, 4x, on which one exponential is the square of the last.
+The nodes are even in log x, with a step that divides log 2. They then fall into *ladders*
+x, 2x, 4x, ..., whose nodes are the *rungs*. On each rung exp(−x) is the square of that on the one
+below, so a whole ladder costs one exponential a user. Where that does not pay, a ladder has one
+rung. The `Lattice` is the table of all ladders.
 
-This is the pooled sum rate in float32. The plain integral gives its derivatives in the gains.
+No node lies far below the weakest user. The tails are nearly 1 there, so those nodes add up to the
+rate itself, less a small part that follows from the first few nodes.
+
+The plain integral of `rates.py` gives the derivatives in the gains, and tests hold this one to it.
 """
 
 import dataclasses

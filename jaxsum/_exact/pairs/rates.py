@@ -1,4 +1,9 @@
-"""The plain kernels for pairs, on one chunk of scenarios with the batch axis last."""
+"""The plain kernels for pairs, on one chunk of scenarios with the batch axis last.
+
+They lay each cell's nodes, and sum the terms of `integrands.py` over them. Under the paper's three
+schemes, that is equation (3) of docs/model.md. For each user's rate, or under general weights, the
+integral runs over the ranking metric instead. R_S, R_M1, R_M2 and λ are those of equation (1).
+"""
 
 import functools
 from typing import Any
@@ -35,7 +40,7 @@ _Inputs = tuple[Any, Threshold]
 
 
 def in_nats(inputs: _Inputs, quadrature: Quadrature, model: Model) -> Array:
-    """The sum rates `[B]` of cells and thresholds that are already laid out."""
+    """The sum rates `[B]` in nats, of cells whose nodes and thresholds are ready."""
     return integrate(functools.partial(sum_rate_terms, model=model), inputs, quadrature)
 
 

@@ -1,4 +1,9 @@
-"""The recurrences over a cell's users, and their derivatives."""
+"""The recurrence (2) of docs/model.md over a cell's users, and its derivatives.
+
+`ranking.py` has one step of it, and explains the tails F and T and the rivals P and D. Both tails
+are linear in each user's U, with that user's rivals as the coefficients. So a gradient needs one
+more pass over the users, and no record of the first.
+"""
 
 import functools
 from collections.abc import Callable
@@ -62,7 +67,10 @@ def served(
     present: Headcount,
     threshold: Threshold,
 ) -> Tails:
-    """`above_of` gives U from one user's slice of `users`, which lets U stay in a register."""
+    """The tails of a cell under a scheme.
+
+    `above_of` gives U from one user's slice of `users`, which lets U stay in a register.
+    """
     one = jax.eval_shape(above_of, jax.tree.map(lambda x: x[0], users))
     nobody = jnp.zeros(jnp.broadcast_shapes(one.shape, threshold.tested.shape), one.dtype)
 
@@ -86,7 +94,7 @@ _tails_with_rule = jax.custom_jvp(_tails, nondiff_argnums=(0,))
 
 @functools.partial(_tails_with_rule.defjvp, symbolic_zeros=True)
 def _tails_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Tails, Tails]:
-    """Takes all users at once, not one after another."""
+    """The tails and their change, for all users at once and not step by step."""
     level, scales, present, threshold = primals
     _, d_scales, _, d_threshold = tangents
     everyone, d_everyone = jax.jvp(
@@ -185,7 +193,7 @@ def _rivals_by_removal_jvp(primals: Any, tangents: Any) -> tuple[Rivals, Rivals]
 def rivals_of(
     above: Array, below: Array, present: Headcount, threshold: Threshold, model: Model
 ) -> Rivals:
-    """Each user's, from everybody's chances to be above and below it."""
+    """Each user's rivals, from everybody's chances to be above and below it."""
     if model.scheme == "rus":
         return for_each_user(Rivals(present.share, present.share * threshold.tested))
     return rivals(above, below, threshold)

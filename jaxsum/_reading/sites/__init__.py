@@ -121,7 +121,11 @@ def _antennas(fields: Fields, keywords: Mapping[str, Any]) -> dict[str, np.ndarr
     azimuth = fields.values("azimuth", (-360, 360), azimuth_of, advice)
     found = {"azimuth_deg": np.full(count, np.nan) if azimuth is None and is_omni else azimuth}
     if (azimuth := found["azimuth_deg"]) is not None:
-        widths = fields.sheet.texts(x[0].column) if (x := fields.claims.get("beamwidth")) else [""]
+        widths = (
+            fields.sheet.texts(claims[0].column)
+            if (claims := fields.claims.get("beamwidth"))
+            else [""]
+        )
         found["is_omni"] = np.isnan(azimuth) | np.isin(widths, ("360", "360.0"))
     advice = "It counts from the ground. --missing TEXT gives such cells the usual height."
     found["height_m"] = fields.values("height", (2, 300), advice=advice)
@@ -189,7 +193,9 @@ def _carriers(fields: Fields) -> dict[str, np.ndarray]:
 
     def of_number(convert: Callable[[float], float | None]) -> Callable[[str], float | None]:
         return lambda text: (
-            None if (y := number(text, fields.sheet.decimal)) is None or y != y else convert(y)
+            None
+            if (value := number(text, fields.sheet.decimal)) is None or value != value
+            else convert(value)
         )
 
     parsers = {

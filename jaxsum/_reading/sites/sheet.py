@@ -76,7 +76,9 @@ class Sheet(Table):
             pattern = folded(wanted).replace("[", "[[]")
             return lambda cell: fnmatch.fnmatchcase(folded(cell), pattern)
         low, high = np.sort(np.array(ends, float))[[0, -1]]
-        return lambda cell: (x := number(cell, self.decimal)) is not None and low <= x <= high
+        return lambda cell: (
+            (value := number(cell, self.decimal)) is not None and low <= value <= high
+        )
 
     def keep(self, kept: np.ndarray) -> None:
         """Leave out the other rows."""
@@ -138,5 +140,6 @@ class _Points(Table):
     def text_rows(self) -> Iterator[Row]:
         for index, record in enumerate(self._records, 1):
             yield Row(
-                index, ["" if (x := record.get(name)) is None else str(x) for name in self.names]
+                index,
+                ["" if (value := record.get(name)) is None else str(value) for name in self.names],
             )

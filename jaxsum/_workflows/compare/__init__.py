@@ -41,7 +41,7 @@ from jaxsum._workflows.keywords import CompareKeywords, FilePath
 from jaxsum._workflows.link_budget import DEFAULT_SNR_DB
 from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.panels import MOST_LAYERS_A_CELL
-from jaxsum._workflows.plan import PRECISIONS, seed_of
+from jaxsum._workflows.planning import PRECISIONS, seed_of
 from jaxsum._workflows.scenarios import asks_for_a_scenario
 
 _MOST_SETS_UNASKED = 2000

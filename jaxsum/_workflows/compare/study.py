@@ -157,7 +157,7 @@ def as_tables(results: Sequence[MethodResult]) -> tuple[pa.Table, pa.Table, pa.T
     found = [result.summary for result in results]
     capacity = {row["snr_db"]: row["sum_rate"] for row in found if row["method"] == "capacity"}
     shares = [
-        row | {"share": row["sum_rate"] / y if (y := capacity.get(row["snr_db"])) else None}
+        row | {"share": row["sum_rate"] / bound if (bound := capacity.get(row["snr_db"])) else None}
         for row in found
     ]
     summary, draws = pa.Table.from_pylist(shares, _SUMMARY), len(results[0].rates)

@@ -29,7 +29,8 @@ from jaxsum._workflows.network.tuned_sources import settings_of, simulated_gain,
 from jaxsum._workflows.network.tuning import Tuning, start_alpha
 from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.panels import Fit, handset_without_panel
-from jaxsum._workflows.plan import Plan, make_plan, seed_of
+from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.planning import make_plan, seed_of
 from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
 
 
@@ -53,7 +54,7 @@ def network(
         axes: A name for each axis, out of "cells", "users", "drops", "y" and "x".
         scenario, sites, rings, spacing_m, carrier_ghz, rows: Instead of a source, 100 drops of
             3GPP's "uma", "umi" or "rma", on hexagons or on the sites of a file or a table. The
-            standard's power, 20 MHz and "cus" are then the defaults.
+            standard's power and 20 MHz are then the defaults.
         site_columns, keep: Map a role such as "azimuth" or "power-w" to its column of the sites,
             and keep only the rows in which a column has a value: `{"band": 3}`, or "lat=47:48".
         skip_bad_rows, omni: Leave out bad rows, and take cells with no azimuth as omnidirectional.
@@ -68,7 +69,8 @@ def network(
         tuned_out, cells_out, map_out: Files for each cell's tuned settings, for its means, and for
             the places and rates of the first drops' users.
         load: The share of its power that a cell sends, from 0 to 1: one for all, or one a cell.
-        keywords: Also those of `sweep`, with "mus" and "zf" by default, and of `read_gains`.
+        scheme: By default "cus" with `scenario`, `sites` or `tune`, and otherwise "mus".
+        keywords: Also those of `sweep`, with the beamformer "zf" by default, and of `read_gains`.
 
     Example:
         >>> import jaxsum
@@ -150,6 +152,11 @@ def _prepare(
     loads = tuple(loads[k] for k in columns.get("index", range(drops.cells)))
     if isinstance(drops, ScenarioDrops):
         plan, given = drops.planned(given)
+        if drops.deployment.setup.panel is not None and not plan.user_antennas and min(loads) < 1:
+            drops.notes += (
+                "with one antenna a user, idle neighbours help more than their mean power says, so "
+                "below full --load the exact rates are up to 30% too low. --simulate shows it",
+            )
     else:
         if given["scheme"] is None and given["weight_exponent"] is None:
             given["scheme"] = "mus" if given["tune"] is None else "cus"

@@ -13,10 +13,12 @@ from jaxsum._runner.job import Chunk, Job
 from jaxsum._workflows.channel_simulation import simulate_drop
 from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.evaluation import Results, evaluate, work_of
+from jaxsum._workflows.manifest import manifest_entries
 from jaxsum._workflows.network.cell_sizes import CellSizes, padded_size
 from jaxsum._workflows.network.summary import NetworkTally
-from jaxsum._workflows.plan import Plan, with_throughput
+from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.sweep.job import SweepJob
+from jaxsum._workflows.throughput import with_throughput
 
 _GAINS_A_CHUNK = 1 << 22
 _OF_A_CELL = {"alpha": "alpha", "sum_rate": "cell_rate"}
@@ -80,7 +82,7 @@ class NetworkJob(Job):
         )
 
     def manifest(self) -> dict[str, Any]:
-        entries = self.plan.manifest()
+        entries = manifest_entries(self.plan)
         own: dict[str, Any] = {"command": "network", "load": self.load}
         own |= {} if self.alphas is None else {"tune": np.round(self.alphas, 3).tolist()}
         return entries | {"settings": own | entries["settings"]}

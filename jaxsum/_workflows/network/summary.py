@@ -14,8 +14,9 @@ from jaxsum._runner.tables import beside
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
 from jaxsum._workflows.network.tuning import Estimate, Tuning
 from jaxsum._workflows.panels import Fit
-from jaxsum._workflows.plan import Plan, with_throughput
+from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.scenarios import ScenarioDrops
+from jaxsum._workflows.throughput import with_throughput
 
 _MOST_RATES_KEPT = 1 << 22
 _USERS_OF_A_MAP = 30_000

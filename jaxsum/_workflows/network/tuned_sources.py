@@ -31,7 +31,8 @@ from jaxsum._workflows.network.tuning import (
     tune_network,
     tuned,
 )
-from jaxsum._workflows.plan import Plan, seed_of
+from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.planning import seed_of
 from jaxsum._workflows.scenarios import ScenarioDrops
 
 
@@ -88,7 +89,7 @@ def settings_of(
 ) -> pa.Table:
     """A row for each cell, in the form that `--sites` reads. Without a tuning, α is null."""
     if isinstance(source, Drops):
-        names = {"cell_name": list(x)} if (x := source.places.cell_names) else {}
+        names = {"cell_name": list(source.places.cell_names)} if source.places.cell_names else {}
         table, backoff_db = pa.table({"cell": np.arange(source.cells)} | names), source.backoff_db
     else:
         table, backoff_db = source.sheet(), source.deployment.backoff_db

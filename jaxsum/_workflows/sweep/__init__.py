@@ -10,7 +10,7 @@ from jaxsum._backend.keywords import declared, lists_keywords, refuse_given
 from jaxsum._reading.options import read_options
 from jaxsum._workflows.keywords import FilePath, ReadKeywords, SweepKeywords
 from jaxsum._workflows.outputs import check_outputs
-from jaxsum._workflows.plan import make_plan, seed_of
+from jaxsum._workflows.planning import make_plan, seed_of
 from jaxsum._workflows.sources import open_source
 from jaxsum._workflows.sweep.summary import SweepResult
 

@@ -17,8 +17,10 @@ from jaxsum._workflows.channel_simulation import simulate_drop
 from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.evaluation import Results, evaluate, measures, tile_rows, work_of
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
-from jaxsum._workflows.plan import Plan, with_throughput
+from jaxsum._workflows.manifest import manifest_entries
+from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.sweep.summary import SweepResult, SweepTally
+from jaxsum._workflows.throughput import with_throughput
 
 _TILES_A_CHUNK = 4
 _SIMULATIONS_A_CHUNK = 32
@@ -93,7 +95,7 @@ class SweepJob(Job):
         return SweepTally(self.plan)
 
     def manifest(self) -> dict[str, Any]:
-        return self.plan.manifest()
+        return manifest_entries(self.plan)
 
     def resuming(self, manifest: Mapping[str, Any]) -> Self:
         if "exact_max_users" in manifest:

@@ -9,7 +9,8 @@ import pyarrow as pa
 from jaxsum._runner.job import Tally
 from jaxsum._workflows.evaluation import measures
 from jaxsum._workflows.histograms import BINS, EDGES, QUANTILES, histogram, quantiles
-from jaxsum._workflows.plan import Plan, with_throughput
+from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.throughput import with_throughput
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
