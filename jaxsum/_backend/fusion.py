@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.tiling import TILE_LANES, is_small_job, on_cpu
+from jaxsum._backend.tiling import TILE_LANES, is_small_job, on_cpu, tiling_in_force
 
 T = TypeVar("T")
 _MOST_UNROLLED = 16
@@ -37,7 +37,19 @@ def stored(x: Array) -> Array:
     XLA repeats any chain of cheap operations, however long, but never a division. Its CPU backend
     drops `optimization_barrier` before it fuses.
     """
+    if tiling_in_force() is None:  # Outside a kernel, the platform is known only to the compiler.
+        kept: Array = lax.platform_dependent(x, cpu=_divided_by_one, default=lambda x: x)
+        return kept
     return _divided_by_one(x) if on_cpu() else x
+
+
+def stored_rows(table: Array, index: Array) -> Array:
+    """`table[index]`, from a table that is computed once and kept.
+
+    XLA would fuse even a `stored` table into a lone gather, and compute a row anew for each read.
+    It never does so through a broadcast.
+    """
+    return stored(jnp.repeat(stored(table), 2, axis=0)[2 * index])
 
 
 def _opaque_one(x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The large-scale model of 3GPP TR 38.901 V16: line of sight, path loss, walls and shadowing."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from jax import Array
 
 from jaxsum._backend.elementary import arctangent
 from jaxsum._backend.folds import select
-from jaxsum._backend.fusion import stored
+from jaxsum._backend.fusion import stored, stored_rows
 from jaxsum._backend.keywords import warn
 from jaxsum._propagation.layouts import SCENARIOS, Layout, Users
 from jaxsum._propagation.parameters import log10
@@ -80,8 +81,7 @@ def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) 
     scenario, dtype = layout.scenario, users.place_m.dtype
     site = jnp.asarray(layout.site, jnp.int32)
 
-    def of_cells(by_site: Array) -> Array:
-        return stored(stored(by_site)[site])
+    of_cells = functools.partial(stored_rows, index=site)
 
     east, north = map(stored, _from_nearest_copy(layout, users.place_m))
     distance, user_m = jnp.sqrt(jnp.maximum(east**2 + north**2, 1)), users.height_m[None]

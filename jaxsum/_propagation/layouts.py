@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsum._backend import random
 from jaxsum._backend.folds import first_highest
-from jaxsum._backend.fusion import stored
+from jaxsum._backend.fusion import stored, unrolls
 from jaxsum._backend.keywords import warn
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import working_dtype
@@ -294,6 +294,17 @@ def _uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return stored(random.uniform(key, shape).astype(dtype))
 
 
+def _least_squared_distance(sites: Array, east: Array, north: Array) -> Array:
+    """From each place to the nearest of the sites, `[S, 2]`."""
+
+    def to_site(site: Array) -> Array:
+        return (site[0] - east) ** 2 + (site[1] - north) ** 2
+
+    if unrolls(len(sites), most=19):  # The standard's layout.
+        return functools.reduce(jnp.minimum, map(to_site, sites))
+    return jax.vmap(to_site)(sites).min(0)
+
+
 def _places(uniform: Array, layout: Layout) -> Array:
     """`[U, 2]`: of some tries in a site's hexagon, the first that it is nearest, if clear of it."""
     which, rhombus, along, across = uniform
@@ -309,10 +320,7 @@ def _places(uniform: Array, layout: Layout) -> Array:
 
     offset = [stored(a * along + b * across) for a, b in zip(corner(0), corner(1), strict=True)]
     east, north = (stored(sites[axis].take(own, mode="clip") + offset[axis]) for axis in range(2))
-    apart = (sites[0, :, None, None] - east[None]) ** 2 + (
-        sites[1, :, None, None] - north[None]
-    ) ** 2
-    nearest = jnp.sqrt(apart.min(0))
+    nearest = jnp.sqrt(_least_squared_distance(sites.T, east, north))
     is_clear = nearest >= SCENARIOS[layout.scenario].nearest_m
     is_own = nearest > 0.999 * jnp.sqrt(offset[0] ** 2 + offset[1] ** 2)
     score = 2 * is_clear.astype(jnp.int32) + is_own.astype(jnp.int32)
