@@ -26,17 +26,19 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # `make notebooks` runs them.
 
 default_role = "literal"
+smartquotes = False  # Or "weighted" in a docstring would get curly quotes.
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False
 
-API_PAGES = {
+TOPICS = {
     "Exact rates": ("_exact", "_search", "_model"),
     "Gains": ("_propagation",),
     "Simulation and baselines": ("_simulation", "_baselines"),
     "Workflows and plots": ("_workflows", "_figures"),
 }
-"""The public names of `jaxsum`, by the package that defines them. Each module has its own page."""
+"""The API reference's pages for the names of `jaxsum`, by the package that defines them."""
+MODULES = [jaxsum.tr38901, jaxsum.slots, jaxsum.torch, jaxsum.gym]
 
 
 def _page(title: str, owner: Any, names: list[str]) -> str:
@@ -51,18 +53,23 @@ def _page(title: str, owner: Any, names: list[str]) -> str:
     return "\n".join(lines)
 
 
+def _place(name: str) -> tuple[bool, int, str, int]:
+    """A name's order on its page: functions first, as they stand in the source."""
+    value = getattr(jaxsum, name)
+    packages = [package for own in TOPICS.values() for package in own]
+    package = packages.index(value.__module__.split(".")[1])
+    return inspect.isclass(value), package, value.__module__, inspect.getsourcelines(value)[1]
+
+
 def write_api_reference(app: Sphinx) -> None:
     """A page for each topic and module, which together hold every public name."""
-    title_of = {package: title for title, own in API_PAGES.items() for package in own}
-    by_title: dict[str, list[str]] = {title: [] for title in API_PAGES}
-    modules = {}
-    for name in sorted(jaxsum.__all__, key=lambda name: (name[0].isupper(), name)):
-        value = getattr(jaxsum, name)
-        if inspect.ismodule(value):
-            modules[value.__name__] = _page(value.__name__, value, value.__all__)
-        elif name != "__version__":
-            by_title[title_of[value.__module__.split(".")[1]]].append(name)
-    pages = {title: _page(title, jaxsum, names) for title, names in by_title.items()} | modules
+    title_of = {package: title for title, own in TOPICS.items() for package in own}
+    by_title: dict[str, list[str]] = {title: [] for title in TOPICS}
+    names = [name for name in jaxsum.__all__ if callable(getattr(jaxsum, name))]
+    for name in sorted(names, key=_place):
+        by_title[title_of[getattr(jaxsum, name).__module__.split(".")[1]]].append(name)
+    pages = {title: _page(title, jaxsum, own) for title, own in by_title.items()}
+    pages |= {own.__name__: _page(own.__name__, own, own.__all__) for own in MODULES}
 
     folder = Path(app.srcdir, "api")
     folder.mkdir(exist_ok=True)
@@ -79,9 +86,12 @@ def write_api_reference(app: Sphinx) -> None:
         (folder / f"{name}.rst").write_text(text + "\n", encoding="utf-8")
 
 
-def formulas_as_they_stand(*arguments: Any) -> None:
-    """Docstrings indent a formula after a blank line. Mark it, or its bars would be markup."""
-    lines = arguments[-1]
+def mark_up_docstring(_app: Sphinx, kind: str, *rest: Any) -> None:
+    """Keep plain docstrings from being read as markup."""
+    lines = rest[-1]
+    if kind in ("attribute", "property") and lines:
+        lines[0] = f": {lines[0]}"  # Or the words before a colon would be taken for a type.
+    # A formula is indented after a blank line, and its bars must stay as they are.
     for index in reversed(range(2, len(lines))):
         before, blank, line = lines[index - 2 : index + 1]
         if line.startswith("    ") and not blank and before[:1].strip() and before[-1] != ":":
@@ -101,4 +111,4 @@ def as_mathml(writer: Any, node: nodes.Element) -> None:
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("builder-inited", write_api_reference)
-    app.connect("autodoc-process-docstring", formulas_as_they_stand, priority=400)
+    app.connect("autodoc-process-docstring", mark_up_docstring, priority=400)

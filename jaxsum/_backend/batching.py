@@ -138,7 +138,10 @@ def _map_chunks(
 
 
 def _spare_lanes(size: int) -> int:
-    """Those that make an odd number of tiles, or an array's lines would compete in the cache."""
+    """The lanes to add for an odd number of tiles.
+
+    With an even number, an array's lines would compete in the cache.
+    """
     if size >= 16 * TILE_LANES:
         return (-(-size // TILE_LANES) | 1) * TILE_LANES - size
     return 0 if size % 256 else 16

@@ -32,7 +32,7 @@ class Devices(NamedTuple):
 
     @classmethod
     def in_use(cls) -> "Devices":
-        """Those that `jax.default_device` names in this thread, or else all of the default kind."""
+        """The device of `jax.default_device` in this thread, or else all of the default kind."""
         check_not_forked()
         chosen = jax.config.values["jax_default_device"]
         if chosen is None or isinstance(chosen, str):
@@ -105,7 +105,7 @@ def pinned_settings(precision: str) -> Iterator[None]:
 
 
 def platform_of(arguments: Iterable[Any]) -> str:
-    """Where a plain call on these would run."""
+    """The platform on which a plain call on these arguments would run."""
     placed = (array for array in arguments if isinstance(array, jax.Array) and array.committed)
     devices = next((array.devices() for array in placed), None) or Devices.in_use().each
     return str(next(iter(devices)).platform)

@@ -32,7 +32,10 @@ def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
 
 
 def cos_sin(angle: Array) -> tuple[Array, Array]:
-    """For angles in [−π, π], by series at half the angle: XLA's own are not vectorised on a CPU."""
+    """The cosine and sine of angles in [−π, π], by series.
+
+    XLA's own are not vectorised on a CPU.
+    """
     half, terms = angle / 2, range(7 if is_single(angle) else 12)
     cosine = polynomial([(-1) ** j / math.factorial(2 * j) for j in terms], half * half)
     sine = half * polynomial([(-1) ** j / math.factorial(2 * j + 1) for j in terms], half * half)
@@ -46,7 +49,7 @@ def phasor(turns: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def arctangent(x: Array) -> Array:
-    """To the precision of 1, not of a small result. XLA's own is not vectorised on every CPU."""
+    """The arctangent, with an absolute error. XLA's own is not vectorised on every CPU."""
     w = (abs(x) - 1) / (abs(x) + 1)
     series = _arctangent_series(8 if is_single(x) else 19)
     return jnp.copysign(math.pi / 4 + w * polynomial(series, w * w), x)

@@ -128,7 +128,7 @@ def unfused(compute: Callable[[], T], always: Array) -> T:
 
 
 def lines_of(array: Array) -> Array | list[Array]:
-    """Its slices along the first axis if they are few, and else the array itself."""
+    """A list of the array's slices along its first axis if they are few, and else the array."""
     return list(jnp.unstack(array)) if array.ndim > 1 and is_few(len(array)) else array
 
 

@@ -37,7 +37,7 @@ class Planar:
         return self.real.shape
 
     def joined(self) -> Array:
-        """As one complex array."""
+        """The same numbers as one complex array."""
         return lax.complex(self.real, self.imag)
 
     def each(self, function: Callable[..., Array], *others: "Planar") -> "Planar":
@@ -65,7 +65,7 @@ class Planar:
         return Planar(self.real, -self.imag)
 
     def swapped(self) -> "Planar":
-        """With the first two axes exchanged."""
+        """The array with its first two axes exchanged."""
         return self.each(lambda x: x.swapaxes(0, 1))
 
     def where(self, condition: Array, otherwise: "Planar") -> "Planar":

@@ -32,7 +32,7 @@ class Precoding(NamedTuple):
     beams: Array
     """`[..., M, K]`. Their squared norms add up to the linear SNR, for a noise power of 1."""
     rates: Array
-    """`[..., K]`, in bit/s/Hz."""
+    """`[..., K]`, each user's rate in bit/s/Hz."""
 
 
 def sum_capacity(channels: Numbers, snr_db: Numbers) -> Array:

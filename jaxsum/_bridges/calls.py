@@ -68,7 +68,7 @@ def on_behalf_of(tensor: Tensor) -> Iterator[None]:
 
 @functools.cache
 def _start_jax() -> None:
-    """On its own, JAX would reserve 75% of a GPU that it shares with PyTorch."""
+    """Start JAX without letting it reserve 75% of a GPU, which it shares with PyTorch."""
     name = "XLA_PYTHON_CLIENT_PREALLOCATE"
     is_set = name in os.environ
     os.environ.setdefault(name, "false")

@@ -110,7 +110,7 @@ class Episodes:
         return np.array(_observation(self._state))
 
     def step(self, actions: Any) -> Slot:
-        """From `[cells, K + 1]`: the weights, and then α."""
+        """Serve one slot, for actions `[cells, K + 1]` that hold the weights and then α."""
         check_not_forked()
         actions = np.asarray(actions, np.float32)
         if self._state is None:

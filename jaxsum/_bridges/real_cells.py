@@ -19,10 +19,10 @@ class RealCells(NamedTuple):
     scenario: str
     panel: Panel
     keywords: tuple[tuple[str, Any], ...]
-    """Those of `moving_channels`."""
+    """The keywords to pass to `moving_channels`."""
 
     def draw(self, seed: int, cells: int, users: int) -> MovingChannels:
-        """So many cells, each with new users."""
+        """Draw so many cells, each with new users."""
         found: MovingChannels = _draw(jax.random.split(jax.random.key(seed), cells), self, users)
         return found
 

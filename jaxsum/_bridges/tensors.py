@@ -94,7 +94,7 @@ def _on_host(value: Any) -> Any:
 
 
 def _type_and_device(numeric: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
-    """As in PyTorch, a tensor without axes gives way to those that have some."""
+    """The results' type and device. As in PyTorch, a tensor without axes has less say."""
     tensors = [value for value in numeric.values() if isinstance(value, Tensor)]
     devices = {tensor.device for tensor in tensors if tensor.ndim or tensor.device.type != "cpu"}
     if len(devices) > 1:

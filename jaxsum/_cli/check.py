@@ -40,7 +40,7 @@ def idle_gpu_advice() -> str | None:
 
 
 def _first_nvidia_gpu() -> tuple[str, str, str] | None:
-    """Its name, driver and compute capability. Old drivers cannot tell the last."""
+    """The first GPU's name, driver and compute capability. Old drivers cannot tell the last."""
     for fields in ("name,driver_version,compute_cap", "name,driver_version"):
         command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
         try:

@@ -158,7 +158,7 @@ def _parameter(name: str, flag: Keyword) -> inspect.Parameter:
 
 
 def _whole_number(text: Any) -> int:
-    """Also as people write large ones: 1e6."""
+    """Parse a whole number, also as people write large ones: 1e6."""
     try:
         number = decimal.Decimal(text)
         if abs(number) < 10**30 and number == number.to_integral_value():

@@ -19,7 +19,7 @@ _TIDY_SECONDS = 2.5
 
 
 def printable(text: str) -> str:
-    """With control characters made visible, so that they cannot drive the terminal."""
+    """The text with its control characters made visible, so that they cannot drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

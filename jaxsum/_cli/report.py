@@ -141,7 +141,7 @@ def print_network(result: "NetworkResult") -> None:
 
 
 def _print_cells(result: "NetworkResult", carrier: str) -> None:
-    """Of one carrier: all, or of many the worst and the best that the figures count."""
+    """Print one carrier's cells: all of a few, or else the worst and the best that count."""
     rows, cells = result.summary.to_pylist(), result._counted_cells
     if cells < result.cells:
         rows = [row for row in rows if not row["is_outer"]]

@@ -64,7 +64,7 @@ def _averages(call: Call) -> bool:
 
 
 def _climbs_ladders(call: Call) -> bool:
-    """On a GPU, only true ladders are leaner, and a scan of thresholds would spill registers."""
+    """Whether ladders serve. On a GPU they need several rungs to pay, and a search would spill."""
     return _is_pooled_float32(call) and (
         on_cpu() or (not call.is_search and lattice_for(call.sizes.users, call.model).rungs > 1)
     )

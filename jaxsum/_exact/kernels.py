@@ -70,7 +70,7 @@ class Grid(NamedTuple):
     kernel: Callable[[Scenarios], Array]
     """`[S, A, B]`, from scenarios that have α as `[A, B or 1]` and the SNR as `[S, B or 1]`."""
     memory: Callable[[bool], MemoryEstimate]
-    """By whether all scenarios have the same thresholds and SNRs."""
+    """Its memory estimate, given whether all scenarios share their thresholds and SNRs."""
 
 
 class Kernels(abc.ABC):
@@ -124,7 +124,7 @@ class Kernels(abc.ABC):
         raise TypeError("only scenarios with levels of SINR have coverage")
 
     def grid(self, alphas: int, snrs: int) -> Grid | None:
-        """None where broadcasting is as fast. A group's integral serves all thresholds."""
+        """A kernel for a grid of α and SNR, or None where broadcasting is as fast."""
 
         def memory(shared: bool) -> MemoryEstimate:
             return MemoryEstimate(

@@ -37,7 +37,7 @@ def _table(groups: Iterable[dict[str, Any]]) -> pa.Table:
 
 
 def _once(function: Callable[..., Any], *arrays: Any, **model: str) -> Any:
-    """For a few hundred rates, compiling takes all the time, so ask for little effort there."""
+    """Run a function with little effort from the compiler, which takes nearly all the time here."""
     options = {"xla_backend_optimization_level": 0}
     compiled = jax.jit(functools.partial(function, **model), compiler_options=options)
     return jax.tree.map(np.asarray, compiled(*arrays))
@@ -128,7 +128,7 @@ def rate_against_snr() -> pa.Table:
 
 
 def strongest_and_weakest() -> pa.Table:
-    """Those two users' rates at α*, under ZF."""
+    """The rates of the strongest and the weakest user at α*, under ZF."""
 
     def group(scheme: str) -> dict[str, Any]:
         alpha = _optima(scheme, "zf")["by_snr"][0]

@@ -98,7 +98,7 @@ class Scenarios(NamedTuple):
     link_rates: Array | None = None
     """The link table's rate at each."""
     layer_gains: Array | None = None
-    """`[L]` or `[L, B]`."""
+    """The gains of each user's layers, `[L]` or `[L, B]`."""
 
     @property
     def users(self) -> int:

@@ -76,6 +76,6 @@ def as_scenarios(gains: Any, alpha: Any, snr_db: Any, model: Mapping[str, Any]) 
 
 
 def as_csi_error(csi_error: Any) -> Any:
-    """None for a plain 0, so that perfect knowledge keeps its own, faster program."""
+    """The error as an array, or None for a plain 0, which has a faster program of its own."""
     csi_error = as_numbers("csi_error", csi_error)
     return None if type(csi_error) is float and csi_error == 0 else csi_error

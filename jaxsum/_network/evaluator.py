@@ -64,20 +64,20 @@ class Heard(NamedTuple):
     """The links of U users: to all C cells, or to each user's K loudest."""
 
     gains: Array
-    """`[C, U]` or `[K, U]`."""
+    """Each link's gain: from all cells, `[C, U]`, or from the K that a user hears, `[K, U]`."""
     cell: Array
-    """`[C, 1]` or `[K, U]`."""
+    """Each link's cell, `[C, 1]` or `[K, U]`."""
     rest: Any = 0.0
     """`[U]`, the mean interference from all other cells, over the noise."""
 
     @classmethod
     def all_of(cls, gains: Array) -> "Heard":
-        """From the gains `[C, U]`."""
+        """The links from every cell to every user, given their gains `[C, U]`."""
         return cls(gains, jnp.arange(len(gains), dtype=jnp.int32)[:, None])
 
 
 def attach(heard: Heard, snr_db: Array, load: Array, user_antennas: int) -> Attachment:
-    """From the links, and each cell's transmit SNR and load, both `[C]`."""
+    """Give each user to its loudest cell. The transmit SNRs and the loads are both `[C]`."""
     floor, cells = 1 + heard.rest, len(load)
     over_floor = heard.gains / jnp.atleast_2d(floor)
     cell, gain, noise = loudest(over_floor, snr_db[heard.cell], load[heard.cell], user_antennas)

@@ -48,7 +48,7 @@ class InRange(NamedTuple):
 
 
 def cells_in_range(layout: Layout, users: int) -> InRange | None:
-    """None for a network that is no city."""
+    """The cells that each block of users can hear, or None for a network that is no city."""
     if not is_city(layout):
         return None
     from scipy.spatial import KDTree

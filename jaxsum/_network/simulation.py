@@ -41,12 +41,12 @@ class System(NamedTuple):
 
     radio: Radio
     model: Model
-    """Its antennas are the panel's ports."""
+    """The scheduler. Its antennas are the panel's ports."""
     layers: int
     dimensions: int
-    """Of the Gamma law on which `cus` compares layers."""
+    """The shape of the Gamma distribution on which `cus` compares layers."""
     draws: int
-    """Of one call. They also give each layer's distribution."""
+    """The draws of one call. They also give each layer's distribution."""
     most_users: int
     """The most users of a cell."""
 
@@ -58,11 +58,11 @@ class Cells(NamedTuple):
     weights: Any
     """`[U]`, for the scheme "weighted", and else all 1."""
     alpha: Any
-    """`[C]`."""
+    """`[C]`, each cell's threshold."""
     load: Any
-    """`[C]`."""
+    """`[C]`, the share of the draws in which each cell sends."""
     layer_gains: Any
-    """`[L]`."""
+    """`[L]`, the layers' mean gains, by which `cus` weighs them."""
     csi_error: Any
     link: Any
 
@@ -117,7 +117,7 @@ def _schedule(seed: Seed, known: Array, cells: Cells, system: System) -> Schedul
     )
 
     def by_cell(values: Array) -> Array:
-        """`[draws, C, most_users·L, ...]` from `[draws, U, L, ...]`."""
+        """Regroup `[draws, U, L, ...]` by cell, as `[draws, C, most_users·L, ...]`."""
         packed = cells.attachment.packed(values.swapaxes(0, 1), len(cells.alpha), system.most_users)
         packed = jnp.moveaxis(packed, 2, 0)
         return packed.reshape(*packed.shape[:2], -1, *packed.shape[4:])

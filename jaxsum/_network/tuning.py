@@ -31,23 +31,23 @@ class Capacity(NamedTuple):
     """What the arrays of a drop can hold."""
 
     cells: int
-    """That have any users."""
+    """The most cells that have any users."""
     users: int
-    """In one cell."""
+    """The most users in one cell."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """What is tuned."""
+    """The network that is tuned, and its objective."""
 
     draw: Callable[[Array, Settings], Heard]
     """One drop's links, from a key and the settings."""
     order: float
-    """Of the mean: 1 − fairness."""
+    """The order of the generalised mean: 1 − fairness."""
     model: dict[str, Any]
     """The keywords of `user_rates`."""
     load: Array
-    """`[C]`."""
+    """`[C]`, the share of its power that each cell sends."""
     user_antennas: int = 1
     drops_a_step: int = 8
 

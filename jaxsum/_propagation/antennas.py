@@ -32,7 +32,9 @@ class Panel:
     """
 
     rows: int = 8
+    """The elements in a column, in each polarisation."""
     columns: int = 8
+    """The columns of elements."""
     polarisations: int = 2
     """1 for vertical elements, or 2 for pairs slanted by ±45°."""
     ports: int = 32

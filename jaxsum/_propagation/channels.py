@@ -52,7 +52,7 @@ class AimedLinks(NamedTuple):
         return ray_gain(self.links, self.azimuth_deg, self.tilt_deg, *radio)
 
     def of_cells(self, cell: Array) -> "AimedLinks":
-        """From `[C, U]`, each user's link to its `cell`, `[U]`."""
+        """Each user's link to its `cell`, `[U]`, out of all links `[C, U]`."""
         own: AimedLinks = jax.tree.map(lambda x: x[cell, jnp.arange(len(cell))], self)
         return own
 
@@ -160,7 +160,7 @@ def _axis(name: str, values: Any) -> Any:
 
 
 def checked_speeds(speed_kmh: Any, users: Users) -> Any:
-    """A caller's `speed_kmh`."""
+    """A caller's `speed_kmh`, checked."""
     speed = as_numbers("speed_kmh", speed_kmh)
     if np.shape(speed) not in ((), users.height_m.shape):
         raise ValueError(f"speed_kmh {np.shape(speed)} must be one value, or one for each user")

@@ -39,7 +39,7 @@ class Angles(NamedTuple):
 
     centre: Array
     spread: Array
-    """That of the cluster's rays. 0 for the direct ray."""
+    """The spread of the cluster's rays. 0 for the direct ray."""
 
 
 class Clusters:
@@ -174,15 +174,15 @@ class Clusters:
         return jnp.rad2deg(arctangent((links.base_m - links.user_m) / links.distance_m))
 
     def azimuth_of_departure(self) -> Angles:
-        """Anticlockwise from east."""
+        """The clusters' azimuths at the base station, anticlockwise from east."""
         return self._azimuths("ASD", self.links.bearing_deg)
 
     def azimuth_of_arrival(self) -> Angles:
-        """Anticlockwise from east."""
+        """The clusters' azimuths at the user, anticlockwise from east."""
         return self._azimuths("ASA", self.links.bearing_deg + 180)
 
     def zenith_of_departure(self) -> Angles:
-        """Below the horizon."""
+        """The clusters' angles below the horizon, at the base station."""
         mean, _, offset = self._departure
         return self._zeniths("ZSD", stored(self._line_below_deg + offset), 3 / 8 * exp10(mean))
 

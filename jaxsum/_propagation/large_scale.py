@@ -28,9 +28,9 @@ class Links(NamedTuple):
     """What lies between cells and users, before any antenna. The arrays broadcast."""
 
     distance_m: Array
-    """Along the ground."""
+    """The distance along the ground."""
     bearing_deg: Array
-    """From the cell to the user, anticlockwise from east."""
+    """The direction from the cell to the user, anticlockwise from east."""
     base_m: Array
     user_m: Array
     indoor: Array
@@ -41,9 +41,9 @@ class Links(NamedTuple):
     loss_db: Array
     """The path loss, the walls and the shadowing together."""
     seed: Seed
-    """Of the link's rays, which the cells of one site share."""
+    """The seed of the link's rays, which the cells of one site share."""
     user_seed: Seed
-    """Of the way that the handset faces and moves."""
+    """The seed of the way that the handset faces and moves."""
 
 
 def check_drop(layout: Layout, users: Users) -> None:

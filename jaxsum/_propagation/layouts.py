@@ -43,7 +43,7 @@ class Scenario(NamedTuple):
 
     @property
     def snr_db(self) -> float:
-        """That power over a handset's noise in the usual band."""
+        """The usual power over a handset's noise in the usual band."""
         return self.power_dbm - thermal_noise_dbm(1e6 * USUAL_BANDWIDTH_MHZ)
 
 
@@ -67,7 +67,7 @@ class Layout:
     sites_m: Any
     """`[S, 2]`, each site's x (east) and y (north)."""
     height_m: Any
-    """`[C]`."""
+    """`[C]`, each cell's height above the ground."""
     azimuth_deg: Any
     """`[C]`, each cell's boresight, anticlockwise from the x axis."""
     tilt_deg: Any
@@ -77,6 +77,7 @@ class Layout:
     site: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     """The site of each cell."""
     scenario: str = dataclasses.field(metadata={"static": True})
+    """The kind of area: "uma", "umi" or "rma"."""
     spacing_m: float = dataclasses.field(metadata={"static": True})
     """Users are dropped in the hexagon around each site that this spacing would give it."""
     regions: Any = None
@@ -93,9 +94,9 @@ class Users(NamedTuple):
     """One drop of U users around S sites, with every random draw that their gains depend on."""
 
     place_m: Array
-    """`[U, 2]`."""
+    """`[U, 2]`, each user's x (east) and y (north)."""
     height_m: Array
-    """`[U]`."""
+    """`[U]`, each user's height above the ground."""
     indoor: Array
     """`[U]`, boolean. In RMa, the others are in cars."""
     high_loss: Array
@@ -105,7 +106,7 @@ class Users(NamedTuple):
     penetration: Array
     """`[U]`, standard normal: the deviation of the loss through a wall or into a car."""
     shadowing: Array
-    """`[S, U]`, standard normal."""
+    """`[S, U]`, each link's shadowing, as a standard normal number."""
     sight: Array
     """`[S, U]`, uniform. A link has line of sight if this is below its probability."""
     clutter: Array
@@ -295,7 +296,7 @@ def _uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def _least_squared_distance(sites: Array, east: Array, north: Array) -> Array:
-    """From each place to the nearest of the sites, `[S, 2]`."""
+    """The squared distance from each place to the nearest of the sites, `[S, 2]`."""
 
     def to_site(site: Array) -> Array:
         return (site[0] - east) ** 2 + (site[1] - north) ** 2

@@ -160,7 +160,7 @@ def zenith_of_departure(
 
 
 def log10(x: Array) -> Array:
-    """For positive numbers. XLA's own is not vectorised on a CPU."""
+    """The logarithm of positive numbers. XLA's own is not vectorised on a CPU."""
     return logarithm(x) * (1 / math.log(10))
 
 

@@ -15,18 +15,18 @@ class Antennas(NamedTuple):
     """Each cell's kind of antenna, and the tables of P patterns."""
 
     is_omni: Any
-    """By cell."""
+    """Whether each cell is omnidirectional."""
     pattern: Any
-    """By cell: its place in the tables, or −1 for a column of 3GPP's elements."""
+    """Each cell's place in the tables of patterns, or −1 for a column of 3GPP's elements."""
     gain_dbi: Any
-    """`[P]`."""
+    """`[P]`, each pattern's peak gain."""
     horizontal_db: Any
     """`[P, 360]`, the loss at each degree clockwise from the boresight."""
     vertical_db: Any
     """`[P, 360]`, the loss at each degree below the beam's peak."""
 
     def of_cells(self, cells: Any) -> "Antennas":
-        """With the arrays by cell taken at this index."""
+        """The antennas of the cells at this index."""
         is_omni, pattern = (jnp.asarray(x)[cells] for x in self[:2])
         return self._replace(is_omni=is_omni, pattern=pattern)
 

@@ -23,7 +23,7 @@ class Regions(NamedTuple):
     """P regions, in their order along the curve."""
 
     centre_m: Any
-    """`[P, 2]`."""
+    """`[P, 2]`, each region's site or place."""
     share_before: Any
     """`[P]`, of all users, that of the earlier regions."""
     turns: Any
@@ -37,7 +37,7 @@ class Regions(NamedTuple):
     def of(
         cls, centre_m: np.ndarray, reach_m: np.ndarray, weights: np.ndarray, range_m: float
     ) -> "Regions":
-        """From each region's `reach_m` in evenly spaced directions, and its weight of users."""
+        """Regions with this `reach_m` in evenly spaced directions, and these weights of users."""
         order = hilbert_order(centre_m)
         order = order[weights[order] > 0]
         reach_m, before = reach_m[order], np.cumsum(weights[order]) - weights[order]

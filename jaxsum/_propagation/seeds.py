@@ -17,13 +17,13 @@ class Seed(NamedTuple):
 
     @classmethod
     def of(cls, first: Array, second: Array) -> "Seed":
-        """From two of a drop's own draws, which are the same in either precision."""
+        """A seed from two of a drop's own draws, which are the same in either precision."""
         draws = (lax.stop_gradient(x).astype(jnp.float32) for x in (first, second))
         return cls(*(lax.bitcast_convert_type(x, jnp.uint32) for x in draws))
 
     @classmethod
     def of_key(cls, key: Array) -> "Seed":
-        """From a JAX key."""
+        """A seed from a JAX key."""
         return cls(*random.bits(key, (2,)))
 
     def split(self, first: Any, second: Any) -> "Seed":

@@ -21,7 +21,7 @@ Batches = Callable[[Sequence[int], int], Iterator[list[pa.Array]]]
 
 
 class ArrowTable(Table):
-    """Its first `indices` columns are pandas' index, which holds labels, as in its CSV."""
+    """A table in Arrow's columns. The first `indices` are pandas' index, and hold labels."""
 
     def __init__(
         self, source: str, names: list[str], indices: int, batches: Batches, options: ReadOptions

@@ -37,11 +37,11 @@ class Input(NamedTuple):
         return not self.path.exists() or _stamp(self.path) != self.stamp
 
     def open(self, mode: str, **options: Any) -> Any:
-        """Its content, unpacked as it is read."""
+        """The input's content, unpacked as it is read."""
         return (self.unpack or open)(self.path, mode, **options)
 
     def seekable(self) -> Path:
-        """Its content as a file, for the formats that are not read from start to end."""
+        """The input's content as a file, for the formats that are not read from start to end."""
         if self.unpack is None:
             return self.path
         copy = self.scratch() / "unpacked"

@@ -25,7 +25,7 @@ _SUFFIXES = (".msi", ".pln", ".ant", ".txt", ".prn")
 
 
 class Pattern(NamedTuple):
-    """One antenna."""
+    """One antenna's pattern, as its file gives it."""
 
     gain_dbi: float
     horizontal_db: np.ndarray

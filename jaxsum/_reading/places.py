@@ -45,7 +45,7 @@ class Places(NamedTuple):
     """All that the input holds: the rows of a table, or the pixels of a map."""
 
     gains: np.ndarray
-    """`[places, cells]`."""
+    """`[places, cells]`, the linear gain from each cell to each place."""
     labels: pa.Array | None = None
     cell_names: tuple[str, ...] | None = None
     map_shape: tuple[int, ...] | None = None

@@ -12,7 +12,7 @@ _OTHER_MAPS = "y,x,cells or cells,users,drops"
 
 
 def check_matrix(source: str, shape: tuple[int, ...]) -> None:
-    """For `[users, cells]`."""
+    """Question a matrix whose shape is unusual for `[users, cells]`."""
     users, cells = shape
     if cells > MAX_USERS:
         raise _ask(source, shape, "cells,users")
@@ -24,7 +24,7 @@ def check_matrix(source: str, shape: tuple[int, ...]) -> None:
 
 
 def check_map_shape(source: str, shape: tuple[int, ...]) -> None:
-    """For `[cells, y, x]`, before it is read: no map is a thin strip, or has a cell a pixel."""
+    """Check the shape of `[cells, y, x]`: no map is a thin strip, or has a cell a pixel."""
     if len(shape) > 3:
         raise _ask(source, shape, "drops,cells,users, leaving out those of size 1")
     if len(shape) == 3 and _is_unusual(shape):
@@ -34,7 +34,7 @@ def check_map_shape(source: str, shape: tuple[int, ...]) -> None:
 
 
 def check_map(source: str, gains: np.ndarray) -> None:
-    """For `[cells, y, x]`, once it is read: neighbouring pixels are more alike than cells are."""
+    """Check the values of `[cells, y, x]`: neighbouring pixels are more alike than cells are."""
     if not _is_unusual(gains.shape):
         return
     logs = np.ma.log(gains)

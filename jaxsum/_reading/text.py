@@ -115,7 +115,7 @@ class TextTable(CellTable):
             raise self.fault(str(error)) from None
 
     def _parse_clean(self, text: str, lines: range, selection: Selection) -> Block | None:
-        """None unless every line is a full row of plain numbers."""
+        """Parse a block at once. None unless every line is a full row of plain numbers."""
         if any(mark in text for mark in "#%/") and any(
             mark in "\n" + text for mark in ("\n#", "\n%", "\n//")
         ):

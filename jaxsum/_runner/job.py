@@ -22,7 +22,7 @@ class Chunk:
 
     start: int
     gains: np.ndarray
-    """`[scenarios, users]`."""
+    """`[scenarios, users]`, the linear gains."""
     labels: pa.Array | None = None
     """One for each scenario."""
     padding: int = 0
@@ -66,7 +66,7 @@ class Source(abc.ABC):
     is_random = False
     is_frame = False
     measure: str | None = None
-    """Where its names say so: "rsrp", the power of one subcarrier, or "rssi", that of the band."""
+    """What the input's names say that it measures: "rsrp", or "rssi" for the whole band."""
     notes: tuple[str, ...] = ()
     record: Mapping[str, Any] = types.MappingProxyType({})
     """What a folder keeps for a resume, besides what must match."""
@@ -137,9 +137,9 @@ class Task:
 
     job: Job
     size: int
-    """Scenarios a chunk."""
+    """The scenarios in a chunk."""
     scenarios: int
-    """In the whole job."""
+    """The scenarios in the whole job."""
     folder: Folder | None
     wants_rows: bool
     """Whether the command needs the rows themselves."""

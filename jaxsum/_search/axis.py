@@ -36,7 +36,7 @@ class Axis(NamedTuple):
 
 
 def make_axis(users: int, model: Model, single: bool) -> Axis:
-    """`single` is for float32."""
+    """The axis for a model and a number of users. `single` says that it is for float32."""
     return (_of_groups if model.serves_groups else _of_pairs)(users, model, single)
 
 

@@ -194,7 +194,7 @@ def _best_peak(problem: _Problem) -> _Candidate:
 
 
 def _confirm(problem: _Problem, peak: _Candidate) -> FairPolicy:
-    """At full accuracy, the best of `peak`, the same at the nearer end of α, `mus` and `cus`."""
+    """The best of `peak`, its weights at the nearer end of α, `mus` and `cus`, at full accuracy."""
 
     def try_next(kept: tuple[_Candidate, Array], change: tuple[Array, ...]) -> tuple[Any, None]:
         (best, _), (to_end, to_exponent, exponent) = kept, change

@@ -30,7 +30,7 @@ class Optimum(NamedTuple):
     alpha: Array
     """The α in [0, 1] with the highest sum rate. 0 where α makes no difference."""
     rate: Array
-    """That sum rate, in bit/s/Hz."""
+    """The sum rate at that α, in bit/s/Hz."""
 
 
 def best_in_chunk(scenarios: Scenarios, kernels: Kernels, axis: Axis, method: str) -> Optimum:
@@ -60,7 +60,7 @@ def optimum(scenarios: Scenarios, model: Model, method: str) -> Optimum:
 def _with_tangent(
     scenarios: Scenarios, change: Scenarios, model: Model, method: str
 ) -> tuple[Optimum, Optimum]:
-    """At a peak the slope in α stays 0, which fixes how α moves. At an end α does not move."""
+    """The optimum and its change. At an end of its range, α does not move."""
     best = optimum(scenarios, model, method)
     wanted = ("alpha", *programs.moving(change))
 

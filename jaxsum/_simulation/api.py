@@ -203,7 +203,7 @@ def rayleigh_channels(
     Args:
         key: One JAX random key.
         gains: `[..., K]`, each user's mean power gain an antenna.
-        antennas: M.
+        antennas: The base station's antennas M.
         draws: If given, the result gains a leading axis of this length.
 
     Returns:

@@ -31,7 +31,7 @@ class UserLinks(NamedTuple):
 
 
 def as_links(channels: Array, snr_db: Array) -> tuple[UserLinks, Array]:
-    """From `[K, M, D]` and `[D]`. Also their norms, `[K, D]`, which are 0 for an absent user."""
+    """The links of channels `[K, M, D]`, and their norms `[K, D]`, which are 0 if absent."""
     # Each row is scaled before it is squared, so that no magnitude is too small.
     peak = lax.stop_gradient(jnp.maximum(abs(channels.real), abs(channels.imag)).max(1))
     present = peak >= jnp.finfo(peak.dtype).tiny

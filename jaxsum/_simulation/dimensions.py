@@ -118,7 +118,7 @@ def _check_measured(dimensions: Array, channels: Array) -> None:
 
 @jax.jit
 def _dimensions(channels: Array) -> Array:
-    """From layers `[..., draws, K, L, M]`."""
+    """The dimensions D of layers `[..., draws, K, L, M]`."""
     dtype, antennas = working_dtype(channels.real), channels.shape[-1]
     users = channels.shape[-3] * channels.shape[-2]
     held = 8 * users * antennas + 4 * min(users, antennas) ** 2

@@ -23,7 +23,7 @@ class Propagation(NamedTuple):
     """What the simulator knows, and the exact model does not."""
 
     fading: Fading | None = None
-    """None for independent Rayleigh fading."""
+    """What draws the channels. None for independent Rayleigh fading."""
     receiver: str = "bound"
 
 

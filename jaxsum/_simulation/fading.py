@@ -101,7 +101,7 @@ def _by_user(argument: str, values: tuple[float, ...], users: int) -> Array:
 
 
 def _directions(key: Array, angles_deg: tuple[float, ...] | None, shape: tuple[int, ...]) -> Array:
-    """`[draws or 1, K or 1, 1]`, in radians."""
+    """The users' angles in radians, `[draws or 1, K or 1, 1]`."""
     if angles_deg is None:
         return jax.random.uniform(key, (*shape[:2], 1), float, -_SECTOR, _SECTOR)
     return jnp.deg2rad(_by_user("angles_deg", angles_deg, shape[1]))

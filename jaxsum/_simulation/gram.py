@@ -112,7 +112,10 @@ def _take(values: Array, users: Array, axis: int = -1) -> Array:
 
 
 def _gram_rows(direction: Planar, wanted: int) -> Callable[[Array], Planar]:
-    """From users `[D, A, 1]` to their rows. The whole matrix pays only if many are `wanted`."""
+    """A function from users `[D, A, 1]` to their rows of the Gram matrix.
+
+    Forming all of that matrix pays only if many are `wanted`.
+    """
     antennas, users = direction.shape[1:]
 
     def products(own: Planar) -> Planar:
@@ -135,7 +138,7 @@ class _Scan(NamedTuple):
     score: Array
     """Negative for all but the candidates."""
     power: Array
-    """That of each column of the factor."""
+    """The power in each column of the Cholesky factor."""
     is_served: Array
 
 

@@ -44,7 +44,7 @@ class State(NamedTuple):
     gains: Array
     snr_db: Array
     correlation: Any
-    """That of a channel in two successive slots. For users with layers, their `LayeredFading`."""
+    """A channel's correlation from one slot to the next, or for layers, their `LayeredFading`."""
     memory: Array
     csi_error: Array | None
     link: LinkTable | None

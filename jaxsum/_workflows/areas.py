@@ -48,14 +48,14 @@ class Area:
     """By cell: those of `Sites`, its own coordinates, `is_outer`, and its `index` in the sheet."""
     frame: Frame = dataclasses.field(default_factory=Frame)
     placement: str | None = None
-    """None for a grid, and for a folder of version 0.2, whose rows name no cells or places."""
+    """How users are placed. None for a grid, and for a folder of version 0.2."""
     users: int | None = None
     """How many stand at places that a file lists."""
     notes: tuple[str, ...] = ()
 
     @property
     def carrier_mhz(self) -> float | None:
-        """If the sheet gives one."""
+        """The cells' carrier, if the sheet gives one."""
         return float(self.columns["carrier_mhz"][0]) if "carrier_mhz" in self.columns else None
 
     @property
@@ -204,7 +204,7 @@ def _patterns(
 
 
 def _placement(given: Any, frame: Frame) -> tuple[str, Any, tuple[str, ...]]:
-    """Its name, any places in metres with their weights, and notes."""
+    """The placement's name, any places in metres with their weights, and notes."""
     name = "sites" if given is None else given
     if isinstance(name, str) and name in PLACEMENTS:
         return name, None, (_PLACEMENT_NOTES[name],)

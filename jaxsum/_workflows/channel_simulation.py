@@ -26,9 +26,9 @@ class Simulated(NamedTuple):
     """One drop's mean rates under one setting."""
 
     user_rates: np.ndarray
-    """`[U]`."""
+    """`[U]`, each user's mean rate."""
     cell_rates: np.ndarray
-    """`[C]`."""
+    """`[C]`, each cell's mean sum rate."""
     cell_stderr: np.ndarray
     """`[C]`, over the draws."""
 

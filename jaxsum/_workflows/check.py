@@ -26,7 +26,7 @@ _WIDEST_SPREAD_DB = 140
 
 
 def over_the_range(count: int, users: int) -> Cells:
-    """From all over the promised range, its corners included. Some users are absent."""
+    """Cells from all over the promised range, its corners included. Some users are absent."""
     random = np.random.default_rng(0)
     spread = _WIDEST_SPREAD_DB * random.choice([0, 0.1, 0.3, 0.6, 1], (count, 1))
     below = random.uniform(size=(count, users))
@@ -58,7 +58,7 @@ class Case(NamedTuple):
     work: int = 1
     """The work of one scenario, in ordinary sum rates. It sizes the batch."""
     promise: tuple[float, float] = (1e-5, 1e-9)
-    """In float32 and in float64."""
+    """The largest error that is promised, in float32 and in float64."""
 
 
 class Finding(NamedTuple):

@@ -45,7 +45,7 @@ def as_key(words: Any) -> Array:
 
 
 def in_precision(values: Any, precision: Any) -> np.ndarray:
-    """As NumPy's array. Whole numbers and booleans stay so."""
+    """A NumPy array in this precision. Whole numbers and booleans stay as they are."""
     return np.asarray(values, precision if np.asarray(values).dtype.kind == "f" else None)
 
 
@@ -55,18 +55,18 @@ class Setup(NamedTuple):
     users: int
     carrier_ghz: float
     rows: int
-    """Of each antenna's column, where there is no panel."""
+    """The elements of each antenna's column, where there is no panel."""
     panel: Panel | None
     user_antennas: int
     walls: str
 
     def radio(self, layout: Layout) -> Radio:
-        """For the channels of a setup that has a panel."""
+        """What the channels depend on, for a setup that has a panel."""
         assert self.panel is not None
         return Radio(layout.scenario, self.carrier_ghz, self.panel, self.user_antennas)
 
     def gains(self, layout: Layout, users: Users) -> Array:
-        """`[C, U]`."""
+        """The gain of each link of a drop, `[C, U]`."""
         column = self.panel or self.rows
         return mean_gains(layout, users, self.carrier_ghz, self.walls, column, self.user_antennas)
 
@@ -157,7 +157,7 @@ class Deployment:
         return found._replace(gain=found.gain * 10 ** (-self.backoff_db / 10)[found.cell])
 
     def places(self, devices: Devices, drops: Any) -> np.ndarray:
-        """`[drops, U, 2]`, in metres."""
+        """Where the users of these drops stand, `[drops, U, 2]`, in metres."""
         tile = min(self.setup.block(self.layout), 256)
         return np.asarray(
             self.run(devices._replace(is_small_job=False), _places, (), (), np.array(drops), tile)

@@ -41,7 +41,7 @@ def _is_path(value: Any) -> bool:
 
 
 def _is_same_file(out: Any, given: Any) -> bool:
-    """By the file itself, so that no link, letter case or redirection hides it."""
+    """Whether two names are one file, whatever link, letter case or redirection lies between."""
     with contextlib.suppress(OSError, ValueError):
         status = os.fstat(sys.stdin.fileno()) if os.fspath(given) == "-" else os.stat(given)
         return Path(out).resolve().is_file() and os.path.samestat(

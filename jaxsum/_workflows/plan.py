@@ -22,7 +22,7 @@ class Setting(NamedTuple):
     csi_error_db: float | None
     snr_db: float
     alpha: float | None
-    """None for each scenario's best."""
+    """The threshold, or None for each scenario's best."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Plan:
     """Each handset's antennas, if they are more than one."""
     overhead: float | None = None
     exact_only_for_pairs: bool = False
-    """For a folder whose other parts have no exact rate where one user is served."""
+    """Whether to give exact rates for pairs alone, as the other parts of an older folder do."""
 
     @property
     def sizes(self) -> list[tuple[int, int, int]]:

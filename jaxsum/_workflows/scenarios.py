@@ -76,7 +76,7 @@ class Networks(_Undrawn):
     def attached(
         self, devices: Devices, snr_db: Sequence[float], load: Any, user_antennas: int
     ) -> Attachment:
-        """`[drops, SNRs, U]`."""
+        """Each user's cell and its gain there, `[drops, SNRs, U]`."""
         assert user_antennas == self.deployment.setup.user_antennas
         return self.deployment.attached(devices, self.drops, snr_db, load)
 
@@ -94,7 +94,7 @@ class ScenarioDrops(Source):
     is_random = True
 
     def __init__(self, keywords: Mapping[str, Any], area: Area | None = None) -> None:
-        """Without an `area`, single cells."""
+        """The drops of a network in this `area`, or without one, of single cells."""
 
         def given(name: str, usual: Any) -> Any:
             return usual if keywords.get(name) is None else keywords[name]
@@ -196,7 +196,7 @@ class ScenarioDrops(Source):
             )
 
     def first_drops(self, snr_db: Sequence[float], load: Any) -> Attachment:
-        """Those by which the size of a cell is judged, whatever `--drops` says."""
+        """The drops by which the size of a cell is judged, whatever `--drops` says."""
         drops = range(min(16, -(-1024 // self.cells)))
         return self.deployment.attached(Devices.in_use(), drops, snr_db, load)
 
@@ -266,7 +266,7 @@ def _powers(area: Area, keywords: Mapping[str, Any]) -> tuple[float | None, np.n
 
 
 def _check_links(layout: Layout, users: int) -> None:
-    """Only a city of `--sites` counts its links in blocks."""
+    """Refuse too many links. Only a city of `--sites` counts them in blocks."""
     cells = len(layout.site)
     if not is_city(layout) and users * cells > MOST_SCENARIO_VALUES:
         raise ValueError(

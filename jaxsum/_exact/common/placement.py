@@ -102,7 +102,7 @@ def in_anchors(
 
 
 def values_by_user(users: int) -> int:
-    """On a CPU, for each node of the integral by user, with its derivatives.
+    """The values that a CPU holds for each node of the integral by user, with its derivatives.
 
     It stops growing at many users: there, wide steps of the scan over them matter more than cache.
     """

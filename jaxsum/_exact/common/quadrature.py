@@ -32,9 +32,9 @@ class Node(NamedTuple):
     """One node of a rule."""
 
     level: Array
-    """In anchors."""
+    """The node's x, over the anchor."""
     log_weight: Array
-    """For an integral over log x. Zero for a scenario that has passed its last node."""
+    """Its weight in an integral over log x. Zero for a scenario that has passed its last node."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -210,7 +210,7 @@ def integrate(term: Callable[[Node, Any], T], inputs: Any, quadrature: Quadratur
 
 
 def in_blocks(table: np.ndarray, size: int) -> np.ndarray:
-    """A `node_table` as `[blocks, size, 3]`."""
+    """The rows of a `node_table` in blocks, `[blocks, size, 3]`."""
     blocks = -(-len(table) // size)
     return table.take(np.arange(blocks * size).reshape(blocks, size), 0, mode="clip")
 

@@ -36,12 +36,12 @@ class Alignment(NamedTuple):
     """The range of y and, past two antennas, its distribution at the Gauss nodes."""
 
     bound: Array
-    """a."""
+    """a = α², the largest alignment that passes."""
     slack: Array
     """1 − a, formed without cancellation."""
     at_nodes: Profile | None = None
     normaliser: Array | None = None
-    """a / p."""
+    """a / p, which makes the density of the alignments that pass integrate to 1."""
 
     def for_each_user(self) -> "Alignment":
         """The same, with an axis to broadcast against users, after that of the Gauss nodes."""
@@ -135,9 +135,9 @@ class Parts(NamedTuple):
     """A rate, or a term of its integral, split by how the user is served."""
 
     single: Array
-    """R_S."""
+    """R_S, the part of a user who is served alone."""
     first: Array
-    """R_M1."""
+    """R_M1, the part of the first user of a pair."""
     second: Array
     """R_M2·(1 − λ) / p."""
 
@@ -149,7 +149,7 @@ class Threshold(NamedTuple):
     passing: Array
     """p, the chance that one user passes the test."""
     failing: Array
-    """1 − p."""
+    """1 − p, the chance that one candidate fails the test."""
     alone: Array
     """λ, the chance that nobody does."""
     tested: Array

@@ -54,7 +54,7 @@ class GroupCoverage:
         self._inversion = Inversion.of(self._band, levels, log_snr, origin)
 
     def by_user(self) -> Array:
-        """`[K, T, B]`."""
+        """Each user's coverage at each level, `[K, T, B]`."""
         return jnp.moveaxis(as_chance(self._inversion.invert(self._phi)), 0, -1)
 
     def shares(self) -> Array:

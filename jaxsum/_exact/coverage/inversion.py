@@ -37,7 +37,7 @@ class Inversion(NamedTuple):
 
     @classmethod
     def of(cls, band: Band, levels: Array, log_snr: Array, origin: Array) -> "Inversion":
-        """From the logarithms of the `levels`, `[B, T]`, and of the mean SNRs, `[B, K]`.
+        """The series for the logarithms of the `levels`, `[B, T]`, and of the mean SNRs, `[B, K]`.
 
         A user's φ may be that of log SINR − `origin`, `[B, K]`. For X itself, that is `log_snr`.
         """

@@ -29,10 +29,10 @@ T = TypeVar("T")
 
 
 class Range(NamedTuple):
-    """Of the root b of β, and of y. Where β ≤ 0, a user is not covered, and has no node."""
+    """The ranges of β's root b and of y. Where β ≤ 0, a user is not covered, and has no node."""
 
     fall: Array
-    """From b = 1 to the least."""
+    """How far b falls, from 1 to its least value."""
     stretch: Array
     """At the place σ in [0, 1], y is σ times this times (1 − β) / (1 − b)."""
     density: Array

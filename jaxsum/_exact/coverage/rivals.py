@@ -73,7 +73,7 @@ class Windows(NamedTuple):
 
 
 def lay_windows(scales: Scales, present: Array, rule: Rule, antennas: int) -> tuple[Windows, Array]:
-    """From the weights in anchors and who is there, `[K, B]`. Also the first fadings, `[B, K]`."""
+    """The users' windows and their first fadings, `[B, K]`, from their weights, `[K, B]`."""
     scales, present = Scales(*(stored(x.T)[..., None] for x in scales)), present.T[..., None]
     dtype, nodes = scales.log.dtype, np.arange(window_length(rule))[None, None]
     place = jnp.log(rule.lowest_fading / lax.stop_gradient(scales.inverse)) / rule.step

@@ -26,7 +26,7 @@ class Test(NamedTuple):
     passing: Array
     """p_n, equation (6) of docs/model.md."""
     failing: Array
-    """1 − p_n."""
+    """1 − p_n, the chance that a candidate fails while n are served."""
 
 
 def make_test(bound: Array, slack: Array, antennas: int, max_users: int) -> Test:
@@ -115,7 +115,10 @@ class Mixture(NamedTuple):
 def make_mixture(
     alpha: Array, present: Array, ranks: int, series: np.ndarray, warp: Warp, model: Model
 ) -> Mixture:
-    """For thresholds `[B]` in cells of `present` users, from a `series`, `[positions, J, D]`."""
+    """The weights of each rank, for thresholds `[B]` in cells of `present` users.
+
+    The `series` is `[positions, J, D]`.
+    """
     bound, slack = alpha * alpha, (1 - alpha) * (1 + alpha)
     test = make_test(bound, slack, model.antennas, model.max_users)
     chances = position_chances(test, present, ranks)

@@ -73,7 +73,10 @@ def _later_user_moments(v: np.ndarray, s: np.ndarray, max_users: int) -> dict[in
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Warp:
-    """From α to [−1, 1], in the logarithm of the depth −log(1 − α²)."""
+    """The map from α to the series' variable in [−1, 1].
+
+    It is linear in the logarithm of the depth −log(1 − α²).
+    """
 
     least_slack: float
     """Added to 1 − α², which keeps the depth and its derivatives finite at α = 1."""
@@ -99,7 +102,7 @@ class RateTable:
     """The levels b_j and their weights, for one number of antennas and of users served."""
 
     levels: np.ndarray
-    """`[J]`, the b_j."""
+    """`[J]`, the levels b_j of β / n."""
     series: np.ndarray
     """`[positions, J, D]`, the Chebyshev coefficients of the c_j."""
     warp: Warp

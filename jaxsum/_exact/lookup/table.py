@@ -71,7 +71,7 @@ def _by_chance(z: Array, layer_gains: Array, users: int, _antennas: int) -> Arra
 def _share_by_rank(
     bound: Array, slack: Array, ranks: int, basis: Basis, model: Model
 ) -> Callable[[Array], Array]:
-    """From the number of layers present, to the basis's numbers for β / n, `[A, ranks, J]`."""
+    """A function from the number of layers present to the numbers for β / n, `[A, ranks, J]`."""
     test = make_test(bound, slack, model.antennas, model.max_users)
     joining = joining_chances(test, ranks)
     final = final_chances(test, jnp.ones((ranks, 1, 1), bool))

@@ -26,7 +26,7 @@ def piece_ends(users: int, model: Model) -> np.ndarray:
     antennas, last = model.antennas, model.max_users - 1
 
     def chance_to_fail(a: float) -> float:
-        """That of the strictest test, the last: fewer than `last` hits in M − 1 trials."""
+        """The chance to fail the strictest test: fewer than `last` hits in M − 1 trials."""
         return sum(
             math.comb(antennas - 1, hits) * a**hits * (1 - a) ** (antennas - 1 - hits)
             for hits in range(last)

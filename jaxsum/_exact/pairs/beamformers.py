@@ -18,9 +18,9 @@ class Pairing(NamedTuple):
     """What a beamformer supplies. The first two take S, the alignment and M."""
 
     rate: Callable[[Array, Alignment, int], Array]
-    """u(S)."""
+    """u(S), a paired user's mean rate."""
     slope: Callable[[Array, Alignment, int], Array]
-    """u′(S)."""
+    """u′(S), that rate's slope in S."""
     leak: Callable[[Array], Array]
     """For levels θ, `[T, B]`: the SINR exceeds θ if S·(1 − leak·y) does. `[T or 1, B]`."""
 

@@ -73,13 +73,13 @@ class _Axes(NamedTuple):
 
     gains: Array
     alpha: Array
-    """`[B or 1, A]`."""
+    """`[B or 1, A]`, the thresholds."""
     top_db: Array
     """`[B or 1, 1]`, the highest SNR."""
     below_top: Array
     """`[B or 1, S]`, each SNR as a share of that."""
     valid: Array
-    """`[B, S, A]`."""
+    """`[B, S, A]`, whether each point's arguments make sense."""
 
 
 def _grid_axes(chunk: Scenarios) -> _Axes:

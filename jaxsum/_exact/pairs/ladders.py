@@ -70,7 +70,7 @@ class Lattice:
         return rung * self.per_octave >= len(self.beyond)
 
     def weights(self, ladder: Array, rung: int) -> tuple[Array, Array]:
-        """In steps: a node's own, and that which the closed form gives it for tails of 1."""
+        """A node's weight in steps, and the weight with which the closed form has counted it."""
         weight, counted = jnp.ones_like(ladder), jnp.zeros_like(ladder)
         for node, more in enumerate(self.beyond):
             above, place = divmod(node, self.per_octave)

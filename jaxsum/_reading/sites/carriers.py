@@ -41,7 +41,7 @@ _CELLULAR_MHZ = (
 
 
 def from_nr_arfcn(channel: float) -> float | None:
-    """By 3GPP TS 38.104, section 5.4.2.1."""
+    """The frequency of an NR-ARFCN, by 3GPP TS 38.104, section 5.4.2.1."""
     if channel % 1 or not _LOWEST_NR_ARFCN <= channel <= 3_279_165:
         return None
     if channel < 600_000:

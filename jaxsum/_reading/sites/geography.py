@@ -25,7 +25,10 @@ class Frame(NamedTuple):
 
     @classmethod
     def around(cls, places: np.ndarray, in_degrees: bool) -> "Frame":
-        """For `[N, 2]`. Over a city, the plane that touches the Earth at its middle will do."""
+        """The flat frame for places `[N, 2]`.
+
+        For a city, the plane that touches its middle will do.
+        """
         if not in_degrees:
             return cls()
         longitude, latitude = np.unwrap(places[:, 0], period=360).mean(), places[:, 1].mean()

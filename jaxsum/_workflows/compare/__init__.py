@@ -64,6 +64,7 @@ class Comparison:
     source: str
     """The input's name."""
     device: str
+    """The devices that did the work."""
     notes: tuple[str, ...]
     """What was left out, and why."""
     layer_gains: tuple[float, ...] | None = None
@@ -89,7 +90,7 @@ def compare(
             3GPP's channels, as for `sweep`. The array is "8x8x2" by default.
         dataset: The array to read, or "REAL,IMAG" for two.
         snr_db: Transmit SNRs: a number, several, or text such as "0:30:5".
-        alpha: "best", a threshold to hold against the best, or several to take the best of.
+        alpha: "best", a threshold to compare with the best, or several to take the best of.
         methods: Which to run besides the capacity. "mus-pairwise" and the like name their test.
         max_users, admit: As for `schedule`, but M and "span" by default.
         precision, out, keep_rows, progress: As for `sweep`. `out` is one file.

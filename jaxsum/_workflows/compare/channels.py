@@ -37,7 +37,7 @@ class Channels(NamedTuple):
 
     source: str
     values: np.ndarray
-    """`[drops, draws, K, N, M]`, complex."""
+    """The complex channel matrices, `[drops, draws, K, N, M]`."""
     gains: np.ndarray | None
     """`[drops, K]`, each user's mean power gain an antenna, if that is known."""
     why_no_gains: str = ""

@@ -21,20 +21,20 @@ class Prediction(NamedTuple):
     max_users: int
     """The most users served, which the exact rates may have to hold below the scheduler's."""
     rates: np.ndarray
-    """`[SNRs, ALPHAS]`."""
+    """`[SNRs, ALPHAS]`, the exact sum rate at each SNR and threshold."""
 
 
 class Measured(NamedTuple):
     """`fit_channels`, over all drops."""
 
     dimensions: float | None
-    """None if no draw has two users."""
+    """The channels' dimensions D. None if no draw has two users."""
     layer_gains: tuple[float, ...] | None
-    """None for users with one antenna."""
+    """The layers' gains. None for users with one antenna."""
 
 
 def measure(channels: np.ndarray, layers: int) -> Measured:
-    """From `[drops, draws, K, N, M]`, of any magnitude."""
+    """Fit the model to channels `[drops, draws, K, N, M]`, of any magnitude."""
     if not (channels.any((-2, -1)).sum(-1) > 1).any():
         return Measured(None, None)
     peak = np.maximum(abs(channels).max((1, 3, 4), keepdims=True).astype(float), 1e-300)

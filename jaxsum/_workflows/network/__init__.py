@@ -170,7 +170,7 @@ def _prepare(
 
 
 def _result(own: _Prepared, running: Running, fairness: float | None) -> NetworkResult:
-    """After a tuning, the same drops are evaluated as they were before it too."""
+    """Evaluate the drops. After a tuning, they are evaluated at the old settings too."""
     drops, plan, loads = own[:3]
     if own.tuning is None or own.untuned is None:
         return dataclasses.replace(

@@ -20,7 +20,7 @@ class SizeClass(NamedTuple):
     share: float
     """About what share of all cells they are."""
     cells: np.ndarray
-    """Their indices."""
+    """The indices of the cells in this class."""
 
 
 class CellSizes(NamedTuple):
@@ -31,7 +31,7 @@ class CellSizes(NamedTuple):
 
     @classmethod
     def of(cls, histogram: np.ndarray, most: int, is_padding_cheap: bool) -> "CellSizes":
-        """From how many cells of some drops have 0, 1, 2, ... users. Each size is compiled anew."""
+        """The sizes for cells of which so many have 0, 1, 2, ... users. Each is compiled anew."""
         below = np.cumsum(histogram[1:]) / histogram[1:].sum()
         limit = padded_size(1 + int(np.searchsorted(below, _USUAL_SHARE)))
         limits = [min(limit * (2 if is_padding_cheap else 1), padded_size(most))]
@@ -41,7 +41,7 @@ class CellSizes(NamedTuple):
         return cls(tuple(limits), tuple(shares.tolist()))
 
     def classes(self, users: np.ndarray) -> Iterator[SizeClass]:
-        """Those of cells with so many `users`, but for the empty ones."""
+        """The classes of cells with so many `users`. Empty cells are in none."""
         limits, shares = np.array(self.limits), dict(zip(*self, strict=True))
         fitting = limits.take(np.searchsorted(limits, users), mode="clip")
         sizes = np.where(users > fitting, -(-users // 8) * 8, fitting) * (users > 0)

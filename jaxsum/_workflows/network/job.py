@@ -37,7 +37,7 @@ class SomeDrops(Protocol):
     def attached(
         self, devices: Devices, snr_db: Sequence[float], load: Any, user_antennas: int
     ) -> Attachment:
-        """`[drops, SNRs, U]`."""
+        """Each user's cell and its gain there, `[drops, SNRs, U]`."""
 
     def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         """The columns that say who and where each user is, by drop and then user."""

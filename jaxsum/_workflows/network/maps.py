@@ -44,7 +44,7 @@ def write_files(result: NetworkResult, keywords: Mapping[str, Any]) -> None:
 
 
 def write_table(out: Any, table: pa.Table) -> None:
-    """In the format that the name ends in."""
+    """Write a table, in the format that the file's name ends in."""
     if Path(out).suffix.lower() == _GEOJSON:
         return write_points(Path(out), table)
     with table_file(Path(out)) as write:

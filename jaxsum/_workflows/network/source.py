@@ -28,7 +28,7 @@ class GivenDrops:
 
     start: int
     gains: np.ndarray
-    """`[drops, U, C]`."""
+    """`[drops, U, C]`, the linear gain from each cell to each user."""
     columns: dict[str, pa.Array]
 
     def __len__(self) -> int:

@@ -41,8 +41,11 @@ class NetworkResult:
     rows: pa.Table | None
     """A row for each drop, setting and user, if `keep_rows` asked for them."""
     drops: int
+    """The number of drops."""
     users: int
+    """The number of users in a drop."""
     cells: int
+    """The number of cells."""
     best_alpha: bool
     """Whether α was searched for."""
     source: str
@@ -50,6 +53,7 @@ class NetworkResult:
     values: str
     """The unit that its numbers were taken in."""
     device: str
+    """The devices that did the work."""
     notes: tuple[str, ...]
     """Choices made in reading the input, settings skipped, and any work that was resumed."""
     tuning: Tuning | None = None
@@ -109,7 +113,7 @@ class _Rates:
             self.kept += other.kept or []
 
     def quantiles(self) -> np.ndarray:
-        """At `QUANTILES`."""
+        """The users' rates at `QUANTILES`."""
         if self.kept is None:
             return quantiles(self.counts, "rate")
         return _quantiles(np.concatenate(self.kept), QUANTILES)
@@ -204,7 +208,7 @@ class NetworkTally(Tally):
         return table if about_cells is None else beside(table, about_cells.take(table["cell"]))
 
     def quantiles(self) -> pa.Table:
-        """See `NetworkResult.quantiles`."""
+        """The users' rates at `QUANTILES`."""
         found = {
             f"{prefix}rate": np.hstack([tally.quantiles() for tally in own])
             for prefix, own in self._rates.items()

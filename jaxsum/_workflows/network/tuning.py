@@ -42,7 +42,7 @@ class Tuning(NamedTuple):
     """A network's tuned settings, and what they gain on drops that the tuning never saw."""
 
     layout: Layout | None
-    """With the tuned tilts. None for a file of gains."""
+    """The layout with the tuned tilts. None for a file of gains."""
     snr_db: Array
     """`[C]`, each cell's transmit power over the noise."""
     alpha: Array
@@ -50,15 +50,19 @@ class Tuning(NamedTuple):
     before: float
     """The users' generalised mean rate at the start, at the best α for all cells, in bit/s/Hz."""
     after: float
+    """The same mean at the tuned settings."""
     before_stderr: float
+    """The standard error of `before`, over the drops."""
     after_stderr: float
+    """The standard error of `after`."""
     gain: float
-    """`after / before - 1`."""
+    """The relative gain, `after / before - 1`."""
     gain_stderr: float
-    """Both sides see the same drops, so this is far smaller than theirs suggest."""
+    """The gain's standard error. Both sides see the same drops, so it is smaller than theirs."""
     rates_before: np.ndarray
     """`[drops, U]`, each user's rate on those drops."""
     rates_after: np.ndarray
+    """`[drops, U]`, the same at the tuned settings."""
 
 
 class _StartedTuning(Tuning):

@@ -26,9 +26,11 @@ class SweepResult:
     rows: pa.Table | None
     """All rows, if `keep_rows` asked for them."""
     scenarios: int
+    """The number of scenarios."""
     users: int
+    """The most users in one scenario."""
     absent_users: int
-    """Over all scenarios."""
+    """The number of absent users, in all scenarios together."""
     best_alpha: bool
     """Whether α was searched for."""
     source: str
@@ -36,6 +38,7 @@ class SweepResult:
     values: str
     """The unit that its numbers were taken in."""
     device: str
+    """The devices that did the work."""
     notes: tuple[str, ...]
     """Choices made in reading the input, settings skipped, and any work that was resumed."""
 
