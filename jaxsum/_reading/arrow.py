@@ -72,7 +72,7 @@ def open_parquet(path: Path, source: str, options: ReadOptions) -> Table:
         raise ValueError(f"{source}: two columns have the same name. Rename one")
     # pandas stores an index that counts in steps as a description, and not as a column.
     counted = [
-        index for index in stored_index if isinstance(index, dict) and index.get("name") is not None
+        entry for entry in stored_index if isinstance(entry, dict) and entry.get("name") is not None
     ]
 
     def batches(columns: Sequence[int], rows: int) -> Iterator[list[pa.Array]]:
@@ -83,14 +83,14 @@ def open_parquet(path: Path, source: str, options: ReadOptions) -> Table:
             done = 0
             for batch in file.iter_batches(rows, columns=wanted):
                 place = np.arange(done, done := done + len(batch))
-                steps = [pa.array(index["start"] + index["step"] * place) for index in counted]
+                steps = [pa.array(entry["start"] + entry["step"] * place) for entry in counted]
                 yield [
                     steps[k] if k < len(steps) else batch[fields[k - len(steps)]] for k in columns
                 ]
 
     named = {options.label_column, options.group_by}
-    counted = [index for index in counted if str(index["name"]) in named]
-    names = [str(index["name"]) for index in counted] + fields
+    counted = [entry for entry in counted if str(entry["name"]) in named]
+    names = [str(entry["name"]) for entry in counted] + fields
     return ArrowTable(source, names, len(counted) + len(index), batches, options)
 
 
@@ -129,5 +129,5 @@ def _from_pandas(series: Any) -> pa.Array:
         return pa.array(series, from_pandas=True)
     except pa.ArrowException:  # Numbers and words together.
         return pa.array(
-            [str(column) for column in series], pa.string(), mask=np.asarray(series.isna())
+            [str(value) for value in series], pa.string(), mask=np.asarray(series.isna())
         )

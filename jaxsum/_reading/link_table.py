@@ -39,8 +39,10 @@ def read_link_table(
             blocks = list(table.blocks(Selection(columns[1:], columns[0])))
     rows = [
         (line, cell_value(table, text, Missing(()), line, columns[0]), rate)
-        for row in blocks
-        for line, text, (rate,) in zip(row.lines, row.texts[0].to_pylist(), row.values, strict=True)
+        for block in blocks
+        for line, text, (rate,) in zip(
+            block.lines, block.texts[0].to_pylist(), block.values, strict=True
+        )
         if rate != 0
         or (is_number(text) and "inf" not in text.lower() and "nan" not in text.lower())
     ]

@@ -58,10 +58,8 @@ def _within(name: str, value: Any) -> Iterator[Variable]:
     """The arrays in what SciPy loaded. Its subclasses of arrays stand for objects and functions."""
     if type(value) is not np.ndarray:
         return
-    if value.dtype.kind in "fiuc":
-        yield from [Variable(name, value.shape, lambda label: Stored.of(label, value))] * bool(
-            value.size
-        )
+    if value.dtype.kind in "fiuc" and value.size:
+        yield Variable(name, value.shape, lambda label: Stored.of(label, value))
     elif value.dtype.hasobject:
         for place, item in enumerate(value.ravel("F"), 1):
             own = name if value.size == 1 else f"{name}({place})"
@@ -186,7 +184,8 @@ def _entries(file: Input) -> Iterator[_Entry]:
     entry = _Entry({})
     for number, line in _lines(file):
         if (key := _KEY.match(line)) and key[1] == "name":
-            yield from [entry] * bool(entry.keys)
+            if entry.keys:
+                yield entry
             entry = _Entry({"name": key[2].strip()})
         elif key:
             entry.keys[key[1]] = key[2].strip()

@@ -71,9 +71,8 @@ def read_pattern(path: str | os.PathLike[str]) -> Pattern:
         raise ValueError(f"{file.name}: it needs a line such as 'GAIN 17.5 dBi'")
     # The format's own unit is dB over a dipole.
     gain_dbi = float(gain[1].replace(",", ".")) + (0 if gain[2] == "dbi" else _DIPOLE_DBI)
-    note = f"{Path(file.name).name} has {gain_dbi:.1f} dBi" + " (took its gain as dBd)" * (
-        not gain[2]
-    )
+    assumed = "" if gain[2] else " (took its gain as dBd)"
+    note = f"{Path(file.name).name} has {gain_dbi:.1f} dBi{assumed}"
     return Pattern(gain_dbi, horizontal, vertical, note)
 
 

@@ -202,7 +202,7 @@ def _by_identity(
     rows = Rows(table, file, options, Selection(tuple(values), label, columns))
     rows.watch()
     gains, read = rows.with_texts("a network")
-    texts = {k: _tidy(texts) for k, texts in zip(rows.selection.texts, read, strict=True)}
+    texts = {k: _tidy(column) for k, column in zip(rows.selection.texts, read, strict=True)}
 
     for k in where:
         texts[k] = _coordinates(table, texts[k], k)
@@ -256,7 +256,7 @@ def _paired(table: Table, values: list[int], others: list[int]) -> list[int]:
         [re.sub(r"\D", "", table.names[k]) for k in columns] for columns in (values, others)
     )
     is_paired = sorted(own) == sorted(theirs) and len(set(own)) == len(own)
-    return [others[theirs.index(number)] for number in own] if is_paired else others
+    return [others[theirs.index(digits)] for digits in own] if is_paired else others
 
 
 def _coordinates(table: Table, texts: np.ndarray, column: int) -> np.ndarray:

@@ -134,9 +134,8 @@ class Quantity:
 
     def _check_decibels(self, sample: list[float]) -> None:
         """Refuse linear values, and reported indices, that were announced as decibels."""
-        if self.unit not in _LINEAR_FORMS or not (
-            present := [value for value in sample if value != 0]
-        ):
+        present = [value for value in sample if value != 0]
+        if self.unit not in _LINEAR_FORMS or not present:
             return
         typical, column = float(np.median(present)), self._columns[0]
         if min(present) > 0 and typical < _LEAST_DB:

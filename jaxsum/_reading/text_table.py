@@ -104,10 +104,7 @@ class CellTable(Table):
             lines.append(row.line)
         return Block(
             np.array(values, float).reshape(len(lines), len(selection.users)),
-            [
-                pa.array([column[i] for column in texts], pa.string())
-                for i in range(len(selection.texts))
-            ],
+            [pa.array([row[i] for row in texts], pa.string()) for i in range(len(selection.texts))],
             lines,
         )
 

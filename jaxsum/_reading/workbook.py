@@ -90,9 +90,7 @@ def _sheet_members(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {link.attrib["Id"]: link.attrib["Target"] for link in links}
     for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
-        target = next(
-            targets[target] for key, target in sheet.attrib.items() if key.endswith("}id")
-        )
+        target = next(targets[link] for key, link in sheet.attrib.items() if key.endswith("}id"))
         yield sheet.attrib["name"], target[1:] if target.startswith("/") else f"xl/{target}"
 
 

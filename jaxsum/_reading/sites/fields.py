@@ -41,9 +41,9 @@ class Fields:
                 "it needs columns named latitude and longitude, or x and y in metres. Name them "
                 "with --site-columns latitude=NAME,longitude=NAME"
             )
-        roles = (role for pair in _POSITIONS for role in pair), names.UNITS
+        numeric = [*_POSITIONS[0], *_POSITIONS[1], *names.UNITS]
         sheet.settle_decimal(
-            [self.claims[role][0].column for pair in roles for role in pair if role in self.claims]
+            [self.claims[role][0].column for role in numeric if role in self.claims]
         )
         self._skips, self.used = skips_bad_rows, dict[str, names.Found]()
         self.is_good = np.ones(len(sheet.rows), bool)
@@ -54,6 +54,16 @@ class Fields:
         self.sheet.keep(kept)
         self.is_good = self.is_good[kept]
 
+    def keep_released_names(self) -> None:
+        """Forget the columns that version 0.2 did not know by their names."""
+        for role, found in list(self.claims.items()):
+            self.claims[role] = [claim for claim in found if self._is_released(role, claim)]
+            if not self.claims[role]:
+                del self.claims[role]
+
+    def _is_released(self, role: str, claim: names.Found) -> bool:
+        return names.released_role(self.sheet.names[claim.column]) == role
+
     def find(self, role: str) -> names.Found | None:
         """The column for a role, which then counts as read. Raises if two have an equal claim."""
         filled = [
@@ -61,10 +71,8 @@ class Fields:
         ]
         if not filled:
             return None
-        known = [
-            claim for claim in filled if names.released_role(self.sheet.names[claim.column]) == role
-        ]
-        best, *others = known or filled if filled[0].rank else filled
+        known = [claim for claim in filled if self._is_released(role, claim)]
+        best, *others = (known or filled) if filled[0].rank else filled
         for other in others if role in names.UNITS else ():
             differs = self.sheet.texts(other.column) != self.sheet.texts(best.column)
             if differs and (other.rank, other.unit) == (best.rank, best.unit):
@@ -93,10 +101,8 @@ class Fields:
         """
         if (found := self.find(role)) is None:
             return None
-        cells, scale = (
-            self.sheet.texts(found.column),
-            names.UNITS.get(role, {}).get(found.unit or "", 1),
-        )
+        cells = self.sheet.texts(found.column)
+        scale = names.UNITS.get(role, {}).get(found.unit or "", 1)
 
         def plain(text: str) -> float | None:
             value = number(text, self.sheet.decimal) if text else None
@@ -125,7 +131,7 @@ class Fields:
 
     def _is_a_remark(self, role: str, found: names.Found) -> bool:
         """Whether a column that only its name suggests has words, or one value, in every row."""
-        if not found.rank or names.released_role(self.sheet.names[found.column]) == role:
+        if not found.rank or self._is_released(role, found):
             return False
         cells = {*self.sheet.texts(found.column)}
         if role in names.CARRIERS:  # Several would be carriers that must be kept apart.

@@ -101,9 +101,9 @@ def _claim(name: str, role: str) -> tuple[str | None, int] | None:
         role in "xy" and not re.search(rf"(?<![a-z]){role}|east|north", name.casefold())
     ):
         return None
-    return match["unit"] or None, 3 if re.search(_SHARED, squashed) else 2 - bool(
-        re.search(_OWN, squashed)
-    )
+    # A cell's own value outranks a plain one, and that outranks its site's.
+    rank = 3 if re.search(_SHARED, squashed) else 1 if re.search(_OWN, squashed) else 2
+    return match["unit"] or None, rank
 
 
 def claims(names: list[str]) -> dict[str, list[Found]]:
@@ -112,9 +112,7 @@ def claims(names: list[str]) -> dict[str, list[Found]]:
         role: [Found(k, *claim) for k, name in enumerate(names) if (claim := _claim(name, role))]
         for role in ROLES
     }
-    return {
-        role: sorted(claims, key=lambda own: own.rank) for role, claims in found.items() if claims
-    }
+    return {role: sorted(own, key=lambda claim: claim.rank) for role, own in found.items() if own}
 
 
 def released_role(name: str) -> str | None:
@@ -161,7 +159,7 @@ def with_mapping(
             named[role] = [
                 Found(column, unit or (last if last in UNITS.get(role, ()) else None), 0)
             ]
-    taken = {claims[0].column for claims in named.values()}
+    taken = {own[0].column for own in named.values()}
     rest = {
         role: [claim for claim in own if claim.column not in taken] for role, own in found.items()
     }
