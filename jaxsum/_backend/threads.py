@@ -37,6 +37,7 @@ def once_for_each(function: Callable[..., R]) -> Callable[..., R]:
         with locks.setdefault(arguments, threading.Lock()):
             return cached(*arguments)
 
+    call.cache_clear = cached.cache_clear  # type: ignore[attr-defined]
     return functools.wraps(function)(call)
 
 

@@ -16,7 +16,7 @@ from jaxsum._backend.tiling import MemoryEstimate, cpu_tiling, current_tiling
 from cases import PAPER_CELL
 
 ROWS, SCALES = np.random.default_rng(0).uniform(1, 2, (2, 7, 3)).astype("float32")
-THREE_ROWS_A_CHUNK = MemoryEstimate(cpu_tiling().room(4) // 3, 1)
+THREE_ROWS_A_CHUNK = MemoryEstimate(cpu_tiling().values_a_chunk(4) // 3, 1)
 
 
 def plain(rows, scale):
