@@ -91,9 +91,11 @@ def _fading_transform(
         rivals = rivals_of(above, below, *for_each_user((cell.present, threshold)), model)
         in_role = jnp.stack([mass * chance for chance in rivals], 1)
         waves = Planar(*phasor(jnp.log(nodes.level) * band.cycles.astype(mass.dtype)[None]))
-        return waves.each(lambda x: jnp.einsum("nf,krnb->bkrf", x, in_role, precision="highest"))
+        return waves.each(lambda x: jnp.einsum("nf,krnb->fkrb", x, in_role, precision="highest"))
 
-    return integrate_blocks(terms, (cell, threshold), quadrature, TRANSFORM_BLOCK)
+    # The axes are exchanged afterwards: the GPU compiler fails to tile a product that does it.
+    found = integrate_blocks(terms, (cell, threshold), quadrature, TRANSFORM_BLOCK)
+    return found.each(lambda part: part.swapaxes(0, 3))
 
 
 def _gain_transform(alpha: Array, levels: Array, band: Band, model: Model) -> Planar:
