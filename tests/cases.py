@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -67,5 +68,8 @@ def differences(function, x, step=1e-5):
 def python(*arguments, env=None, **options):
     """Run a new interpreter."""
     command = [sys.executable, *map(str, arguments)]
-    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | (env or {})
+    quick = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    if jax.__version_info__ < (0, 11):  # The older code generator, as in conftest.py.
+        quick["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    environment = os.environ | quick | (env or {})
     return subprocess.run(command, capture_output=True, text=True, env=environment, **options)

@@ -9,7 +9,6 @@ import jaxsum
 
 import baseline_oracle as plain
 
-pytestmark = pytest.mark.heavy
 SNR_DB = np.resize([-50.0, -10, 10, 30, 60, 80], 48)
 SNR = 10 ** (SNR_DB / 10)
 GREEDY = {"scheme": "greedy", "max_users": 3}

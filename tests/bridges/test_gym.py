@@ -79,7 +79,6 @@ def test_episodes_end_where_they_were_asked_to(settings, length):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_an_environment_on_3gpps_channels():
     envs = gymnasium.make_vec(NAME, 2, scenario="umi", array="2x2x2", user_antennas=2, users=3)
     first, _ = envs.reset(seed=0)

@@ -96,7 +96,6 @@ def test_derivatives_in_the_gains_of_users_and_of_layers():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_fair_weights_stay_one_a_user():
     policy = jaxsum.fair_weights(GAINS, 10, fairness=2, layer_gains=LAYERS)
     weights = np.kron(policy.weights, LAYERS)
@@ -160,7 +159,6 @@ def test_the_fit_is_its_definition():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_compare_holds_the_layers_model_against_the_channels():
     axes = "draws,users,user-antennas,antennas"
     result = jaxsum.compare(HANDSETS, axes=axes, snr_db=125, methods="cus", max_users=12)
@@ -198,7 +196,6 @@ def test_rejection_solves_its_equation(antennas, load):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("name", "ports", "served", "alpha"), [("umi_32x4", 32, 12, 0.7), ("uma_4x2", 4, 4, 0.6)]
 )

@@ -102,7 +102,6 @@ def test_a_pattern_gives_the_gain_that_its_file_lists(tmp_path):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_a_city_in_blocks_is_the_city_of_all_links_and_its_district_can_be_tuned():
     sheet, common = pd.DataFrame(SCATTERED, columns=["x", "y"]), {"drops": 1, "users": 600}
     result = jaxsum.network(sites=sheet, load=0.7, snr_db=141, **QUICK | common)
@@ -130,7 +129,6 @@ def test_a_city_in_blocks_is_the_city_of_all_links_and_its_district_can_be_tuned
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_tuned_settings_read_back_as_the_same_network(tmp_path):
     sheet = NINE.assign(name=[f"={k}" for k in range(9)], tilt=2, backoff_db=[0, 0, 4] * 3)
     common, out = (

@@ -87,7 +87,6 @@ def test_against_a_plain_simulation():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_a_folder_keeps_its_fit_and_resumes(tmp_path, monkeypatch):
     flags = NETWORK | {
         "drops": 3,
@@ -119,7 +118,6 @@ def test_a_folder_keeps_its_fit_and_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_one_cell_is_swept_and_compared_on_the_same_channels():
     (swept,) = jaxsum.sweep(
         scheme="mus", alpha=0.6, drops=4, simulate=128, **SMALL
@@ -151,7 +149,6 @@ def test_mistakes(flags, message):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_a_tuning_is_confirmed_on_the_channels(monkeypatch):
     monkeypatch.setattr(
         tuned_sources, "tune_network", functools.partial(jaxsum.tune_network, steps=30)
