@@ -34,7 +34,6 @@ def test_help_names_no_python_type(command):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_the_main_job(jaxsum, tmp_path):
     flags = "--values path-loss-db --tx-dbm 40 --noise-dbm -95 --out rates.csv --plot rates.png"
     done = jaxsum("sweep", UMA_FILE, *flags.split())

@@ -165,7 +165,6 @@ def test_derivatives_with_estimation_error():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 @pytest.mark.parametrize("model", [{}, {"beamformer": "mrt"}, {"csi_error": 0.02}, GROUP])
 def test_no_dense_scan_finds_more_throughput(model):
     snr_db, alphas = np.array([-5.0, 5, 15, 25, 40, 80]), np.linspace(0, 1, 301)
@@ -193,7 +192,6 @@ def test_the_terms_of_throughput_add_up():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_fair_weights_for_groups_with_real_links():
     model = {"csi_error": 0.02, "link": NR, **GROUP}
     policy = jaxsum.fair_weights(GAINS, 15.0, fairness=2, **model)

@@ -47,7 +47,6 @@ def test_against_the_oracle(scheme, tables):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 @pytest.mark.parametrize("has_link", [False, True])
 def test_layers_and_their_derivatives_over_the_range(has_link):
     def total(gains, alpha, snr_db):
@@ -68,7 +67,6 @@ def test_layers_and_their_derivatives_over_the_range(has_link):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_the_best_threshold(tables):
     gains, _, snr_db = CELLS
     best = jax.vmap(functools.partial(jaxsum.optimal_alpha, **REAL))(gains, snr_db)

@@ -82,6 +82,7 @@ def test_against_a_plain_simulation():
     users = own.setup.users_of(own.layout, np.zeros(2, "u4"), np.uint32(0))
     serving, rates = plain_simulation(own.layout, users, own.setup.panel, 0.6, 1500)
     assert result.rows["cell"].to_pylist() == serving.tolist()
+    assert not any("idle neighbours" in note for note in result.notes)
     stderr = rates.std(0) * np.sqrt(1 / 1500 + 1 / 4096)
     assert (abs(result.rows["simulated_rate"].to_numpy() - rates.mean(0)) < 4.5 * stderr).all()
 

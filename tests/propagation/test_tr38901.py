@@ -107,7 +107,6 @@ def test_drops_depend_on_no_chunk_and_resume(tmp_path):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_a_cell_that_only_interferes_is_turned_down():
     gains = 10 ** np.random.default_rng(0).normal([2, 1], 0.1, (40, 2))
     result = jaxsum.network(gains, users=2, snr_db=20, tune="power", max_users=1)

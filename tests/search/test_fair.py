@@ -10,7 +10,7 @@ import jaxsum
 import oracle
 from cases import PAPER_CELL, UMA
 
-pytestmark = [pytest.mark.heavy, pytest.mark.exhaustive, pytest.mark.usefixtures("x64")]
+pytestmark = [pytest.mark.exhaustive, pytest.mark.usefixtures("x64")]
 FAIRNESS = np.array([0, 0.5, 1, 2, 8])
 # In drops 0 and 14, serving one user beats a nearby peak where the strong ones come second.
 GAINS = np.vstack([UMA[[0, 14, 900]], PAPER_CELL * (np.arange(10) % 3 > 0)])

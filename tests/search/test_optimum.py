@@ -36,7 +36,6 @@ def test_a_peak_that_hides_between_two_scanned_points(method):
     assert oracle.sum_rate(gains, 0.505, 2.862) > oracle.sum_rate(gains, 0, 2.862) * (1 + 3e-4)
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("antennas", "scheme", "beamformer"),
     [(4, "weighted", "zf"), (16, "mus", "mrt"), (64, "mus", "zf")],
