@@ -5,6 +5,7 @@ XLA rounds differently in programs of different shapes, and compiles each anew.
 
 import contextlib
 import inspect
+import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from jaxsum._backend.threads import check_not_forked, once_for_each
 from jaxsum._backend.tiling import Tiling, tiled_for, tiling_for, usable_cores
 
 _SMALL_JOB, _SMALL_JOB_TILE = 1 << 16, 1 << 14
+# Threads that trace at once share Python's lock, so all finish late, and XLA idles till then.
+_TRACING = threading.RLock()
 
 
 class Devices(NamedTuple):
@@ -136,7 +139,7 @@ def _compiled(
             check_vma=False,
         )
         each.__name__ = name
-        with tiled_for(tiling):
+        with _TRACING, tiled_for(tiling):
             lowered = jax.jit(each).lower(*(ShapeDtypeStruct(*x, sharding=sharding) for x in types))
         return lowered.compile(_compiler_options(tiling))
 
