@@ -126,6 +126,8 @@ def compare(
         warn("--alpha has no effect: none of these methods has a threshold")
     warn_of_mean_snr(bench.strongest[:, None], np.array([min(snrs), max(snrs)]))
 
+    schedulers = (method for method in methods if method not in BASELINES)
+    bench.expect(model_of(method, antennas, served, admit) for method in schedulers)
     measured = measure(channels.values, layers)
     study = Study(channels, bench, measured, snrs, alphas, served, admit)
     findings = _run_all(study, list(itertools.product(methods, snrs)), progress)
