@@ -87,6 +87,13 @@ def stored_entry(out: Any, name: str) -> Any:
     return _read_manifest(Path(out)).get(name) if is_begun else None
 
 
+def is_complete(path: Path) -> bool:
+    """Whether a folder that was begun holds every part, undamaged."""
+    folder = Folder(path, path, _read_manifest(path))
+    starts = range(0, folder.manifest["scenarios"], folder.part_size)
+    return all(folder.read(start) is not None for start in starts)
+
+
 def check_holds_only(path: Path, folders: Collection[str]) -> None:
     """Raise unless `path` is new, or a folder that holds nothing but some of these."""
     if path.exists():

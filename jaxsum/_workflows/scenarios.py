@@ -92,6 +92,8 @@ class ScenarioDrops(Source):
     """Drops of single cells, or of a whole network."""
 
     is_random = True
+    stored_digest: str | None = None
+    """If given, it stands for the digest of the sites, which a folder's own tuning has changed."""
 
     def __init__(self, keywords: Mapping[str, Any], area: Area | None = None) -> None:
         """The drops of a network in this `area`, or without one, of single cells."""
@@ -247,7 +249,7 @@ class ScenarioDrops(Source):
             "scenario": layout.scenario,
             "spacing_m": round(layout.spacing_m, 2),
             "carrier_ghz": setup.carrier_ghz,
-            "sites": digest,
+            "sites": self.stored_digest or digest,
         }
 
 

@@ -1,6 +1,5 @@
 """A whole network on 3GPP's channels."""
 
-import functools
 import json
 
 import jax
@@ -151,9 +150,7 @@ def test_mistakes(flags, message):
 
 @pytest.mark.exhaustive
 def test_a_tuning_is_confirmed_on_the_channels(monkeypatch):
-    monkeypatch.setattr(
-        tuned_sources, "tune_network", functools.partial(jaxsum.tune_network, steps=30)
-    )
+    monkeypatch.setattr(tuned_sources, "STEPS", 30)
     flags = SMALL | {
         "rings": 0,
         "spacing_m": 1500,

@@ -164,8 +164,8 @@ def _prepare(
     if given["tune"] is None or not columns.get("is_tuned", np.True_).any():
         settings = None if given["tune"] is None else settings_of(drops, given)
         return _Prepared(drops, plan, loads, _alphas_of_sheet(drops, plan, columns), settings)
-    untuned, tuning = copy.copy(drops), tune_source(drops, plan, loads, given)
-    alphas = tuple(np.asarray(tuning.alpha).tolist())
+    untuned = copy.copy(drops)
+    tuning, alphas = tune_source(drops, plan, loads, given)
     return _Prepared(drops, plan, loads, alphas, settings_of(drops, given, tuning), tuning, untuned)
 
 

@@ -18,17 +18,21 @@ from jaxsum._network.tuning import Network, Settings
 from jaxsum._runner.tables import beside
 from jaxsum._workflows.axes import MOST_DB, parse_axis, parse_names
 from jaxsum._workflows.network.source import Drops
+from jaxsum._workflows.network.stored_tuning import StoredTuning
 from jaxsum._workflows.network.summary import NetworkResult
 from jaxsum._workflows.network.tuning import (
     MOST_BACKOFF_DB,
     STEPS,
+    TUNABLE,
     Estimate,
+    Freedom,
+    Problem,
     Tuning,
     TuningKeywords,
     by_cell,
     compare_rates,
+    layout_problem,
     make_network,
-    tune_network,
     tuned,
 )
 from jaxsum._workflows.plan import Plan
@@ -38,9 +42,9 @@ from jaxsum._workflows.scenarios import ScenarioDrops
 
 def tune_source(
     source: Drops | ScenarioDrops, plan: Plan, loads: Sequence[float], keywords: Mapping[str, Any]
-) -> Tuning:
-    """Tune the source in place."""
-    tune = parse_names("--tune", keywords["tune"], ("tilt", "power"))
+) -> tuple[Tuning, tuple[float, ...]]:
+    """Tune the source in place. Also gives each cell's α in the rows."""
+    tune = parse_names("--tune", keywords["tune"], TUNABLE)
     refuse_given(keywords, ["weight_exponent"], "with --tune")
     if len(plan.settings) > 1 or plan.alpha is not None:
         raise ValueError("--tune takes one value of each setting, and finds each cell's α itself")
@@ -61,27 +65,22 @@ def tune_source(
         network_of = functools.partial(
             make_network, fairness=fairness, model=model, load=load, user_antennas=antennas
         )
-        tuning = _tune_powers(source, full_db, network_of, seed, keywords["progress"])
-        source.attenuate(full_db - np.asarray(tuning.snr_db, float))
-        return tuning
-    own = source.deployment
-    tuning = tune_network(
-        own.layout,
-        full_db - own.backoff_db,
-        tune=tune,
-        only=source.area.columns.get("is_tuned"),
-        fairness=fairness,
-        load=loads,
-        seed=seed,
-        progress=keywords["progress"],
-        **own.setup._asdict(),
-        **model,
-    )
-    assert tuning.layout is not None
-    layout = own.layout._replace(tilt_deg=np.asarray(tuning.layout.tilt_deg))
+        problem, freedom = _power_problem(source, full_db, network_of, seed), Freedom(tune)
+    else:
+        own, freedom = source.deployment, Freedom(tune, source.area.columns.get("is_tuned"))
+        snr_db = full_db - own.backoff_db
+        problem = layout_problem(own.layout, snr_db, own.setup, freedom, fairness, loads, model)
+    stored = StoredTuning(source, plan, loads, freedom, fairness, keywords["out"])
+    known = stored.settings(full_db, keywords["tuned_out"])
+    tuning = tuned(problem, STEPS, seed, keywords["progress"], known)
     backoff_db = full_db - np.asarray(tuning.snr_db, float)
-    source.deployment = dataclasses.replace(own, layout=layout, backoff_db=backoff_db)
-    return tuning
+    if isinstance(source, Drops):
+        source.attenuate(backoff_db)
+    else:
+        assert tuning.layout is not None
+        layout = own.layout._replace(tilt_deg=np.asarray(tuning.layout.tilt_deg))
+        source.deployment = dataclasses.replace(own, layout=layout, backoff_db=backoff_db)
+    return tuning, stored.join(tuning, is_known=known is not None)
 
 
 def settings_of(
@@ -113,13 +112,9 @@ def simulated_gain(before: NetworkResult, after: NetworkResult, fairness: float 
     return compare_rates(rates[0], rates[1], 0 if fairness is None else 1 - fairness)[2]
 
 
-def _tune_powers(
-    source: Drops,
-    full_db: float,
-    network_of: Callable[..., Network],
-    seed: int,
-    progress: Any,
-) -> Tuning:
+def _power_problem(
+    source: Drops, full_db: float, network_of: Callable[..., Network], seed: int
+) -> Problem:
     """Train on drops from a random half of the places, and judge on the other half."""
     pool = source.places.gains[source.places.gains.any(1)]
     if len(pool) < 2 * source.users:
@@ -138,4 +133,4 @@ def _tune_powers(
     start = {"snr_db": by_cell("snr_db", full_db, source.cells)}
     bounds = {"snr_db": (start["snr_db"] - MOST_BACKOFF_DB, start["snr_db"])}
     training, test = map(drawing_from, np.array_split(pool, 2))
-    return tuned(training, test, start, bounds, STEPS, seed, progress)
+    return Problem(training, test, start, bounds)

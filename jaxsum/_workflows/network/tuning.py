@@ -29,13 +29,37 @@ _TEST_STEPS, _PILOT_STEPS = 25, 2
 _MOST_TUNED_CELLS = 1000
 _SURROUNDINGS = 2
 """In spacings, how far around a district the users count too."""
-STEPS, MOST_BACKOFF_DB = 200, 20.0
+STEPS, MOST_BACKOFF_DB, TILT_RANGE_DEG = 200, 20.0, (0.0, 20.0)
+TUNABLE = ("tilt", "power")
 
 
 class TuningKeywords(ServiceKeywords, ChannelKeywords, total=False):
     """The model's keywords that a network takes, with the fair scheme by default."""
 
     scheme: Annotated[str, Keyword("cus")]
+
+
+class Freedom(NamedTuple):
+    """What a tuning may change. The fields are the arguments of `tune_network`."""
+
+    tune: Sequence[str]
+    only: ArrayLike | None = None
+    tilt_range_deg: tuple[float, float] = TILT_RANGE_DEG
+    most_backoff_db: float = MOST_BACKOFF_DB
+
+
+class Problem(NamedTuple):
+    """A network to tune, and one with the same cells on whose drops the result is judged."""
+
+    training: Network
+    test: Network
+    start: Settings
+    """All settings but α."""
+    bounds: Mapping[str, Any]
+    """The lowest and highest value of each setting that moves."""
+    layout: Layout | None = None
+    is_tuned: Any = True
+    """For each cell, whether its settings move."""
 
 
 class Tuning(NamedTuple):
@@ -83,7 +107,7 @@ def tune_network(
     snr_db: Numbers,
     *,
     users: int,
-    tune: str | Sequence[str] = ("tilt", "power"),
+    tune: str | Sequence[str] = TUNABLE,
     only: ArrayLike | None = None,
     fairness: float = 1.0,
     carrier_ghz: float = 3.5,
@@ -92,7 +116,7 @@ def tune_network(
     user_antennas: int = 1,
     walls: str = "mixed",
     load: Numbers = 1.0,
-    tilt_range_deg: tuple[float, float] = (0.0, 20.0),
+    tilt_range_deg: tuple[float, float] = TILT_RANGE_DEG,
     most_backoff_db: float = MOST_BACKOFF_DB,
     steps: int = STEPS,
     seed: int = 0,
@@ -121,21 +145,34 @@ def tune_network(
         progress: Called with the steps done and their total.
         keywords: As for `sum_rate`, but "cus" by default, and without weights.
     """
-    tune = parse_names("tune", tune, ("tilt", "power"))
     user_antennas = check_count("user_antennas", user_antennas, 1, MOST_USER_ANTENNAS)
     check_radio(layout, carrier_ghz, walls, rows, panel, 1 if panel is None else user_antennas)
     if panel is not None and keywords["antennas"] != panel.ports:
         raise ValueError(f"the panel has {panel.ports} ports: pass antennas={panel.ports}")
-    has_patterns = layout.antennas is not None and len(layout.antennas.gain_dbi) > 0
-    if "tilt" in tune and (panel.rows_per_port if panel else rows) == 1 and not has_patterns:
-        warn("one element has no electrical tilt, so the tilts stay: pass rows, such as 8")
-        tune = tuple(name for name in tune if name != "tilt")
     if not -90 <= tilt_range_deg[0] <= tilt_range_deg[1] <= 90:
         raise ValueError(f"tilt_range_deg must rise within [-90, 90], got {tilt_range_deg}")
-    cells = len(layout.site)
-    is_tuned = np.ones(cells, bool) if only is None else np.asarray(only)
-    district, users = _district(layout, is_tuned, check_count("users", users, 1))
-    setup = Setup(users, float(carrier_ghz), rows, panel, user_antennas if panel else 1, walls)
+    users = check_count("users", users, 1)
+    setup = Setup(users, float(carrier_ghz), rows, panel, user_antennas, walls)
+    backoff_db = parse_number("most_backoff_db", most_backoff_db, 0, 100)
+    freedom = Freedom(parse_names("tune", tune, TUNABLE), only, tilt_range_deg, backoff_db)
+    problem = layout_problem(layout, snr_db, setup, freedom, fairness, load, keywords)
+    return tuned(problem, steps, seed, progress)
+
+
+def layout_problem(
+    layout: Layout,
+    snr_db: Numbers,
+    setup: Setup,
+    freedom: Freedom,
+    fairness: float,
+    load: Numbers,
+    model: Mapping[str, Any],
+) -> Problem:
+    """The tuning of a layout, on drops from TR 38.901."""
+    cells, panel = len(layout.site), setup.panel
+    is_tuned = np.ones(cells, bool) if freedom.only is None else np.asarray(freedom.only)
+    district, users = _district(layout, is_tuned, setup.users)
+    drawn = setup._replace(users=users, user_antennas=setup.user_antennas if panel else 1)
     near, loads = cells_in_range(district, users), by_cell("load", load, cells)
     layout, district = jax.tree.map(
         lambda x: jnp.asarray(in_precision(x, float)), (layout, district)
@@ -143,16 +180,22 @@ def tune_network(
 
     def draw(key: Array, settings: Settings) -> Heard:
         tilted = district._replace(tilt_deg=settings["tilt_deg"])
-        return setup.heard(key, tilted, near, settings["snr_db"], loads)[0]
+        return drawn.heard(key, tilted, near, settings["snr_db"], loads)[0]
 
     full = by_cell("snr_db", snr_db, cells)
     start = {"snr_db": full, "tilt_deg": jnp.broadcast_to(layout.tilt_deg, cells)}
-    backoff = parse_number("most_backoff_db", most_backoff_db, 0, 100)
-    bounds: dict[str, Any] = {"tilt_deg": tilt_range_deg} if "tilt" in tune else {}
-    bounds |= {"snr_db": (full - backoff, full)} if "power" in tune else {}
-    network = make_network(draw, fairness, keywords, loads, user_antennas)
+    bounds: dict[str, Any] = {}
+    if "tilt" in freedom.tune:
+        has_patterns = layout.antennas is not None and len(layout.antennas.gain_dbi) > 0
+        if has_patterns or (panel.rows_per_port if panel else setup.rows) > 1:
+            bounds["tilt_deg"] = freedom.tilt_range_deg
+        else:
+            warn("one element has no electrical tilt, so the tilts stay: pass rows, such as 8")
+    if "power" in freedom.tune:
+        bounds["snr_db"] = full - freedom.most_backoff_db, full
+    network = make_network(draw, fairness, model, loads, setup.user_antennas)
     network = network if near is None else dataclasses.replace(network, drops_a_step=2)
-    return tuned(network, network, start, bounds, steps, seed, progress, layout, is_tuned)
+    return Problem(network, network, start, bounds, layout, is_tuned)
 
 
 def _district(layout: Layout, is_tuned: np.ndarray, users: int) -> tuple[Layout, int]:
@@ -197,17 +240,14 @@ def make_network(
 
 
 def tuned(
-    training: Network,
-    test: Network,
-    start: Settings,
-    bounds: Mapping[str, Any],
+    problem: Problem,
     steps: int,
     seed: int,
     progress: Callable[[int, int], object] | None,
-    layout: Layout | None = None,
-    is_tuned: Any = True,
+    known: Settings | None = None,
 ) -> Tuning:
-    """Tune on the drops of one network, and judge on those of another that has the same cells."""
+    """The best settings and their gain. Settings that are `known` already are only judged."""
+    training, test, start, bounds, layout, is_tuned = problem
     for_pilot, for_training, for_test = jax.random.split(
         key_of(check_count("seed", seed, 0, 2**64 - 1)), 3
     )
@@ -229,9 +269,8 @@ def tuned(
         name: tuple(jnp.where(is_tuned, end, start[name]) for end in ends)
         for name, ends in {**bounds, "alpha": (0.02, 1.0)}.items()
     }
-    best = ascend(
-        training, for_training, start, bounds, capacity, check_count("steps", steps, 1), progress
-    )
+    steps = check_count("steps", steps, 1)
+    best = known or ascend(training, for_training, start, bounds, capacity, steps, progress)
 
     rates_before, rates_after = (rates(test, unseen, settings) for settings in (start, best))
     before, after, gain = compare_rates(rates_before, rates_after, order)
