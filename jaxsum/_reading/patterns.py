@@ -72,7 +72,9 @@ def read_pattern(path: str | os.PathLike[str]) -> Pattern:
     # The format's own unit is dB over a dipole.
     gain_dbi = float(gain[1].replace(",", ".")) + (0 if gain[2] == "dbi" else _DIPOLE_DBI)
     assumed = "" if gain[2] else " (took its gain as dBd)"
-    note = f"{Path(file.name).name} has {gain_dbi:.1f} dBi{assumed}"
+    # The pattern serves at any carrier, so the user should see which it was measured at.
+    band = f", at its FREQUENCY {shown(keys['FREQUENCY'])}" if keys.get("FREQUENCY") else ""
+    note = f"{Path(file.name).name} has {gain_dbi:.1f} dBi{assumed}{band}"
     return Pattern(gain_dbi, horizontal, vertical, note)
 
 

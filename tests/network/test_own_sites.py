@@ -79,11 +79,14 @@ def test_a_pattern_gives_the_gain_that_its_file_lists(tmp_path):
     def plane(peak, slope):
         return "\n".join(f"{x} {slope * abs((x - peak + 180) % 360 - 180)}" for x in range(360))
 
-    text = f"GAIN 17 dBi\nHORIZONTAL 360\n{plane(10, 0.1)}\nVERTICAL 360\n{plane(4, 0.5)}"
+    planes = f"HORIZONTAL 360\n{plane(10, 0.1)}\nVERTICAL 360\n{plane(4, 0.5)}"
+    text = f"FREQUENCY 1800\nGAIN 17 dBi\n{planes}"
     (tmp_path / "A-1.msi").write_text(text)
     sheet = NINE.assign(**{"Antenna Model": ["a-1", "", ""] * 3, "mech tilt": 2})
     sheet["AZIMUTH"] = [10, "omni", 250] * 3
-    layout = jaxsum.network(sites=sheet, patterns=tmp_path, **QUICK)._scenario.deployment.layout
+    result = jaxsum.network(sites=sheet, patterns=tmp_path, **QUICK)
+    assert "A-1.msi has 17.0 dBi, at its FREQUENCY '1800'" in " ".join(result.notes)
+    layout = result._scenario.deployment.layout
     users = tr38901.drop(KEY, layout, 36)
     own, sectors = (
         10 * np.log10(tr38901.gains(x, users)) for x in (layout, layout._replace(antennas=None))

@@ -75,6 +75,9 @@ def test_a_doubt_names_its_line_and_a_mend_that_works(name, message, mend, rows)
         (pd.concat([NINE, NINE[:1].assign(LATITUDE=48.4)]), {}, "121 km from all others"),
         (NINE.set_axis(["x", "y", "az", "height"], axis=1), {}, "longitude=1,latitude=2"),
         (NINE.assign(operator=[*"aaabbbccc"]), {}, "several operators"),
+        (NINE.assign(mcc=228, net=[1, 2, 3] * 3), {}, "--keep 'net=1'"),
+        (NINE.assign(radio=["GSM", "LTE", "UMTS"] * 3), {}, "--keep 'radio=GSM'"),
+        (NINE.assign(Technology=["", "4G", "5G NSA"] * 3), {}, "several technologies"),
         (NINE.assign(carrier=[1, 2, 3] * 3), {}, "Say what the column holds"),
         (NINE.assign(bearing=NINE.AZIMUTH + 5), {}, "may be the azimuth"),
         (NINE, {"keep": "height=30"}, "no row meets"),
@@ -84,6 +87,11 @@ def test_a_doubt_names_its_line_and_a_mend_that_works(name, message, mend, rows)
 def test_nothing_is_guessed(sheet, keywords, message):
     with pytest.raises(ValueError, match=message):
         read(sheet, **keywords)
+
+
+@pytest.mark.parametrize("values", [["4G", "2G/4G", "LTE, NR"], ["AIR6488", "RRU 5G", "Energy 2"]])
+def test_cells_with_a_technology_in_common_are_one_network(values):
+    assert_is_the_nine(read(NINE.assign(radio=values * 3)))
 
 
 @pytest.mark.parametrize(

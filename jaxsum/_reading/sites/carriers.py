@@ -38,6 +38,16 @@ _CELLULAR_MHZ = (
     (3300, 7125),
     (24_000, 100_000),
 )
+_GENERATIONS = {2: "gsm|edge", 3: "umts|w?cdma|hspa", 4: "lte|e-?utran?", 5: "nr"}
+
+
+def generations_in(text: str) -> set[int]:
+    """The generations that a text names, such as 4 and 5 in "LTE/5G"."""
+    return {
+        generation
+        for generation, words in _GENERATIONS.items()
+        if re.search(rf"(?<![a-z\d])({generation} ?g|{words})(?![a-z])", text.casefold())
+    }
 
 
 def from_nr_arfcn(channel: float) -> float | None:

@@ -54,7 +54,8 @@ _WORDS = {
     "frequency": "(carrier|center|centre)?(freq|frequency)|carrier|fc",
     "band": "(freq|frequency|lte|nr)?band(ind|indicator)?|频段",
     "pattern": "(antenna|ant)(model|type|name|file)|pattern(file|name)?|msi(file)?",
-    "operator": "operator|mno|mnc|plmn|provider|licensee|licencee",
+    "operator": "(operator|provider|licensee|licencee)(name)?|mno|(mcc)?mnc|plmn(id)?|net|运营商",
+    "technology": "(radio)?(access)?(technology|tech)|radio(type)?|rat|generation|system|制式",
     "alpha": "alpha",
     "weight": "weight|users|population|pop|traffic|demand|count",
 }

@@ -121,7 +121,7 @@ def _carriers(fields: Fields) -> dict[str, np.ndarray]:
         if role in fields.claims and any(fields.sheet.texts(fields.claims[role][0].column))
     ]
     if not present:
-        _refuse_several_operators(fields)
+        _refuse_several_networks(fields)
         return {}
     role = min(present, key=lambda role: fields.claims[role][0].rank > 0)
     column, unit, _ = fields.claims[role][0]
@@ -136,19 +136,23 @@ def _carriers(fields: Fields) -> dict[str, np.ndarray]:
     return {"carrier_mhz": mhz.round(3)}
 
 
-def _refuse_several_operators(fields: Fields) -> None:
-    """Without their carriers, they would be taken for one network."""
-    if "operator" not in fields.claims:
-        return
-    column = fields.claims["operator"][0].column
-    name, operators = fields.sheet.names[column], fields.sheet.texts(column)
-    if len(set(operators)) > 1:
-        raise fields.sheet.fault(
-            "several operators would jam each other, as no column gives their carriers. Choose "
-            f"one with --keep {shown(f'{name}={operators[0]}')}, "
-            "or pass --site-columns operator=none",
-            column=column,
-        )
+def _refuse_several_networks(fields: Fields) -> None:
+    """Without their carriers, several operators or technologies would be taken for one network."""
+    for role, plural, networks_in in (
+        ("operator", "operators", lambda text: {text}),
+        ("technology", "technologies", carriers.generations_in),
+    ):
+        for column, *_ in fields.claims.get(role, ()):
+            named = {text: networks_in(text) for text in fields.sheet.texts(column)}
+            named = {text: networks for text, networks in named.items() if networks}
+            # Sites with "4G" and with "4G/5G" all have one network in common.
+            if named and not set.intersection(*named.values()):
+                choice = shown(f"{fields.sheet.names[column]}={next(iter(named))}")
+                raise fields.sheet.fault(
+                    f"several {plural} would jam each other, as no column gives their carriers. "
+                    f"Choose one with --keep {choice}, or pass --site-columns {role}=none",
+                    column=column,
+                )
 
 
 def _names(fields: Fields, keywords: Mapping[str, Any]) -> dict[str, np.ndarray]:
