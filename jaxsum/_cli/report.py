@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 200
 _FEW_CELLS, _MOST_SETTINGS = 3, 57
+_WITH_ONE_ANTENNA = {
+    "umi": "the median user's rate on a small panel in umi can be 16% too high",
+    "rma": "the exact α of a small panel in rma can lose 4% of the rate",
+}
 _COLUMNS = {
     "scheme": ("scheme", "{}"),
     "beamformer": ("beamformer", "{}"),
@@ -131,10 +135,8 @@ def print_network(result: "NetworkResult") -> None:
     if result._scenario is not None and result._scenario.deployment.setup.panel is not None:
         say("The exact model is a fit to the panel's channels, which --simulate checks.")
         drawn = result._scenario.deployment
-        if drawn.layout.scenario == "rma":
-            say("In rma, the cell can be 11% off, the median user 14% and the 5% user over 25%.")
-        if drawn.setup.user_antennas == 1:
-            say("With one antenna a user, the 5% user's rate can be up to half too high.")
+        if drawn.setup.user_antennas == 1 and drawn.layout.scenario in _WITH_ONE_ANTENNA:
+            say(f"With one antenna a user, {_WITH_ONE_ANTENNA[drawn.layout.scenario]}.")
         say("Real feedback and overhead leave far less: see --csi-error-db and --overhead.")
     else:
         say("They suppose independent fading, and count the neighbours' mean power as noise.")

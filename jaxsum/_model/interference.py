@@ -153,10 +153,13 @@ def _network(
     return jnp.where((valid & (crowds <= most_users))[:, None], packed, jnp.nan), crowds
 
 
-def loudest(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> tuple[Array, ...]:
+def loudest(
+    gains: Array, snr_db: Array, load: Array, user_antennas: int, beam_factor: Array | None = None
+) -> tuple[Array, ...]:
     """Each user's loudest cell, its gain there over its noise and interference, and that sum.
 
-    The arguments broadcast to `[C, U]`. A user whom no cell reaches gets the cell C.
+    The arguments broadcast to `[C, U]`. A user whom no cell reaches gets the cell C. A
+    `beam_factor` scales what a link adds as interference, but not its claim to the user.
     """
     half = amplitude(snr_db)
     # Computed twice, in two kernels, the largest might round differently and equal nothing.
@@ -164,7 +167,8 @@ def loudest(gains: Array, snr_db: Array, load: Array, user_antennas: int) -> tup
     cells = jnp.arange(len(gains), dtype=jnp.int32)[:, None]
     cell = jnp.where(received == received.max(0, keepdims=True), cells, len(gains)).min(0)
     is_own = cells == cell[None]
-    noise = noise_and_interference(jnp.where(is_own, 0, received), load, user_antennas)
+    others = jnp.where(is_own, 0, received if beam_factor is None else received * beam_factor)
+    noise = noise_and_interference(others, load, user_antennas)
     own = jnp.where(is_own, gains, 0).sum(0)
     # A user who is drowned out is still there.
     gain = jnp.where(own > 0, jnp.maximum(own / noise, jnp.finfo(own).tiny), 0)

@@ -7,7 +7,6 @@ is then a scenario of the exact model, padded with absent users to a common numb
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,6 +68,8 @@ class Heard(NamedTuple):
     """Each link's cell, `[C, 1]` or `[K, U]`."""
     rest: Any = 0.0
     """`[U]`, the mean interference from all other cells, over the noise."""
+    beam_factor: Array | None = None
+    """Each link's interference, over that of a cell whose beams go in all directions alike."""
 
     @classmethod
     def all_of(cls, gains: Array) -> "Heard":
@@ -80,7 +81,9 @@ def attach(heard: Heard, snr_db: Array, load: Array, user_antennas: int) -> Atta
     """Give each user to its loudest cell. The transmit SNRs and the loads are both `[C]`."""
     floor, cells = 1 + heard.rest, len(load)
     over_floor = heard.gains / jnp.atleast_2d(floor)
-    cell, gain, noise = loudest(over_floor, snr_db[heard.cell], load[heard.cell], user_antennas)
+    cell, gain, noise = loudest(
+        over_floor, snr_db[heard.cell], load[heard.cell], user_antennas, heard.beam_factor
+    )
     if len(heard.gains) < cells:
         cell = jnp.take_along_axis(heard.cell, cell[None], 0, mode="clip")[0]
     return Attachment(cell, positions(cell, cells), gain, noise * floor)
@@ -91,21 +94,3 @@ def positions(cell: Array, cells: int) -> Array:
     order, crowds = in_order_of(cell, cells), jnp.bincount(cell, length=cells + 1)
     place = jnp.zeros_like(cell).at[order].set(jnp.arange(len(cell), dtype=cell.dtype))
     return place - (jnp.cumsum(crowds) - crowds)[cell].astype(cell.dtype)
-
-
-def separations(signatures: Array, cell: Array, cells: int) -> Array:
-    """`[U]`: how far each user's mean overlap with the others in its cell lies below the cell's.
-
-    It counts in standard deviations over the drop. `signatures`, `[U, F]`, give the overlaps.
-    """
-
-    def over_the_cell(values: Array) -> Array:
-        return jax.ops.segment_sum(values, cell, cells)[cell]
-
-    users = over_the_cell(jnp.ones_like(signatures[:, 0]))
-    overlap = (signatures * (over_the_cell(signatures) - signatures)).sum(1) / jnp.maximum(
-        users - 1, 1
-    )
-    below = over_the_cell(overlap) / users - overlap
-    # Where all are alike, as two users always are, only rounding would be left.
-    return below / jnp.sqrt((below**2).mean() + (0.05 * overlap.mean()) ** 2 + 1e-12)

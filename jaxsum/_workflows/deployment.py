@@ -12,7 +12,13 @@ from jax import Array
 
 from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._backend.random import child_keys
-from jaxsum._network.evaluator import Attachment, Heard, attach, separations
+from jaxsum._network.directions import (
+    LINKS_WITH_DIRECTIONS,
+    Directions,
+    separations,
+    with_beam_factors,
+)
+from jaxsum._network.evaluator import Attachment, Heard, attach
 from jaxsum._network.neighbourhoods import (
     InRange,
     Neighbourhood,
@@ -20,7 +26,7 @@ from jaxsum._network.neighbourhoods import (
     over_neighbourhoods,
 )
 from jaxsum._propagation.antennas import Panel
-from jaxsum._propagation.channels import Radio, aimed_links
+from jaxsum._propagation.channels import AimedLinks, Radio, aimed_links
 from jaxsum._propagation.gains import mean_gains
 from jaxsum._propagation.layouts import Layout, Users, drop, drop_without_links
 from jaxsum._propagation.overlap import signatures
@@ -85,25 +91,35 @@ class Setup(NamedTuple):
 
     def heard(
         self, key: Array, layout: Layout, near: InRange | None, snr_db: Array, load: Array
-    ) -> tuple[Heard, Array | None]:
-        """A drop's links and, on a panel, each user's signature at its own cell, `[U, F]`.
+    ) -> tuple[Heard, Directions | None]:
+        """A drop's links and, on a panel, the directions of each user's loudest.
 
         `near` is the result of `cells_in_range`. The cells' `snr_db` and `load` are `[C]`.
         """
         power, radio = 10 ** (snr_db / 10), self.radio(layout) if self.panel else None
+        count = min(LINKS_WITH_DIRECTIONS, len(layout.site))
         if near is None:
             gains = self.gains(layout, users := drop(key, layout, self.users))
             links = aimed_links(Seed.of_key(key), layout, users, self.carrier_ghz, self.walls)
-            own = links.of_cells((gains * power[:, None]).argmax(0))
-            return Heard.all_of(gains), radio and signatures(own, radio)
+            rows = jax.lax.top_k(gains.T * power[None], count)[1].T
+            return Heard.all_of(gains), radio and Directions(rows, _signatures(links, rows, radio))
 
-        def of_block(block: Neighbourhood) -> tuple[Heard, Array | None]:
+        def of_block(block: Neighbourhood) -> tuple[Array, Array, Array, Array | None]:
             heard, rows = block.heard(radio or self.rows, power, load)
-            return heard, radio and signatures(block.links.of_cells(rows[0]), radio).T
+            found = radio and _signatures(block.links, rows[:count], radio).swapaxes(1, 2)
+            return heard.gains, heard.cell, heard.rest, found
 
         where = key, layout, self.users, near, self.carrier_ghz, self.walls
-        heard, marks = over_neighbourhoods(of_block, *where)
-        return heard, None if marks is None else marks.T
+        gains, cell, rest, found = over_neighbourhoods(of_block, *where)
+        rows = jnp.indices((count, self.users))[0]  # A block lists the loudest first.
+        directions = None if found is None else Directions(rows, found.swapaxes(1, 2))
+        return Heard(gains, cell, rest), directions
+
+
+def _signatures(links: AimedLinks, rows: Array, radio: Radio) -> Array:
+    """`[n, U, F]`, those of each user's links at these `rows`, `[n, U]`."""
+    chosen = jax.tree.map(lambda x: jnp.take_along_axis(x, rows, 0).ravel(), links)
+    return signatures(chosen, radio).reshape(*rows.shape, -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,14 +201,17 @@ def _attached(
     snr_db, load, near = shared
     # All cells' powers rise together, so one drawing at 0 dB serves every SNR.
     relative_db = snr_db[0] - snr_db[0].max()
-    heard, marks = setup.heard(setup.key_at(layout, seed, index), layout, near, relative_db, load)
+    key = setup.key_at(layout, seed, index)
+    heard, directions = setup.heard(key, layout, near, relative_db, load)
+    if directions is not None:
+        heard = with_beam_factors(heard, directions, len(load), setup.radio(layout).panel.ports)
 
     def at(snr_db: Array) -> Attachment:
         rest = heard.rest * 10 ** (snr_db.max() / 10) if near is not None else 0.0
         return attach(heard._replace(rest=rest), snr_db, load, setup.user_antennas)
 
     found = jax.vmap(at)(snr_db)
-    if marks is None:
+    if directions is None:
         return found
-    apart = separations(marks, found.cell[0], len(load))
+    apart = separations(directions.signatures[0], found.cell[0], len(load))
     return found._replace(separation=jnp.broadcast_to(apart, found.gain.shape))

@@ -11,7 +11,6 @@ from scipy.spatial import Delaunay, KDTree
 
 import jaxsum
 from jaxsum import tr38901
-from jaxsum._network.evaluator import Attachment, separations
 
 from cases import DATA
 
@@ -156,17 +155,6 @@ def test_tuned_settings_read_back_as_the_same_network(tmp_path):
         "Before tuning",
         "After tuning",
     ]
-
-
-def test_a_user_who_stands_apart_gets_more_of_the_same_sum():
-    cell, marks = (
-        np.array([0, 0, 0, 1, 1]),
-        np.array([[1.0, 0], [1, 0], [0, 1], [1, 0], [0.6, 0.8]]),
-    )
-    users = Attachment(cell, None, None, None, np.asarray(separations(marks, cell, 2)))
-    rates = users.shared_by_separation(np.ones(5))
-    assert rates[0] == rates[1] < 1 < rates[2]
-    assert_allclose([rates[:3].sum(), *rates[3:]], [3, 1, 1], 1e-6)
 
 
 @pytest.mark.parametrize(

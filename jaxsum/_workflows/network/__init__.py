@@ -155,7 +155,7 @@ def _prepare(
         if drops.deployment.setup.panel is not None and not plan.user_antennas and min(loads) < 1:
             drops.notes += (
                 "with one antenna a user, idle neighbours help more than their mean power says, so "
-                "below full --load the exact rates are up to 30% too low. --simulate shows it",
+                "below full --load the exact rates are up to a third too low. --simulate shows it",
             )
     else:
         if given["scheme"] is None and given["weight_exponent"] is None:
