@@ -5,7 +5,7 @@ With d the slope in p, max d − p·d bounds the shortfall. Arrays end in an axi
 It is equation (21) of docs/simulation.md.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,38 +28,33 @@ def capacity(links: UserLinks) -> Array:
     return BITS_PER_NAT * (whiten(rows, shares).log_det + gap)
 
 
-class _Round(NamedTuple):
-    number: Array
-    shares: Array
-    white: Planar
-    """The channels, whitened at these shares."""
-    gap: Array
-    is_open: Array
-
-
 def _best_shares(rows: Planar) -> tuple[Array, Array]:
-    """The shares and their duality gap, which is NaN where it has not closed."""
+    """The gap is NaN where it has not closed."""
     tolerance = 3e-5 if is_single(rows.real) else 1e-9
 
-    def next_round(last: _Round) -> _Round:
-        # The first round only whitens. Done before the loop, that would be compiled twice.
-        exchanges = jnp.where(last.number > 0, max(len(last.shares), 16), 0)
-        _, moved = lax.fori_loop(
-            0, exchanges, lambda _, state: _exchange(*state), (last.white, last.shares)
-        )
-        moved /= jnp.maximum(moved.sum(0, keepdims=True), 0.5)
-        shares = jnp.where(last.is_open[None], moved, last.shares)
-        white, _, value = whiten(rows, shares)  # Anew, as the exchanges gather rounding.
+    def survey(shares: Array) -> tuple[Planar, Array, Array]:
+        """Whitened anew, as the exchanges gather rounding."""
+        white, _, value = whiten(rows, shares)
         slopes = white.squared_norm()
         gap = (shares * (slopes.max(0, keepdims=True) - slopes)).sum(0)
-        return _Round(last.number + 1, shares, white, gap, gap > tolerance * value)
+        return white, gap, gap > tolerance * value
 
-    equal = equal_shares(rows.squared_norm() > 0, rows.real.dtype)
-    start = _Round(jnp.int32(0), equal, rows, equal[0], jnp.ones_like(equal[0], bool))
-    end = lax.while_loop(
-        lambda last: last.is_open.any() & (last.number <= _MOST_ROUNDS), next_round, start
+    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, shares, white, _, is_open = state
+        moved = lax.fori_loop(0, max(len(shares), 16), lambda _, x: _exchange(*x), (white, shares))[
+            1
+        ]
+        moved /= jnp.maximum(moved.sum(0, keepdims=True), 0.5)
+        shares = jnp.where(is_open[None], moved, shares)
+        return count + 1, shares, *survey(shares)
+
+    start = equal_shares(rows.squared_norm() > 0, rows.real.dtype)
+    _, shares, _, gap, is_open = lax.while_loop(
+        lambda x: x[-1].any() & (x[0] < _MOST_ROUNDS),
+        one_round,
+        (jnp.int32(0), start, *survey(start)),
     )
-    return end.shares, jnp.where(end.is_open, jnp.nan, end.gap)
+    return shares, jnp.where(is_open, jnp.nan, gap)
 
 
 def _exchange(white: Planar, shares: Array) -> tuple[Planar, Array]:
