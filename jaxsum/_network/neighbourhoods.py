@@ -91,12 +91,8 @@ class Neighbourhood(NamedTuple):
             *self.links[:3], panel.rows_per_port, panel.spacing[1]
         )
         strong = self.strongest(_LINKS_WITH_RAYS)
-        return jnp.put_along_axis(rough, strong, self.at(strong).gains(antenna), 0, inplace=False)
-
-    def at(self, rows: Array) -> AimedLinks:
-        """Each user's links at these `rows`, `[count, B]`."""
-        taken: AimedLinks = jax.tree.map(lambda x: jnp.take_along_axis(x, rows, 0), self.links)
-        return taken
+        over_rays = self.links.at(strong).gains(antenna)
+        return jnp.put_along_axis(rough, strong, over_rays, 0, inplace=False)
 
     def strongest(self, count: int) -> Array:
         """`[count, B]`, the rows of each user's best links at any tilt."""
@@ -104,13 +100,13 @@ class Neighbourhood(NamedTuple):
         aside = links.bearing_deg - azimuth
         # Rays bend round a sector's edge, so its pattern counts by half.
         score = element_gain_db(jnp.zeros_like(aside), aside) / 2 - links.loss_db
-        return _largest(jnp.where(self.cell < 0, -jnp.inf, score), count)
+        return largest_rows(jnp.where(self.cell < 0, -jnp.inf, score), count)
 
     def heard(self, antenna: Radio | int, power: Array, load: Array) -> tuple[Heard, Array]:
         """Each user's loudest links, and their rows, where the cells send this `power`, `[C]`."""
         gains = jnp.where(self.cell < 0, 0, _tilted_gains(self, antenna))
         received = gains * power[self.cell]
-        rows = _largest(lax.stop_gradient(received), _LOUDEST)
+        rows = largest_rows(lax.stop_gradient(received), _LOUDEST)
         index = rows, jnp.arange(rows.shape[1])[None]
         rest = (load[self.cell] * received).at[index].set(0).sum(0)
         return Heard(gains[index], jnp.maximum(self.cell[index], 0), rest), rows
@@ -135,7 +131,8 @@ def _tilted_gains_jvp(antenna: Radio | int, primals: Any, tangents: Any) -> tupl
     return gains, stored(slope) * tangents[0].links.tilt_deg
 
 
-def _largest(values: Array, count: int) -> Array:
+def largest_rows(values: Array, count: int) -> Array:
+    """`[count, U]`, the rows of each column's largest `values`, with the largest first."""
     return lax.top_k(values.T, count)[1].T
 
 

@@ -56,6 +56,11 @@ class AimedLinks(NamedTuple):
         own: AimedLinks = jax.tree.map(lambda x: x[cell, jnp.arange(len(cell))], self)
         return own
 
+    def at(self, rows: Array) -> "AimedLinks":
+        """Each user's links at these `rows`, `[n, U]`."""
+        taken: AimedLinks = jax.tree.map(lambda x: jnp.take_along_axis(x, rows, 0), self)
+        return taken
+
 
 def aimed_links(seed: Seed, layout: Layout, users: Users, ghz: float, walls: str) -> AimedLinks:
     """All links of a drop, `[C, U]`."""

@@ -94,6 +94,14 @@ def is_complete(path: Path) -> bool:
     return all(folder.read(start) is not None for start in starts)
 
 
+def another_sweep(path: Path | None, change: str) -> ValueError:
+    """The error for a folder that another command began, which differs by this `change`."""
+    return ValueError(
+        f"--out {path} holds another sweep: {change}. "
+        "Repeat its command to resume it, or choose another folder"
+    )
+
+
 def check_holds_only(path: Path, folders: Collection[str]) -> None:
     """Raise unless `path` is new, or a folder that holds nothing but some of these."""
     if path.exists():
@@ -129,10 +137,7 @@ def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[s
         }
     _refuse_others(path, others - {_MANIFEST})
     if manifest is not None and (change := _first_change(manifest, wanted, insist)):
-        raise ValueError(
-            f"--out {path} holds another sweep: {change}. "
-            "Repeat its command to resume it, or choose another folder"
-        )
+        raise another_sweep(path, change)
     return manifest
 
 

@@ -23,6 +23,7 @@ from jaxsum._network.neighbourhoods import (
     InRange,
     Neighbourhood,
     cells_in_range,
+    largest_rows,
     over_neighbourhoods,
 )
 from jaxsum._propagation.antennas import Panel
@@ -101,24 +102,23 @@ class Setup(NamedTuple):
         if near is None:
             gains = self.gains(layout, users := drop(key, layout, self.users))
             links = aimed_links(Seed.of_key(key), layout, users, self.carrier_ghz, self.walls)
-            rows = jax.lax.top_k(gains.T * power[None], count)[1].T
+            rows = largest_rows(gains * power[:, None], count)
             return Heard.all_of(gains), radio and Directions(rows, _signatures(links, rows, radio))
 
-        def of_block(block: Neighbourhood) -> tuple[Array, Array, Array, Array | None]:
+        def of_block(block: Neighbourhood) -> tuple[Heard, Array | None]:
             heard, rows = block.heard(radio or self.rows, power, load)
             found = radio and _signatures(block.links, rows[:count], radio).swapaxes(1, 2)
-            return heard.gains, heard.cell, heard.rest, found
+            return heard, found
 
         where = key, layout, self.users, near, self.carrier_ghz, self.walls
-        gains, cell, rest, found = over_neighbourhoods(of_block, *where)
+        heard, found = over_neighbourhoods(of_block, *where)
         rows = jnp.indices((count, self.users))[0]  # A block lists the loudest first.
-        directions = None if found is None else Directions(rows, found.swapaxes(1, 2))
-        return Heard(gains, cell, rest), directions
+        return heard, None if found is None else Directions(rows, found.swapaxes(1, 2))
 
 
 def _signatures(links: AimedLinks, rows: Array, radio: Radio) -> Array:
     """`[n, U, F]`, those of each user's links at these `rows`, `[n, U]`."""
-    chosen = jax.tree.map(lambda x: jnp.take_along_axis(x, rows, 0).ravel(), links)
+    chosen = jax.tree.map(jnp.ravel, links.at(rows))
     return signatures(chosen, radio).reshape(*rows.shape, -1)
 
 

@@ -19,7 +19,7 @@ import pyarrow.parquet
 from jaxsum._backend.keywords import warn
 from jaxsum._network.tuning import Settings
 from jaxsum._propagation.layouts import Layout
-from jaxsum._runner.folder import is_complete, stored_entry
+from jaxsum._runner.folder import another_sweep, is_complete, stored_entry
 from jaxsum._workflows.manifest import manifest_entries
 from jaxsum._workflows.network.source import Drops
 from jaxsum._workflows.network.tuning import Freedom, Tuning
@@ -57,7 +57,7 @@ class StoredTuning:
         """The settings of the folder's rows, or None if it has none that can be found."""
         if self._entry:
             if self._entry["of"] != self._digest:
-                raise self._another_sweep("it was tuned on another input, or with other flags")
+                raise another_sweep(self._out, "it was tuned on another input, or with other flags")
             found = self._entry["settings"]
         elif self._old_alphas is None or (found := self._of_an_old_folder(tuned_out)) is None:
             return None
@@ -100,7 +100,7 @@ class StoredTuning:
         if cells is None or not self._has_alphas(cells["alpha"]):
             return None
         if not _are_the_cells_of(cells, self._source.deployment.layout):
-            raise self._another_sweep(f"its sites were those of {tuned_out}")
+            raise another_sweep(self._out, f"its sites were those of {tuned_out}")
         return {name: cells[name] for name in ("alpha", "backoff_db", "tilt_deg")}
 
     def _old_input(self) -> dict[str, Any]:
@@ -109,12 +109,6 @@ class StoredTuning:
     def _has_alphas(self, alphas: Any) -> bool:
         as_in_the_rows = np.asarray(alphas, np.float32).astype(float)
         return bool(as_in_the_rows.round(3).tolist() == self._old_alphas)
-
-    def _another_sweep(self, reason: str) -> ValueError:
-        return ValueError(
-            f"--out {self._out} holds another sweep: {reason}. "
-            "Repeat its command to resume it, or choose another folder"
-        )
 
 
 def _read_cells(tuned_out: Any) -> dict[str, np.ndarray] | None:
