@@ -1,3 +1,4 @@
+from . import cellular as cellular
 from . import gym as gym
 from . import slots as slots
 from . import torch as torch
@@ -20,6 +21,8 @@ from ._model.fairness import jain_index as jain_index
 from ._model.interference import cell_gains as cell_gains
 from ._model.links import LinkTable as LinkTable
 from ._model.links import nr_cqi_table as nr_cqi_table
+from ._network.tuning.api import tune_network as tune_network
+from ._network.tuning.ascent import Tuning as Tuning
 from ._propagation.path_loss import gains_from_db as gains_from_db
 from ._propagation.path_loss import gains_from_distances as gains_from_distances
 from ._propagation.path_loss import paper_cell as paper_cell
@@ -43,8 +46,6 @@ from ._workflows.compare import Comparison as Comparison
 from ._workflows.compare import compare as compare
 from ._workflows.network import network as network
 from ._workflows.network.summary import NetworkResult as NetworkResult
-from ._workflows.network.tuning import Tuning as Tuning
-from ._workflows.network.tuning import tune_network as tune_network
 from ._workflows.sweep import read_gains as read_gains
 from ._workflows.sweep import sweep as sweep
 from ._workflows.sweep.summary import SweepResult as SweepResult

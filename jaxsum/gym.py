@@ -132,10 +132,4 @@ def _spaces(users: int) -> tuple[Any, Any]:
     return gymnasium.spaces.Box(low, high), gymnasium.spaces.Box(0, 1, (users + 1,))
 
 
-gymnasium.register(
-    "jaxsum/Scheduler-v0",
-    entry_point=f"{__name__}:_make",
-    vector_entry_point=f"{__name__}:SchedulerVectorEnv",
-    max_episode_steps=_time_limit.NOT_GIVEN,
-    additional_wrappers=_time_limit.LAST_STEPS,
-)
+_time_limit.register("jaxsum/Scheduler-v0", f"{__name__}:_make", f"{__name__}:SchedulerVectorEnv")

@@ -1,7 +1,7 @@
 """The exact functions for PyTorch: tensors in and out, with autograd.
 
-Arguments, keywords and errors are those of the functions of the same names in `jaxsum`. Results
-have the tensors' float type and device.
+Arguments, keywords and errors are those of the functions of the same names in `jaxsum` and
+`jaxsum.cellular`. Results have the tensors' float type and device.
 
 Example:
     >>> import torch, jaxsum.torch
@@ -15,9 +15,15 @@ from typing import Any, Unpack
 
 from jaxsum._backend.extras import require as _require
 from jaxsum._backend.keywords import lists_keywords as _lists_keywords
+from jaxsum._bridges import networks as _networks
 from jaxsum._bridges.tensors import call as _call
 from jaxsum._exact.kernels import UserRates
 from jaxsum._model.keywords import ModelKeywords
+from jaxsum._network.api import fitted_model
+from jaxsum._network.arguments import NetworkModelKeywords
+from jaxsum._network.downlink import NetworkRates
+from jaxsum._network.links import Links
+from jaxsum._network.objective import BORDER_DB as _BORDER_DB
 from jaxsum._search.optimum import Optimum
 
 _require("torch", "torch", "jaxsum.torch")
@@ -25,7 +31,18 @@ _require("torch", "torch", "jaxsum.torch")
 
 from torch import Tensor  # noqa: E402
 
-__all__ = ["cell_gains", "coverage", "optimal_alpha", "sum_rate", "user_rates"]
+__all__ = [
+    "cell_gains",
+    "coverage",
+    "downlink",
+    "fitted_model",
+    "links",
+    "links_from_gains",
+    "mean_rate",
+    "optimal_alpha",
+    "sum_rate",
+    "user_rates",
+]
 
 
 @_lists_keywords
@@ -67,3 +84,69 @@ def cell_gains(
     """Each cell's own users under interference, `[..., C, U]`. See `jaxsum.cell_gains`."""
     sizes = {"users_per_cell": users_per_cell, "user_antennas": user_antennas}
     return _call("cell_gains", gains=gains, snr_db=snr_db, load=load, **sizes)[0]
+
+
+def links(
+    layout: Any,
+    users: Any,
+    *,
+    panel: Any = None,
+    user_antennas: int = 1,
+    rows: int = 1,
+    carrier_ghz: float = 3.5,
+    walls: str = "mixed",
+) -> Links:
+    """`cellular.links`, for a layout whose tilts, azimuths or heights are tensors.
+
+    Where those are not trained, the links of `cellular.links` serve as they are.
+    """
+    radio = {"carrier_ghz": carrier_ghz, "rows": rows, "panel": panel, "walls": walls}
+    found: Links = _networks.links(layout, users, user_antennas=user_antennas, **radio)
+    return found
+
+
+def links_from_gains(gains: Any, *, user_antennas: int = 1) -> Links:
+    """The links of a tensor `[..., C, U]`. See `cellular.links_from_gains`."""
+    found: Links = _networks.links_from_gains(gains, user_antennas)
+    return found
+
+
+@_lists_keywords
+def downlink(
+    links: Links,
+    alpha: Any,
+    snr_db: Any,
+    *,
+    load: Any = 1.0,
+    bias_db: Any = 0.0,
+    user_power: Any = None,
+    users_per_cell: int | None = None,
+    **model: Unpack[NetworkModelKeywords],
+) -> NetworkRates:
+    """Every user's cell and rate, in one drop or in a batch. See `cellular.downlink`."""
+    cells = {"alpha": alpha, "snr_db": snr_db, "load": load, "bias_db": bias_db}
+    users = {"user_power": user_power, "users_per_cell": users_per_cell}
+    rate, cell, *others = _networks.on_links("downlink", links, **cells, **users, **model)
+    return NetworkRates(rate, cell.long(), *others)
+
+
+@_lists_keywords
+def mean_rate(
+    links: Links,
+    alpha: Any,
+    snr_db: Any,
+    *,
+    fairness: float = 1.0,
+    border_db: float = _BORDER_DB,
+    load: Any = 1.0,
+    bias_db: Any = 0.0,
+    user_power: Any = None,
+    users_per_cell: int | None = None,
+    **model: Unpack[NetworkModelKeywords],
+) -> Tensor:
+    """Each drop's mean rate, with a gradient that counts handovers. See `cellular.mean_rate`."""
+    cells = {"alpha": alpha, "snr_db": snr_db, "load": load, "bias_db": bias_db}
+    users = {"user_power": user_power, "users_per_cell": users_per_cell}
+    mean = {"fairness": fairness, "border_db": border_db}
+    found: Tensor = _networks.on_links("mean_rate", links, **cells, **users, **mean, **model)[0]
+    return found

@@ -61,7 +61,7 @@ def test_imports_point_one_way(layer):
 
 
 def test_the_networks_simulation_uses_no_exact_rate():
-    for name in ("simulation.py", "receiver.py", "evaluator.py"):
+    for name in ("simulation.py", "receiver.py", "attachment.py", "links.py", "directions.py"):
         assert not {x.split(".")[0] for x in imported(PACKAGE / "_network" / name)} & {
             "_exact",
             "_search",

@@ -11,7 +11,7 @@ from jax import ShapeDtypeStruct
 import jaxsum
 from benchmarks.gpu.compiler import Nodes
 from benchmarks.real_cells import CELLS, ERROR, NR
-from jaxsum import tr38901
+from jaxsum import cellular, tr38901
 from jaxsum._exact import programs
 from jaxsum._exact.common.placement import pooled_cell
 from jaxsum._exact.groups.ranks import NODES_A_BLOCK, pooled_group_cell
@@ -21,7 +21,8 @@ from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled_with_check
 from jaxsum._model.choices import Model
 from jaxsum._network import simulation
-from jaxsum._network.evaluator import Heard, attach
+from jaxsum._network.attachment import attach
+from jaxsum._network.links import Transmitters
 from jaxsum._propagation.channels import Radio, aimed_links
 from jaxsum._propagation.seeds import Seed
 from jaxsum._search.optimum import optimum
@@ -134,12 +135,26 @@ def _cluster_channels(gains: jax.Array, *_: jax.Array) -> Any:
     return tr38901.channels(jax.random.key(1), *_drop(gains), _PANEL, user_antennas=4, cell=0)
 
 
+def _network_gradient(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    links = cellular.links(*_drop(gains), panel=_PANEL, user_antennas=4)
+    model: dict[str, Any] = {"antennas": 32, "dimensions": 20, "users_per_cell": 96}
+
+    def mean(snr_db: jax.Array, bias_db: jax.Array) -> jax.Array:
+        return cellular.mean_rate(links, alpha[:3], snr_db, bias_db=bias_db, **model)
+
+    return jax.value_and_grad(mean, (0, 1))(snr_db[:3], alpha[:3])
+
+
 def _simulate_network(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
     seed, radio, load = Seed.of_key(jax.random.key(1)), Radio("uma", 3.5, _PANEL, 4), jnp.ones(3)
     links = aimed_links(seed, *_drop(gains), 3.5, "mixed")
-    users = attach(Heard.all_of(gains.T[:3]), snr_db[:3], load, 4)
+    given, sent = (
+        cellular.links_from_gains(gains.T[:3], user_antennas=4),
+        Transmitters(snr_db[:3], load, 0 * load),
+    )
+    users = attach(given, given.loudest(sent), sent)
     cells = simulation.Cells(users, gains[:, 0], alpha[:3], load, jnp.ones(2), None, None)
-    system = simulation.System(radio, Model("cus", "zf", 32, 12, "span"), 2, 20, 32, 16)
+    system = simulation.Simulator(radio, Model("cus", "zf", 32, 12, "span"), 2, 20, 32, 16)
     return simulation.user_rates(seed, links.of_cells(users.cell), links, cells, system)
 
 
@@ -217,6 +232,7 @@ CALLS = [
     ),
     Call("tr38901.gains, over the rays", _ray_gains, 1 << 14),
     Call("tr38901.channels", _cluster_channels, 1 << 12),
+    Call("cellular.mean_rate, and its gradient", _network_gradient, 1 << 8),
     Call("a simulated network", _simulate_network, 1 << 5),
     Call("sum_capacity", _on_channels(jaxsum.sum_capacity), 1 << 14),
     Call("wmmse", _on_channels(jaxsum.wmmse), 1 << 14),

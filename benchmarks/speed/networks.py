@@ -15,7 +15,7 @@ from benchmarks import workloads
 from benchmarks.peers.sionna import large_scale_model
 from benchmarks.speed.timing import Result, race, shown, speedup
 from jaxsum import tr38901
-from jaxsum._network.tuning import Network
+from jaxsum._network.tuning.problem import Network
 
 import neighbours
 
@@ -77,14 +77,14 @@ def tuning_step() -> Iterator[Result]:
     model |= {"layer_gains": (2.6, 1.0), "link": jaxsum.nr_cqi_table(), "user_antennas": 4}
     ends: list[float] = []
     evaluations: list[float] = []
-    evaluate = Network.evaluate
+    evaluate = Network.rates
 
     def timed(*arguments: Any) -> Any:
         start, rates = time.perf_counter(), evaluate(*arguments)
         evaluations.append(time.perf_counter() - start)
         return rates
 
-    with mock.patch.object(Network, "evaluate", timed), warnings.catch_warnings(action="ignore"):
+    with mock.patch.object(Network, "rates", timed), warnings.catch_warnings(action="ignore"):
         jaxsum.tune_network(
             tr38901.hex_layout(),
             _SNR_DB,

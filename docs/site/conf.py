@@ -35,10 +35,10 @@ TOPICS = {
     "Exact rates": ("_exact", "_search", "_model"),
     "Gains": ("_propagation",),
     "Simulation and baselines": ("_simulation", "_baselines"),
-    "Workflows and plots": ("_workflows", "_figures"),
+    "Workflows and plots": ("_workflows", "_network", "_figures"),
 }
 """The API reference's pages for the names of `jaxsum`, by the package that defines them."""
-MODULES = [jaxsum.tr38901, jaxsum.slots, jaxsum.torch, jaxsum.gym]
+MODULES = [jaxsum.cellular, jaxsum.tr38901, jaxsum.slots, jaxsum.torch, jaxsum.gym]
 
 
 def _page(title: str, owner: Any, names: list[str]) -> str:

@@ -16,6 +16,7 @@ from jax import ShapeDtypeStruct
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsum._backend import compile_cache
+from jaxsum._backend.safe_sums import guard_sums
 from jaxsum._backend.threads import check_not_forked, once_for_each
 from jaxsum._backend.tiling import Tiling, tiled_for, tiling_for, usable_cores
 
@@ -141,6 +142,8 @@ def _compiled(
         each.__name__ = name
         with _TRACING, tiled_for(tiling):
             lowered = jax.jit(each).lower(*(ShapeDtypeStruct(*x, sharding=sharding) for x in types))
+        if tiling.is_cpu:
+            guard_sums(lowered.compiler_ir())
         return lowered.compile(_compiler_options(tiling))
 
     named = [

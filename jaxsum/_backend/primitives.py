@@ -5,6 +5,7 @@ is therefore the same loop over the body's derivative, in either mode and to any
 tape, and its iteration count may be data.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from jax import Array, ShapeDtypeStruct
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
+from jaxsum._backend.safe_sums import guarding_sums
 from jaxsum._backend.tiling import Tiling, tiled_for, tiling_for, tiling_in_force
 
 TangentRule = Callable[[Sequence[Array], Sequence[Array | None]], tuple[list[Array], list[Array]]]
@@ -140,7 +142,8 @@ class Loop:
             with tiled_for(tiling), jax.enable_x64(x64), jax.disable_jit(False):
                 return self.run(body, how, *operands)
 
-        with jax.enable_x64(x64):
+        guarded = guarding_sums(context.module_context.module)
+        with jax.enable_x64(x64), guarded if platform == "cpu" else contextlib.nullcontext():
             return self.emit(context, run, body, *values)
 
     def _jvp(self, primals: Any, tangents: Any, *, body: Body, **params: Any) -> Any:

@@ -5,6 +5,7 @@ run. A key of another generator, or JAX's older stream, goes to `jax.random` its
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,3 +71,18 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     """`jax.random.normal` in float32."""
     least = np.nextafter(np.float32(-1), np.float32(0))
     return np.float32(math.sqrt(2)) * lax.erf_inv(stored(2 * uniform(key, shape) + least))
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """The two halves of a 64-bit seed."""
+    return np.array(divmod(seed, 1 << 32), np.uint32)
+
+
+def as_key(words: Any) -> Array:
+    """The Threefry key of `seed_words`, whatever JAX's default generator is."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=_THREEFRY)
+
+
+def key_of(seed: int) -> Array:
+    """The Threefry key of any 64-bit seed."""
+    return as_key(seed_words(seed))

@@ -93,6 +93,15 @@ def result_types(types: Sequence[Any], rank: int, cores: Sequence[ShapeDtypeStru
     ]
 
 
+def with_automatic_axes(function: Callable[..., Any], batch: Sequence[Any], rank: int) -> Any:
+    """`function`, free to index and sort, with results that lie where the `batch`'s rows do."""
+    types = [jax.typeof(x) for x in batch]
+    if not types or not (mesh := _mesh_of(types)).explicit_axes:
+        return function
+    spec = PartitionSpec(*_common_spec([aval.sharding for aval in types], rank))
+    return jax.sharding.auto_axes(function, out_sharding=NamedSharding(mesh, spec))
+
+
 def emit_on_each_device(context: Any, run: Callable[..., Any], rank: int, values: Any) -> Any:
     """Lower `run` so that it sees one device's rows, in types that know of no other device."""
     types, mesh = context.avals_in, _mesh_of(context.avals_in)

@@ -15,16 +15,28 @@ import torch
 from torch import Tensor
 
 from jaxsum._backend.threads import check_not_forked
+from jaxsum._bridges.trees import rebuilt
 from jaxsum._exact.api import coverage, sum_rate, user_rates
 from jaxsum._model.checks import is_invalid
 from jaxsum._model.interference import cell_gains
 from jaxsum._model.links import LinkTable
+from jaxsum._network.api import downlink, links_in_range, mean_rate
+from jaxsum._network.links import Geometry
 from jaxsum._search.api import optimal_alpha
 
 LINK = ("link.sinr_db", "link.rates")
+
+
+def link_gains(geometry: Geometry, near: Any) -> Any:
+    """The gains of `cellular.links`."""
+    return links_in_range(geometry.layout, geometry.users, geometry.propagation, near).gains
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     function.__name__: function
-    for function in (sum_rate, user_rates, coverage, optimal_alpha, cell_gains)
+    for function in (sum_rate, user_rates, coverage, optimal_alpha, cell_gains, link_gains)
+} | {
+    function.__name__: functools.partial(function, alpha=None) for function in (downlink, mean_rate)
 }
 
 
@@ -40,7 +52,7 @@ class Call:
         given = dict(zip(self.names, arrays, strict=True))
         if LINK[0] in given:
             given["link"] = LinkTable(*map(given.pop, LINK))
-        return FUNCTIONS[self.function](**given, **dict(self.static))
+        return FUNCTIONS[self.function](**rebuilt(given | dict(self.static)))
 
     def explain(self, arrays: Sequence[np.ndarray], has_nan: bool) -> None:
         """Raise or warn as the library does. Given concrete values, tracing alone mostly will."""
@@ -51,10 +63,11 @@ class Call:
     def __call__(self, *arrays: Any) -> tuple[Any, ...]:
         results = jax.tree.leaves(self.plain(*arrays))
         given = dict(zip(self.names, jax.lax.stop_gradient(arrays), strict=True))
-        flagged = jnp.isnan(results[0]).any() | is_invalid(
-            gains=given["gains"], snr_db=given["snr_db"]
-        )
-        return *results, flagged.astype(arrays[0].dtype)
+        flagged = jnp.isnan(results[0]).any()
+        if "gains" in given:
+            flagged |= is_invalid(gains=given["gains"], snr_db=given["snr_db"])
+            flagged |= jnp.any(given.get("load", 1) == 0)
+        return tuple(result.astype(arrays[0].dtype) for result in (*results, flagged))
 
 
 @contextlib.contextmanager

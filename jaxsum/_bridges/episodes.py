@@ -27,6 +27,7 @@ from jaxsum._simulation import slots
 
 SNR_DB_RANGE = (-100.0, 150.0)
 MOST_THROUGHPUT = 64.0
+USUAL_SLOTS = 1000
 _LEAST_WEIGHT = 1e-20
 
 
@@ -50,7 +51,7 @@ class Episodes:
         users: int | None = None,
         snr_db: float | None = None,
         fairness: float = 1.0,
-        slots: int | None = 1000,
+        slots: int | None = USUAL_SLOTS,
         correlation: float = 0.0,
         memory: float = 100.0,
         power: str = "equal",

@@ -11,12 +11,13 @@ from torch import Tensor
 from jaxsum._bridges.autograd import Through, is_eager
 from jaxsum._bridges.calls import LINK, Call, on_behalf_of
 from jaxsum._bridges.operator import through_operator
+from jaxsum._bridges.trees import is_leaf
 from jaxsum._model.arguments import OF_CELLS
 from jaxsum._model.conversion import as_gains, as_numbers, as_weights
 from jaxsum._model.keywords import as_csi_error
 from jaxsum._model.links import LinkTable, as_table
 
-_NUMERIC = (*OF_CELLS, "sinr_db", "layer_gains", "load")
+_NUMERIC = (*OF_CELLS, "sinr_db", "layer_gains", "load", "bias_db", "user_power")
 _INTAKES: dict[str, Callable[[Any], Any]] = {"gains": as_gains, "weights": as_weights}
 
 
@@ -33,15 +34,15 @@ def _call(function: str, thresholds: Any, rates: Any, **arguments: Any) -> tuple
     """`call`, which `torch.compile` traces with fake tensors and does not read as Python."""
     numeric = {
         name: value
-        for name in _NUMERIC
-        if (value := arguments.pop(name, None)) is not None or name == "gains"
+        for name in (*_NUMERIC, *filter(is_leaf, arguments))
+        if name in arguments and ((value := arguments.pop(name)) is not None or name == "gains")
     }
     if thresholds is not None:
         numeric |= zip(LINK, (thresholds, rates), strict=True)
     eager = is_eager([value for value in numeric.values() if isinstance(value, Tensor)])
     arguments = {name: _fixed(value) for name, value in arguments.items()}
     if thresholds is not None and eager:
-        as_table(LinkTable(_on_host(thresholds), _on_host(rates)))
+        as_table(LinkTable(on_host(thresholds), on_host(rates)))
     error = numeric.get("csi_error", 0)
     if isinstance(error, torch.SymFloat | torch.SymInt) and error == 0:
         error = 0  # PyTorch then compiles again if it ever changes.
@@ -61,7 +62,7 @@ def _call(function: str, thresholds: Any, rates: Any, **arguments: Any) -> tuple
     *results, flagged = Through.apply(own, *tensors)
     if flagged:
         with on_behalf_of(like):
-            own.explain([*map(_on_host, tensors)], bool(results[0].isnan().any()))
+            own.explain([*map(on_host, tensors)], bool(results[0].isnan().any()))
     return tuple(result.to(dtype) for result in results)
 
 
@@ -89,7 +90,8 @@ def _from_symbols(value: Any, like: Tensor) -> Tensor:
     return product
 
 
-def _on_host(value: Any) -> Any:
+def on_host(value: Any) -> Any:
+    """A tensor as a NumPy array. Anything else stays as it is."""
     return value.detach().cpu().numpy() if isinstance(value, Tensor) else value
 
 
@@ -119,6 +121,6 @@ def _as_tensor(name: str, value: Any, like: Tensor, eager: bool) -> Tensor:
         tiny = torch.finfo(value.dtype).tiny
         return value + ((value > 0) & (value < tiny)).to(like) * (4 * tiny)
     if name == "gains" and value.device.type == "cpu":
-        raised = intake(known := _on_host(value))  # A gain too small for XLA stays present.
+        raised = intake(known := on_host(value))  # A gain too small for XLA stays present.
         value = value + torch.from_numpy(raised - known).to(like) if raised is not known else value
     return value

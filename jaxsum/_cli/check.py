@@ -1,5 +1,6 @@
 """The report of `jaxsum check`: the machine and the findings, fit for a bug report."""
 
+import itertools
 import os
 import platform
 import subprocess
@@ -9,11 +10,12 @@ import jax
 from jaxsum._backend.devices import Devices
 from jaxsum._cli.console import say
 from jaxsum._version import __version__
-from jaxsum._workflows.check import Finding, findings
+from jaxsum._workflows.check import accuracy, compiler
+from jaxsum._workflows.check.accuracy import Finding
 
 # CUDA 13 needs this driver, and has dropped the GPUs before this compute capability.
 _CUDA_13_DRIVER, _CUDA_13_CAPABILITY = 580, 7.5
-_ROW = "| {:<13} | {:<32} | {:<9} | {:<16} | {:<7} | {:>12} | {:<6} |"
+_ROW = "| {:<20} | {:<32} | {:<9} | {:<16} | {:<7} | {:>12} | {:<6} |"
 _TITLES = "function", "case", "precision", "worst error", "promise", "scenarios/s", "result"
 
 
@@ -77,12 +79,14 @@ def print_check() -> bool:
             "".join(c if c == "|" else "-" for c in header),
         ):
             say(line)
-        for finding in findings(device):
+        for finding in itertools.chain(accuracy.findings(device), compiler.findings(device)):
             say(_row(finding))
             failed += not finding.holds
     say("")
     say("Errors are against float64 on the CPU, over the promised range. Speeds are for ordinary")
     say("cells, once compiled. For simulate, they are against sum_rate, and in draws a second.")
+    say("On a CPU, large calls are also compiled without XLA's library fusions, which JAX 0.10.2")
+    say("can get wrong. If such a row fails, set XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type=")
     say(f"{failed} of the promises failed." if failed else "Every promise holds.")
     return not failed
 

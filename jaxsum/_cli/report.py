@@ -18,10 +18,6 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 200
 _FEW_CELLS, _MOST_SETTINGS = 3, 57
-_WITH_ONE_ANTENNA = {
-    "umi": "the median user's rate on a small panel in umi can be 16% too high",
-    "rma": "the exact α of a small panel in rma can lose 4% of the rate",
-}
 _COLUMNS = {
     "scheme": ("scheme", "{}"),
     "beamformer": ("beamformer", "{}"),
@@ -121,30 +117,16 @@ def print_network(result: "NetworkResult") -> None:
     for row in overview if result.carriers else ():
         row["carrier"] = "all" if row["carrier_mhz"] is None else f"{row['carrier_mhz']:g} MHz"
     _print_table(overview, {"carrier": ("carrier", "{}")} | _NETWORK_COLUMNS)
-    if outer := result.cells - sum(carrier._counted_cells for carrier in each.values()):
-        say(f"These leave out {_counted(outer, 'outer cell')}, which lack neighbours.")
-    elif "is_outer" in result.summary.column_names:
-        say("Nearly all cells are outer ones, which lack neighbours. So these rates look too good.")
-    if any(row["scheme"] == "mus" for row in overview):
-        say("mus serves the strongest users, so the 5% user gets next to 0. --scheme cus is fair.")
     for mhz, own in each.items():
         _print_cells(own, f" at {mhz:g} MHz" * bool(mhz))
         _print_tuning(own)
     _print_notes(result.notes)
     say("Rates are in bit/s/Hz. Cells' figures are means over the drops, and so are the errors.")
-    if result._scenario is not None and result._scenario.deployment.setup.panel is not None:
-        say("The exact model is a fit to the panel's channels, which --simulate checks.")
-        drawn = result._scenario.deployment
-        if drawn.setup.user_antennas == 1 and drawn.layout.scenario in _WITH_ONE_ANTENNA:
-            say(f"With one antenna a user, {_WITH_ONE_ANTENNA[drawn.layout.scenario]}.")
-        say("Real feedback and overhead leave far less: see --csi-error-db and --overhead.")
-    else:
-        say("They suppose independent fading, and count the neighbours' mean power as noise.")
 
 
 def _print_cells(result: "NetworkResult", carrier: str) -> None:
     """Print one carrier's cells: all of a few, or else the worst and the best that count."""
-    rows, cells = result.summary.to_pylist(), result._counted_cells
+    rows, cells = result.summary.to_pylist(), int(result._source.is_counted.sum())
     if cells < result.cells:
         rows = [row for row in rows if not row["is_outer"]]
     for row in rows:
@@ -170,7 +152,8 @@ def _print_tuning(result: "NetworkResult") -> None:
             for row in result.settings.to_pylist()
         ]
         shown = {
-            name: (name, "{:.3g}") for name in ("tilt_deg", "power_dbm", "backoff_db", "alpha")
+            name: (name, "{:.3g}")
+            for name in ("tilt_deg", "power_dbm", "backoff_db", "bias_db", "alpha")
         }
         _print_table(rows, {"cell": _CELL_COLUMNS["cell"]} | shown)
     drops, users = tuning.rates_after.shape

@@ -12,9 +12,10 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from jaxsum._figures import style
 from jaxsum._figures.saving import saved
 from jaxsum._workflows.keywords import FilePath
+from jaxsum._workflows.network.area_drops import AreaDrops
+from jaxsum._workflows.network.gain_drops import GainDrops
 from jaxsum._workflows.network.maps import user_map
 from jaxsum._workflows.network.summary import NetworkResult
-from jaxsum._workflows.scenarios import ScenarioDrops
 
 _RATE_LABEL = "A user's rate (bit/s/Hz)"
 _AXIS_LABELS = {
@@ -37,16 +38,16 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
     """
     each = dict(result.carriers) or {0.0: result}
     is_tuned = any(carrier.tuning is not None for carrier in each.values())
-    columns = 2 + is_tuned if result._scenario else 1 + bool(result._places.map_shape)
+    columns = 2 + is_tuned if result._source.layout else 1 + result._source.has_places
     figure, panels = style.new_figure(len(each), columns)
     for row, (mhz, own) in enumerate(each.items()):
         distribution, *maps = panels[row * columns : (row + 1) * columns]
         _draw_distribution(distribution, own)
         distribution.set_title(f"{mhz:g} MHz" * bool(mhz), fontsize=10)
-        if own._scenario is not None:
-            _draw_rate_maps(figure, maps, own, own._scenario)
-        elif own._places.map_shape is not None:
-            _draw_radio_map(figure, maps[0], own, own._places.map_shape)
+        if isinstance(source := own._source, AreaDrops):
+            _draw_rate_maps(figure, maps, own, source)
+        elif isinstance(source, GainDrops) and (shape := source.places.map_shape):
+            _draw_radio_map(figure, maps[0], own, source.places.gains.max(1).reshape(shape))
     style.add_title(figure, result.source, f"{result.users:,} users in {result.cells:,} cells")
     style.add_legend(figure, 2)
     return saved(figure, path)
@@ -68,10 +69,10 @@ def _draw_distribution(axes: Axes, result: NetworkResult) -> None:
 
 
 def _draw_radio_map(
-    figure: Figure, axes: Axes, result: NetworkResult, shape: tuple[int, ...]
+    figure: Figure, axes: Axes, result: NetworkResult, strongest: np.ndarray
 ) -> None:
     """The loudest cell's gain in grey, under the first drop's users, coloured by rate."""
-    loudest = np.ma.masked_equal(result._places.gains.max(1).reshape(shape), 0)
+    loudest = np.ma.masked_equal(strongest, 0)
     ground = axes.imshow(10 * np.ma.log10(loudest), cmap="Greys_r", origin="lower", alpha=0.7)
     x, y, rate = (
         result._first_drops[name][: result.users].to_numpy() for name in ("x", "y", "rate")
@@ -86,7 +87,7 @@ def _draw_radio_map(
 
 
 def _draw_rate_maps(
-    figure: Figure, panels: list[Axes], result: NetworkResult, source: ScenarioDrops
+    figure: Figure, panels: list[Axes], result: NetworkResult, source: AreaDrops
 ) -> None:
     """The median rate of the users in each tile, on one scale, as one user's is mostly chance."""
     users, frame = user_map(result), source.area.frame
@@ -125,7 +126,7 @@ def _draw_rate_maps(
     bar.minorticks_off()
 
 
-def _draw_sites(axes: Axes, source: ScenarioDrops) -> None:
+def _draw_sites(axes: Axes, source: AreaDrops) -> None:
     """A dot for each site, and a stroke along each sector's boresight."""
     layout, frame = source.deployment.layout, source.area.frame
     start, turn = layout.sites_m[list(layout.site)], np.deg2rad(layout.azimuth_deg)

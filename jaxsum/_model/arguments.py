@@ -67,6 +67,11 @@ ARGUMENTS = {
     "load": Argument(
         _is_share, "load must lie in [0, 1]: it is a share of the power, not a percentage or dB"
     ),
+    "power_db": Argument(lambda x: x < np.inf, "It must be finite, or -inf for a cell that is off"),
+    "bias_db": Argument(lambda x: abs(x) <= 100, "bias_db must lie in [-100, 100]"),
+    "user_power": Argument(
+        _is_size, "user_power is a linear ratio of at least 0, not dB", per_user=True
+    ),
     "fairness": Argument(
         lambda x: (x >= 0) & (x <= MOST_FAIRNESS), f"fairness must lie in [0, {MOST_FAIRNESS}]"
     ),

@@ -7,6 +7,7 @@ cells, and U the users.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax.core import Tracer
 
 from jaxsum._backend.batching import map_rows
 from jaxsum._backend.fusion import stored
+from jaxsum._backend.keywords import warn
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.arguments import ARGUMENTS, sanitised, working_dtype
@@ -48,7 +50,8 @@ def cell_gains(
     Args:
         gains: `[..., C, U]`, the linear power gain from each cell to each user. 0 is out of reach.
         snr_db: `[..., C]`, each cell's transmit power over the noise power, in dB.
-        load: `[..., C]`, from 0 to 1, the share of its power that a cell sends on average.
+        load: `[..., C]`, from 0 to 1, the share of its power that a cell's neighbours hear. Its own
+            users get their full rate at any load, even at 0.
         users_per_cell: If given, each cell's users are packed, in their order, into an axis of this
             length, so that a cell does not pay for the others' users. A cell with more is an
             error, or under tracing gets NaN.
@@ -71,6 +74,7 @@ def cell_gains(
     if users_per_cell is not None:
         users_per_cell = check_count("users_per_cell", users_per_cell, 1)
     user_antennas = check_count("user_antennas", user_antennas, 1, MOST_USER_ANTENNAS)
+    warn_of_no_load(load)
     own, crowds, valid = _cell_gains(gains, snr_db, load, users_per_cell, user_antennas)
     if isinstance(valid, Tracer) or not valid:
         check_values(gains=gains)
@@ -83,6 +87,15 @@ def cell_gains(
             )
     result: Array = own
     return result
+
+
+def warn_of_no_load(load: Any, switch: str = "leave it out") -> None:
+    """A load of 0 is easily taken for a cell that is switched off."""
+    if (known := concrete(load)) is not None and (known == 0).any():
+        warn(
+            "a cell at a load of 0 disturbs nobody, but still serves its own users at their full "
+            f"rate. To switch it off, {switch}"
+        )
 
 
 def _check_shapes(gains: tuple[int, ...], snr_db: tuple[int, ...], load: tuple[int, ...]) -> None:
@@ -154,18 +167,25 @@ def _network(
 
 
 def loudest(
-    gains: Array, snr_db: Array, load: Array, user_antennas: int, beam_factor: Array | None = None
+    gains: Array,
+    snr_db: Array,
+    load: Array,
+    user_antennas: int,
+    beam_factor: Array | None = None,
+    bias_db: Array | None = None,
 ) -> tuple[Array, ...]:
     """Each user's loudest cell, its gain there over its noise and interference, and that sum.
 
     The arguments broadcast to `[C, U]`. A user whom no cell reaches gets the cell C. A
-    `beam_factor` scales what a link adds as interference, but not its claim to the user.
+    `beam_factor` scales what a link adds as interference, and `bias_db` its claim to the user.
     """
     half = amplitude(snr_db)
+    received = stored(jnp.minimum(gains * half * half, 1e30))
+    claim = received if bias_db is None else stored(received * amplitude(bias_db) ** 2)
     # Computed twice, in two kernels, the largest might round differently and equal nothing.
-    received = jax.lax.optimization_barrier(stored(jnp.minimum(gains * half * half, 1e30)))
+    claim = jax.lax.optimization_barrier(jax.lax.stop_gradient(claim))
     cells = jnp.arange(len(gains), dtype=jnp.int32)[:, None]
-    cell = jnp.where(received == received.max(0, keepdims=True), cells, len(gains)).min(0)
+    cell = jnp.where(claim == claim.max(0, keepdims=True), cells, len(gains)).min(0)
     is_own = cells == cell[None]
     others = jnp.where(is_own, 0, received if beam_factor is None else received * beam_factor)
     noise = noise_and_interference(others, load, user_antennas)
@@ -175,36 +195,64 @@ def loudest(
     return jnp.where(own > 0, cell, len(gains)), gain, noise
 
 
+def nulling_of(user_antennas: int) -> float:
+    """How many strong neighbours a handset can null."""
+    return (user_antennas - 1) / _DIRECTIONS_A_CELL
+
+
 def noise_and_interference(powers: Array, load: Array, user_antennas: int) -> Array:
     """What an MMSE receiver leaves of the mean `powers` from other cells, `[C, U]`, over the noise.
 
         x = 1 + Σ load_j·p_j / (1 + (N − 1)·p_j / (4x))
 
-    The right side is concave in x, so Newton's method falls to the root from the plain sum. Its
-    last two steps alone carry derivatives, which are then those of the root up to the third.
+    Newton's method in log x runs from the plain sum, within a bracket. Its last two steps alone
+    carry derivatives, which are then those of the root up to the third.
     """
     plain = 1 + (load * powers).sum(0)
     if user_antennas == 1:
         return plain
+    nulling = nulling_of(user_antennas)
+    top, fixed_powers, fixed_load = jax.lax.stop_gradient((jnp.log(plain), powers, load))
 
-    def newton(level: Array, powers: Array, load: Array) -> Array:
-        relative = powers / level[None]
-        nulled = relative * ((user_antennas - 1) / _DIRECTIONS_A_CELL)
-        kept = 1 / (1 + nulled)
-        slope = (load * relative * kept * (nulled * kept)).sum(0)
-        intercept = 1 + (load * powers * kept * kept).sum(0)
-        return jnp.minimum(intercept / jnp.maximum(1 - slope, 1e-6), level * 2)
+    def is_moving(search: tuple[Array, ...]) -> Array:
+        return (search[-1] > 0.01).any()
 
-    start, *fixed = jax.lax.stop_gradient((plain, powers, load))
+    def narrowed(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        level, low, high, _ = search
+        step = _newton_step(jnp.exp(level), fixed_powers, fixed_load, nulling)
+        low, high = jnp.where(step > 0, level, low), jnp.where(step > 0, high, level)
+        is_within = (level + step >= low) & (level + step <= high)
+        moved = jnp.where(is_within, level + step, (low + high) / 2)
+        return moved, low, high, abs(moved - level)
 
-    def is_falling(levels: tuple[Array, Array]) -> Array:
-        return (levels[1] < 0.99 * levels[0]).any()
+    search: tuple[Array, ...] = top, jnp.zeros_like(top), top, jnp.ones_like(top)
+    root = jnp.exp(jax.lax.while_loop(is_moving, narrowed, search)[0])
+    for _ in range(2):
+        root *= jnp.exp(_newton_step(root, powers, load, nulling))
+    return root
 
-    def step(levels: tuple[Array, Array]) -> tuple[Array, Array]:
-        return levels[1], jnp.minimum(newton(levels[1], *fixed), levels[1])
 
-    level = jax.lax.while_loop(is_falling, step, (2 * start, start))[1]
-    return newton(newton(level, powers, load), powers, load)
+def _newton_step(level: Array, powers: Array, load: Array, nulling: float) -> Array:
+    """The step in log x towards the root of 1 = 1 / x + Σ load·p / (x + nulling·p).
+
+    A strong neighbour's term is nearly load / nulling. Where those add up to 1, the root depends on
+    the little that each lacks. So the constants cancel first, and both sides are sums of positives.
+    """
+    ratio = powers * (nulling / level)[None]
+    is_strong, kept = ratio > 1, 1 / (1 + ratio)
+    nulled = ratio * kept
+
+    def of_weak(terms: Array) -> Array:
+        return nulling / level + jnp.where(is_strong, 0, load * terms).sum(0)
+
+    def of_strong(terms: Array | int) -> Array:
+        return jnp.where(is_strong, load * terms, 0).sum(0)
+
+    spare = nulling - of_strong(1)
+    falling = of_weak(nulled) - jnp.where(spare > 0, 0, spare)
+    rising = of_strong(kept) + jnp.where(spare > 0, spare, 0)
+    slope = of_weak(nulled * kept) / falling + of_strong(nulled * kept) / rising
+    return (jnp.log(falling) - jnp.log(rising)) / slope
 
 
 def in_order_of(member: Array, cells: int) -> Array:

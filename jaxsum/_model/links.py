@@ -91,4 +91,5 @@ def as_table(link: Any) -> LinkTable:
             "A link's rates must be finite, at least 0, and never fall: are the columns swapped?"
         )
         reject("link.rates", known, wrong, advice)
-    return table
+    # JAX fails on one NumPy array that programs of both precisions close over: hence a copy.
+    return LinkTable._make(x.copy() if isinstance(x, np.ndarray) else x for x in table)

@@ -8,7 +8,7 @@ A serving link's rays get new phases in each draw. A neighbour's get them once f
 call, and each of its clusters a random sign in each. A draw is then still one of the standard's.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,22 +21,24 @@ from jaxsum._backend.planar import Planar
 from jaxsum._backend.tiling import on_cpu
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
-from jaxsum._network.evaluator import Attachment
+from jaxsum._network.attachment import Attachment
+from jaxsum._network.links import Propagation
 from jaxsum._network.receiver import mmse_sinrs
-from jaxsum._propagation.channels import AimedLinks, Radio, sample
+from jaxsum._propagation.channels import AimedLinks, Radio, aimed_links, sample
 from jaxsum._propagation.clusters import cluster_places
+from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._propagation.rays import scattering, steering, summed
 from jaxsum._propagation.seeds import Seed
 from jaxsum._simulation.channels import power
 from jaxsum._simulation.layers import strongest_layers
 from jaxsum._simulation.precoding import rate_of
+from jaxsum._simulation.ranking import by_own_cdf
 from jaxsum._simulation.scheduling import Schedule, schedule_batch
 
-_QUANTILES = 4096
 _ORDER, _SIGNS, _ACTIVITY = range(3)
 
 
-class System(NamedTuple):
+class Simulator(NamedTuple):
     """The static choices of a simulation."""
 
     radio: Radio
@@ -67,33 +69,47 @@ class Cells(NamedTuple):
     link: Any
 
 
+def links_over_noise(
+    seed: Seed, layout: Layout, users: Users, propagation: Propagation, snr_db: Array
+) -> AimedLinks:
+    """All links of a drop, `[C, U]`, whose losses hold the cells' SNRs, so that the noise is 1."""
+    links = aimed_links(seed, layout, users, propagation.carrier_ghz, propagation.walls)
+    return links._replace(links=links.links._replace(loss_db=links.links.loss_db - snr_db[:, None]))
+
+
 def user_rates(
-    seed: Seed, serving: AimedLinks, neighbours: AimedLinks | None, cells: Cells, system: System
+    seed: Seed,
+    serving: AimedLinks,
+    neighbours: AimedLinks | None,
+    cells: Cells,
+    simulator: Simulator,
 ) -> Array:
-    """`[draws, U]`, in bit/s/Hz. The links' losses hold the cells' SNRs, so the noise is 1.
+    """`[draws, U]`, in bit/s/Hz. The links are those of `links_over_noise`.
 
     Args:
         serving: `[U]`, each user's link to its own cell.
         neighbours: `[C, U]`, all links. None for one cell alone.
     """
-    draws = jnp.arange(system.draws)
+    draws = jnp.arange(simulator.draws)
     if cells.csi_error is None:
-        known = true = sample(serving, system.radio, draws)
+        known = true = sample(serving, simulator.radio, draws)
     else:  # What the estimate misses is another draw on the same rays.
-        known, missed = jnp.split(sample(serving, system.radio, jnp.arange(2 * system.draws)), 2)
+        known, missed = jnp.split(
+            sample(serving, simulator.radio, jnp.arange(2 * simulator.draws)), 2
+        )
         known = scaled(known, jnp.sqrt(1 - cells.csi_error))
         true = known + scaled(missed, jnp.sqrt(cells.csi_error))
-    sent = _schedule(seed, known, cells, system)
+    sent = _schedule(seed, known, cells, simulator)
     beams = scaled(sent.beams, jnp.sqrt(sent.powers)[..., None, :])
-    interference_at = _Neighbours(seed, beams, cells.load, system)
+    interference_at = _Neighbours(seed, beams, cells.load, simulator)
     rate = rate_of(*((None, None) if cells.link is None else (x[:, None] for x in cells.link)))
-    layers = jnp.arange(system.layers)[None, :, None, None]
+    layers = jnp.arange(simulator.layers)[None, :, None, None]
 
     def of_some(user: Array) -> Array:
         cell, position = cells.attachment.cell[user], cells.attachment.position[user]
         received = jnp.einsum("dunm,dumk->kndu", true[:, user], beams[:, cell], precision="highest")
         is_own = sent.users[:, cell].transpose(2, 0, 1)[:, None] == (
-            system.layers * position[None, None, None] + layers
+            simulator.layers * position[None, None, None] + layers
         )
         quiet = jnp.zeros((received.shape[1], *received.shape[1:]), received.real.dtype)
         interference = Planar(quiet, quiet)
@@ -101,31 +117,36 @@ def user_rates(
             links = jax.tree.map(lambda x: x[:, user], neighbours)
             interference = interference_at.added_to(interference, links, cell)
         sinr = mmse_sinrs(interference, Planar.of(received), is_own.astype(quiet.dtype))
-        return rate(sinr.reshape(system.layers, -1)).reshape(sinr.shape).sum(0)
+        return rate(sinr.reshape(simulator.layers, -1)).reshape(sinr.shape).sum(0)
 
     count = len(cells.weights)
     chunks = -(-count // (64 if on_cpu() else 1024))
     users = np.resize(np.arange(count, dtype=np.int32), (chunks, -(-count // chunks)))
-    return lax.map(of_some, jnp.asarray(users)).swapaxes(0, 1).reshape(system.draws, -1)[:, :count]
+    return (
+        lax.map(of_some, jnp.asarray(users)).swapaxes(0, 1).reshape(simulator.draws, -1)[:, :count]
+    )
 
 
-def _schedule(seed: Seed, known: Array, cells: Cells, system: System) -> Schedule:
+def _schedule(seed: Seed, known: Array, cells: Cells, simulator: Simulator) -> Schedule:
     """What each cell sends in each draw, `[draws, C, ...]`, to layers at position·L + l."""
     rows = scaled(
-        strongest_layers(known, system.layers),
+        strongest_layers(known, simulator.layers),
         lax.rsqrt(cells.attachment.noise)[None, :, None, None],
     )
 
     def by_cell(values: Array) -> Array:
         """Regroup `[draws, U, L, ...]` by cell, as `[draws, C, most_users·L, ...]`."""
-        packed = cells.attachment.packed(values.swapaxes(0, 1), len(cells.alpha), system.most_users)
+        packed = cells.attachment.packed(
+            values.swapaxes(0, 1), len(cells.alpha), simulator.most_users
+        )
         packed = jnp.moveaxis(packed, 2, 0)
         return packed.reshape(*packed.shape[:2], -1, *packed.shape[4:])
 
-    model, given = system.model, Scenarios(None, cells.alpha[None], jnp.zeros_like(cells.alpha[:1]))  # type: ignore[arg-type]
+    model, no_gains = simulator.model, cast(Array, None)
+    given = Scenarios(no_gains, cells.alpha[None], jnp.zeros_like(cells.alpha[:1]))
     if model.scheme in ("rus", "cus", "weighted"):
         strength = power(rows).sum(-1)
-        metric = _metric(seed, strength, cells, system)
+        metric = _metric(seed, strength, cells, simulator)
         # The scheme "weighted" ranks by weight times strength over gain, which is then the metric.
         given = given._replace(gains=by_cell(strength), weights=by_cell(metric))
         model = model._replace(scheme="weighted")
@@ -135,36 +156,25 @@ def _schedule(seed: Seed, known: Array, cells: Cells, system: System) -> Schedul
     return sent
 
 
-def _metric(seed: Seed, strength: Array, cells: Cells, system: System) -> Array:
-    """`[draws, U, L]`, which ranks the layers. As in the paper, `cus` goes by each one's own CDF.
-
-    Users do not fade alike here, so dividing by the mean gain would not be fair. A layer's rank
-    among its own draws is mapped to the Gamma law of the exact model, and scaled by its G_l.
-    """
-    from scipy.special import gammaincinv
-
+def _metric(seed: Seed, strength: Array, cells: Cells, simulator: Simulator) -> Array:
+    """`[draws, U, L]`, which ranks the layers. Users do not fade alike, so each has its own CDF."""
     own = seed.split(_ORDER, jnp.arange(strength.size).reshape(strength.shape))
     chance = own.uniforms(strength.dtype)[0]
-    if system.model.scheme == "rus":
+    if simulator.model.scheme == "rus":
         return chance
-    rank = lax.map(lambda x: (strength < x[None]).sum(0).astype(x.dtype), strength)
-    place = (rank + chance) * (_QUANTILES / len(strength))  # The chance breaks ties fairly.
-    levels = np.linspace(0.1, _QUANTILES - 0.1, _QUANTILES + 1) / _QUANTILES
-    law = jnp.asarray(gammaincinv(system.dimensions, levels), strength.dtype)
-    below = jnp.minimum(place.astype(jnp.int32), _QUANTILES - 1)
-    fading = law[below] + (place - below) * (law[below + 1] - law[below])
+    fading = by_own_cdf(strength, chance, simulator.dimensions)
     return fading * cells.weights[None, :, None] * cells.layer_gains[None, None]
 
 
 class _Neighbours:
     """The beams of all cells in all draws, as the users of other cells receive them."""
 
-    def __init__(self, seed: Seed, beams: Array, load: Array, system: System) -> None:
-        self._radio, draw = system.radio, jnp.arange(system.draws)[:, None]
+    def __init__(self, seed: Seed, beams: Array, load: Array, simulator: Simulator) -> None:
+        self._radio, draw = simulator.radio, jnp.arange(simulator.draws)[:, None]
         real, imag = (part.transpose(1, 0, 3, 2) for part in (beams.real, beams.imag))
         # As real matrices, `[C, draws, 2n, 2M]`, for which a CPU has the faster product.
         self._beams = jnp.block([[real, -imag], [imag, real]])
-        clusters = jnp.arange(cluster_places(system.radio.scenario))[None]
+        clusters = jnp.arange(cluster_places(simulator.radio.scenario))[None]
         self._signs = stored(seed.split(_SIGNS, 0).split(draw, clusters).sign(load.dtype))
         chance = seed.split(_ACTIVITY, 0).split(draw.T, jnp.arange(len(load))[:, None])
         self._is_active = chance.uniforms(load.dtype)[0] < load[:, None]

@@ -17,7 +17,7 @@ from jaxsum._model.keywords import Numbers
 from jaxsum._propagation.antennas import Panel, check_panel
 from jaxsum._propagation.clusters import Clusters, cluster_places
 from jaxsum._propagation.gains import aims_of, check_radio, gains, ray_gain
-from jaxsum._propagation.large_scale import LIGHT_M_A_NS, Links, check_drop, links_between
+from jaxsum._propagation.large_scale import LIGHT_M_A_NS, Paths, check_drop, links_between
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._propagation.rays import RAYS, Rays, rays_of, scattering, steering, summed
 from jaxsum._propagation.seeds import Seed
@@ -37,7 +37,7 @@ class Radio(NamedTuple):
 class AimedLinks(NamedTuple):
     """Links, each with its panel's boresight and tilt, and the seed of its fading."""
 
-    links: Links
+    links: Paths
     azimuth_deg: Array
     tilt_deg: Array
     fading: Seed

@@ -20,7 +20,7 @@ from jax import Array
 from jaxsum._backend.elementary import arctangent, logarithm
 from jaxsum._backend.fusion import stored
 from jaxsum._propagation import parameters
-from jaxsum._propagation.large_scale import Links
+from jaxsum._propagation.large_scale import Paths
 from jaxsum._propagation.parameters import LARGE_SCALE, LOS, NLOS, O2I, exp10
 
 _LARGE_SCALE, _DELAYS, _SHADOWING, _ANGLES = range(4)
@@ -45,7 +45,7 @@ class Angles(NamedTuple):
 class Clusters:
     """The clusters of some links. Each part is drawn when it is asked for."""
 
-    def __init__(self, links: Links, scenario: str, carrier_ghz: float) -> None:
+    def __init__(self, links: Paths, scenario: str, carrier_ghz: float) -> None:
         self.links, self._scenario, self._ghz = links, scenario, carrier_ghz
         self.table, self._dtype = parameters.table(scenario, carrier_ghz), links.loss_db.dtype
         self._is_los = links.in_sight & ~links.indoor

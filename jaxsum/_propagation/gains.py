@@ -27,7 +27,7 @@ from jaxsum._propagation.antennas import (
 from jaxsum._propagation.clusters import Angles, Clusters, cluster_places, folded
 from jaxsum._propagation.large_scale import (
     WALLS,
-    Links,
+    Paths,
     by_cell,
     check_carrier,
     check_drop,
@@ -121,7 +121,7 @@ def aims_of(layout: Layout, dtype: Any) -> tuple[Array, Array]:
 
 
 def line_gain(
-    links: Links,
+    links: Paths,
     azimuth_deg: Array,
     tilt_deg: Array,
     rows: int,
@@ -139,7 +139,7 @@ def line_gain(
 
 
 def ray_gain(
-    links: Links,
+    links: Paths,
     azimuth_deg: Array,
     tilt_deg: Array,
     scenario: str,

@@ -24,7 +24,7 @@ _BUILDING_M, _STREET_M = 5.0, 20.0
 _LEGACY_WALL_DB, _LEGACY_DEPTH_M, _LEGACY_TOP_GHZ = 20, 25, 6
 
 
-class Links(NamedTuple):
+class Paths(NamedTuple):
     """What lies between cells and users, before any antenna. The arrays broadcast."""
 
     distance_m: Array
@@ -76,7 +76,7 @@ def by_cell(layout: Layout, values: Any, dtype: Any) -> Array:
     return jnp.broadcast_to(jnp.asarray(values, dtype), len(layout.site))
 
 
-def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> Links:
+def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> Paths:
     """The links `[C, U]` of a drop."""
     scenario, dtype = layout.scenario, users.place_m.dtype
     site = jnp.asarray(layout.site, jnp.int32)
@@ -114,7 +114,7 @@ def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) 
     of_user = Seed.of(users.penetration[None], users.sight[:1])
     if layout.regions is not None:
         loss = jnp.where(distance > layout.regions.range_m, _UNHEARD_DB, loss)
-    return Links(
+    return Paths(
         distance,
         bearing,
         base_m,

@@ -180,7 +180,7 @@ def site_layout(
     sites = list(dict.fromkeys(places))
     sites_m = np.array(sites) - origin_of(np.array(sites))
     if spacing_m is None:
-        spacing_m = _median_spacing(sites_m) if len(sites) > 1 else usual.spacing_m
+        spacing_m = median_spacing(sites_m) if len(sites) > 1 else usual.spacing_m
     in_hexagons = check_name("placement", placement, PLACEMENTS) == "hexagons"
     if not (4 if in_hexagons else 2) * usual.nearest_m <= spacing_m < math.inf:
         denser = ", or is it --scenario umi" * (scenario != "umi")
@@ -216,7 +216,8 @@ def origin_of(places_m: np.ndarray) -> np.ndarray:
     return np.asarray(np.unique(places_m, axis=0).mean(0) * (abs(places_m).max() > 1e5))
 
 
-def _median_spacing(sites_m: np.ndarray) -> float:
+def median_spacing(sites_m: np.ndarray) -> float:
+    """The median distance from each of these distinct sites, `[S, 2]`, to the nearest other."""
     from scipy.spatial import KDTree
 
     return float(np.median(KDTree(sites_m).query(sites_m, 2)[0][:, 1]))

@@ -66,11 +66,13 @@ def _known_header(rows: list[Row], options: ReadOptions) -> Header:
         return Header([], [row for row in rows if not row.is_comment], [])
     width = max((len(row.filled) for row in rows), default=0)
     full = (k for k, row in enumerate(rows) if 2 * len(row.filled) > width and not row.is_comment)
-    known = (k for k, row in enumerate(rows) if options.is_header(row.cells))
-    if (start := next(itertools.chain(known, full), None)) is None:
+    known = next((k for k, row in enumerate(rows) if options.is_header(row.cells)), None)
+    if (start := next(full, None) if known is None else known) is None:
         return Header([], [], [])
     names, data = [cell.strip() for cell in rows[start].cells], rows[start + 1 :]
     titles = [row.line for row in rows[:start] if not row.is_comment]
+    if not options.header and data and _holds_data(rows[start], data[0]):
+        return Header([], rows[start:], titles)
     if (
         data
         and not any(re.search(r"\d", cell) for cell in data[0].cells)
@@ -87,6 +89,18 @@ def _known_header(rows: list[Row], options: ReadOptions) -> Header:
     if _lacks_name_of_labels(names, data):
         names.insert(0, "")
     return Header(names, data, titles)
+
+
+def numeric_cells(row: Row) -> list[int]:
+    """The columns whose cells start like a number."""
+    return [k for k, cell in enumerate(row.cells) if re.match(r"\s*[-+−]?\.?\d", cell)]
+
+
+def _holds_data(row: Row, following: Row) -> bool:
+    """Whether a row has numbers where the next has, and they do not just count the columns."""
+    numeric = numeric_cells(row)
+    counts = is_count([row.cells[k] for k in numeric], (0, 1))
+    return len(numeric) > 1 and not counts and numeric[:2] == numeric_cells(following)[:2]
 
 
 def _with_unit(name: str, unit: str) -> str:

@@ -67,6 +67,8 @@ class Table(abc.ABC):
     """The first columns, which the format itself says are labels."""
     usual_unit: str | None = None
     """What its numbers are if nothing says so. A file has none."""
+    geometry: tuple[int, ...] = ()
+    """The two columns that the format itself says are each row's place."""
     marks: tuple[float, ...] = ()
     """The numbers that the format itself uses for an absent user."""
 

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from jaxsum._reading.header import find_header
+from jaxsum._backend.keywords import warn
+from jaxsum._reading.header import find_header, numeric_cells
 from jaxsum._reading.numerals import Missing, decimal_mark, is_number, number
 from jaxsum._reading.options import ReadOptions
 from jaxsum._reading.table import Block, Row, Selection, Table, folded, shown
@@ -37,6 +38,10 @@ def cell_value(table: Table, cell: str, missing: Missing, line: int, column: int
     )
 
 
+def _without_digits(name: str) -> str:
+    return re.sub(r"\d+", "0", name.strip())
+
+
 class CellTable(Table):
     """A table that finds its header in its first `rows`."""
 
@@ -59,6 +64,8 @@ class CellTable(Table):
         while not names[-1] and not any(row[len(names) - 1].strip() for row in self.sample):
             names.pop()
         self.names, self.aliases = names, self.aliases[: len(names)]
+        prose = (row for row in rows if row.is_comment and len(numeric_cells(row)) < 2)
+        self._comment_marks = {row.cells[0].strip()[:1] for row in prose}
         if any(_INSITE.match(" ".join(row.cells)) for row in rows[:5]):
             self.marks = (250.0, -250.0)
         if titles:
@@ -83,12 +90,28 @@ class CellTable(Table):
             raise self.fault(str(error)) from None
 
     def without_comments(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """The rows of data. A full row under a first name such as #A is one."""
-        holds_names = not any(is_number(row[0]) for row in self.sample)
+        """The rows of data. A full row under a first name such as #A or "# 1 Main St" is one.
+
+        With a space after its mark, it may be a row that was commented out. It is taken so if its
+        name is like the others', or if the table has true comments with that mark.
+        """
+        sample = [Row(0, cells) for cells in self.sample]
+        holds_names = not any(is_number(row.cells[0]) for row in sample)
+        kinds = {_without_digits(row.cells[0]) for row in sample if not row.is_comment}
         for row in rows:
-            is_full = len(row.cells) >= len(self.names) and row.cells[0].strip()[1:2] != " "
-            if not row.is_comment or (holds_names and is_full):
+            mark, rest = row.cells[0].strip()[:1], row.cells[0].strip()[1:]
+            is_full = holds_names and len(row.cells) >= len(self.names)
+            if not row.is_comment or (is_full and rest[:1] != " "):
                 yield row
+            elif is_full and len(numeric_cells(row)) > 1:
+                is_comment = _without_digits(rest) in kinds or mark in self._comment_marks
+                reading = (
+                    "a comment. If it is data, rename it"
+                    if is_comment
+                    else "data. If it is a comment, delete it"
+                )
+                warn(str(self.fault(f"took {shown(row.cells[0])} as {reading}", row.line)))
+                yield from [row] * (not is_comment)
 
     def parse(self, rows: Iterable[Row], selection: Selection) -> Block:
         """The numbers in `rows`."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -67,11 +68,12 @@ def open_folder(
     """
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxsum_version": __version__}
     wanted = json.loads(json.dumps(header | description | {"scenarios_per_part": part_size}))
-    _stored_manifest(path, wanted, insist)
+    insisted = part_size if insist else None
+    _stored_manifest(path, wanted, insisted)
     path.mkdir(parents=True, exist_ok=True)
     with locked(path) as drafts:
         # Another run may have come and gone since the first look.
-        manifest = _stored_manifest(path, wanted, insist)
+        manifest = _stored_manifest(path, wanted, insisted)
         for entry in path.iterdir():
             if _DRAFT.fullmatch(entry.name):
                 entry.unlink()
@@ -79,6 +81,16 @@ def open_folder(
             with whole_file(path / _MANIFEST, drafts) as file:
                 file.write(json.dumps(wanted, indent=2).encode() + b"\n")
         yield Folder(path, drafts, manifest or wanted)
+
+
+def check_folder(path: Path, description: dict[str, Any] | None, part_size: int | None) -> None:
+    """Raise for all that `open_folder` would. What is None is not known yet, and is not checked."""
+    if _stored_manifest(path, json.loads(json.dumps(description)), part_size) is not None:
+        with locked(path):
+            return
+    nearest = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise ValueError(f"--out {path}: {nearest} is no folder that can be written to")
 
 
 def stored_entry(out: Any, name: str) -> Any:
@@ -124,7 +136,9 @@ def _refuse_others(path: Path, others: set[str]) -> None:
         )
 
 
-def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[str, Any] | None:
+def _stored_manifest(
+    path: Path, wanted: dict[str, Any] | None, part_size: int | None
+) -> dict[str, Any] | None:
     """The folder's manifest, or None if the folder is new. Raises unless the sweep may use it."""
     if not path.exists():
         return None
@@ -136,8 +150,10 @@ def _stored_manifest(path: Path, wanted: dict[str, Any], insist: bool) -> dict[s
             name for name in others if not (_PART.fullmatch(name) and int(name[5:13]) < parts)
         }
     _refuse_others(path, others - {_MANIFEST})
-    if manifest is not None and (change := _first_change(manifest, wanted, insist)):
+    if manifest is not None and wanted is not None and (change := _first_change(manifest, wanted)):
         raise another_sweep(path, change)
+    if manifest is not None and part_size not in (None, stored := manifest["scenarios_per_part"]):
+        raise another_sweep(path, f"its setting --chunk-size was {stored}, not {part_size}")
     return manifest
 
 
@@ -164,16 +180,10 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     raise ValueError(f"--out {path} {problem}")
 
 
-def _first_change(stored: dict[str, Any], wanted: dict[str, Any], insist: bool) -> str | None:
+def _first_change(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     if stored["input"].get("sha256") != wanted["input"].get("sha256"):
         return "its input has changed, or was another"
-    pairs = [(stored[section], wanted[section]) for section in ("input", "settings")]
-    if insist:
-        stored_size, size = (
-            {"chunk_size": manifest["scenarios_per_part"]} for manifest in (stored, wanted)
-        )
-        pairs.append((stored_size, size))
-    for before, now in pairs:
+    for before, now in ((stored[section], wanted[section]) for section in ("input", "settings")):
         for name in sorted(before.keys() | now.keys()):
             if before.get(name) != now.get(name):
                 then, given = (json.dumps(values.get(name))[:60] for values in (before, now))

@@ -126,10 +126,6 @@ class Job(abc.ABC):
     def manifest(self) -> dict[str, Any]:
         """The job's entries in a folder's manifest. Its `settings` must match for a resume."""
 
-    def resuming(self, manifest: Mapping[str, Any]) -> Self:
-        """The job whose rows match the parts in a folder with this manifest."""
-        return self
-
 
 @dataclasses.dataclass(frozen=True)
 class Task:

@@ -15,7 +15,7 @@ from jaxsum._backend.keywords import warn
 from jaxsum._backend.threads import on_threads
 from jaxsum._model.choices import check_count
 from jaxsum._runner import cluster
-from jaxsum._runner.folder import Folder, open_folder
+from jaxsum._runner.folder import Folder, check_folder, open_folder
 from jaxsum._runner.job import Job, Piece, Source, Tally, Task, TaskResult
 from jaxsum._runner.tables import FILE_SUFFIXES, table_file
 
@@ -42,6 +42,16 @@ class Running(NamedTuple):
         size = None if size is None else check_count("--chunk-size", size, 1)
         return cls(None if out is None else _output(out), cluster, size, keep_rows, progress)
 
+    @property
+    def folder(self) -> Path | None:
+        """`out`, if that is a resumable folder."""
+        return None if self.out is None or self.out.suffix.lower() in FILE_SUFFIXES else self.out
+
+    def check(self, description: dict[str, Any] | None) -> None:
+        """Raise now if the folder would refuse the job of this `describe`, or without one, any."""
+        if self.folder is not None:
+            check_folder(self.folder, description, self.chunk_size)
+
 
 class Finished(NamedTuple):
     """What a run leaves."""
@@ -65,13 +75,12 @@ def run(
     with contextlib.ExitStack() as stack:
         device, engine = stack.enter_context(_engine(devices, running.cluster))
         folder, write = None, running.write
-        if out is not None and out.suffix.lower() in FILE_SUFFIXES:
-            write = stack.enter_context(table_file(out))
-        elif out is not None:
-            description, insist = _describe(source, job, scenarios), bool(running.chunk_size)
-            folder = stack.enter_context(open_folder(out, description, size, insist))
+        if running.folder is not None:
+            description, insist = describe(source, job, scenarios), bool(running.chunk_size)
+            folder = stack.enter_context(open_folder(running.folder, description, size, insist))
             write, size = folder.write, folder.part_size
-            job = job.resuming(folder.manifest)
+        elif out is not None:
+            write = stack.enter_context(table_file(out))
         ledger = _Ledger(job.tally(), scenarios, running)
         wants_rows = running.keep_rows or (write is not None and folder is None)
         task = Task(job, min(size, scenarios), scenarios, folder, wants_rows, bool(devices.cache))
@@ -129,6 +138,17 @@ class _Ledger:
 
 
 @contextlib.contextmanager
+def connected(running: Running) -> Iterator[Running]:
+    """The same, with any cluster reached and checked, for several runs that share it."""
+    if running.cluster is None:
+        yield running
+        return
+    with cluster.connected(running.cluster) as client:
+        cluster.check_workers(client)
+        yield running._replace(cluster=client)
+
+
+@contextlib.contextmanager
 def _engine(devices: Devices, workers: Any) -> Iterator[tuple[str, _Engine]]:
     """What does the tasks, and its name."""
 
@@ -146,7 +166,8 @@ def _engine(devices: Devices, workers: Any) -> Iterator[tuple[str, _Engine]]:
             yield cluster.check_workers(client), functools.partial(cluster.on_cluster, client)
 
 
-def _describe(source: Source, job: Job, scenarios: int) -> dict[str, Any]:
+def describe(source: Source, job: Job, scenarios: int) -> dict[str, Any]:
+    """What a folder's manifest says of a job."""
     return {
         "input": source.fingerprint(),
         **source.record,

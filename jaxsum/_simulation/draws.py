@@ -124,7 +124,7 @@ def _fading(
 
 
 def _rank(key: Array, scenario: Scenarios, strength: Array, model: Model) -> Array:
-    """`[K, D]`, −1 for an absent user. `strength` is the estimate's fading, over its own mean."""
+    """`[K, D]`, −1 for an absent user. `strength` is the fading of the channel's estimate."""
     gains, weights, error = scenario.gains, scenario.weights, scenario.csi_error
     if model.scheme in ("rus", "cus"):
         weights = jnp.ones_like(gains)

@@ -25,6 +25,7 @@ from jaxsum._model.power import power_share
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import UserLinks, as_links, estimated
 from jaxsum._simulation.precoding import RateOf, Transmission, as_beams, rate_of, transmit
+from jaxsum._simulation.ranking import by_mean_gain
 from jaxsum._simulation.selection import select_users
 
 
@@ -145,7 +146,7 @@ def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
 
     rank = norm  # The square root of each scheme's metric ranks the same.
     if model.scheme in ("cus", "weighted"):
-        rank = norm / jnp.sqrt(gains)
+        rank = by_mean_gain(norm, jnp.sqrt(gains))
     if weights is not None:
         weights, good_weights = sanitise_weights(weights, norm > 0)
         rank = weights if model.scheme == "rus" else rank * jnp.sqrt(weights)

@@ -1,11 +1,12 @@
-"""What a sweep refuses, before the memory is spent."""
+"""The values of flags: numbers, lists, ranges and names."""
 
 import decimal
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+from jaxsum._backend.keywords import as_flag
 from jaxsum._model.choices import check_count, check_name
 
 MOST_SETTINGS = 100_000
@@ -19,6 +20,19 @@ Axis: TypeAlias = str | float | Iterable[float]
 """A number, several, or text such as "0:30:5" or "0,10,20"."""
 Counts: TypeAlias = str | int | Iterable[int]
 """The same, of whole numbers."""
+
+
+def optional(
+    keywords: Mapping[str, Any], name: str, parse: Callable[..., Any], *limits: Any
+) -> Any:
+    """`parse(flag, value, *limits)` for a keyword that was given, and None for one that was not."""
+    value = keywords.get(name)
+    return None if value is None else parse(as_flag(name), value, *limits)
+
+
+def seed_of(keywords: Mapping[str, Any]) -> int:
+    """The checked seed, 0 by default."""
+    return optional(keywords, "seed", check_count, 0, 2**64 - 1) or 0
 
 
 def parse_names(flag: str, given: str | Sequence[str], known: Sequence[str]) -> tuple[str, ...]:

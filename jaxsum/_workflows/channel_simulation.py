@@ -8,12 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.devices import Devices
-from jaxsum._network.evaluator import Attachment
-from jaxsum._network.simulation import Cells, System, user_rates
-from jaxsum._propagation.channels import aimed_links
-from jaxsum._propagation.layouts import Layout
+from jaxsum._network.attachment import Attachment
+from jaxsum._network.simulation import Cells, Simulator, links_over_noise, user_rates
 from jaxsum._propagation.seeds import Seed
-from jaxsum._workflows.deployment import Deployment, Setup
+from jaxsum._workflows.deployment import Deployment, Drop
 from jaxsum._workflows.evaluation import ranking_weights
 from jaxsum._workflows.plan import Plan, Setting
 
@@ -33,9 +31,8 @@ class Simulated(NamedTuple):
     """`[C]`, over the draws."""
 
 
-def check_can_simulate(deployment: Deployment) -> None:
+def check_can_simulate(users: int, cells: int) -> None:
     """Refuse a drop whose channels would take hours, or all the memory."""
-    users, cells = deployment.setup.users, len(deployment.backoff_db)
     if users > MOST_USERS or users * cells > MOST_LINKS:
         raise ValueError(
             f"--simulate draws every link, and takes up to {MOST_USERS:,} users and {MOST_LINKS:,} "
@@ -60,7 +57,7 @@ def simulate_drop(
     """
     assert plan.simulate is not None
     assert plan.layer_gains is not None
-    users, sender = deployment.setup.users, attachment.cell
+    users, sender = deployment.users, attachment.cell
     blocks = -(-plan.simulate // int(np.clip(_USER_DRAWS // users, _FEWEST_DRAWS, _MOST_DRAWS)))
     draws = max(-(-plan.simulate // blocks), _FEWEST_DRAWS)
     if load is None:
@@ -77,12 +74,14 @@ def simulate_drop(
         None if setting.csi_error_db is None else 10 ** (setting.csi_error_db / 10),
         plan.link and (np.array(plan.link[0], float), np.array(plan.link[1], float)),
     )
-    radio, layers = deployment.setup.radio(deployment.layout), len(plan.layer_gains)
-    system = System(radio, plan.model_of(setting), layers, setting.dimensions, draws, most_users)
+    radio, layers = deployment.propagation.radio(deployment.layout), len(plan.layer_gains)
+    simulator = Simulator(
+        radio, plan.model_of(setting), layers, setting.dimensions, draws, most_users
+    )
     left = np.float64(plan.simulate - (blocks - 1) * draws)
     shared = cells, sender, setting.snr_db - deployment.backoff_db, left
     each = np.stack([np.full(blocks, index), np.arange(blocks)[::-1]], 1)
-    static = system, load is not None
+    static = simulator, load is not None
     devices = devices._replace(is_small_job=False)
     sums = deployment.run(devices, _block, static, shared, each, precision=plan.precision)
     by_user, by_cell, squares = (total.sum(0, float) / plan.simulate for total in sums)
@@ -91,24 +90,16 @@ def simulate_drop(
 
 
 def _block(
-    layout: Layout,
-    seed: Array,
-    index: Array,
-    shared: tuple[Any, ...],
-    setup: Setup,
-    system: System,
-    has_neighbours: bool,
+    own: Drop, shared: tuple[Any, ...], simulator: Simulator, has_neighbours: bool
 ) -> tuple[Array, ...]:
     """The sums over a block's draws of each user's rate, each cell's, and that one's square."""
     cells, sender, snr_db, in_first_block = shared
-    own_seed = Seed(*seed).split(*index)
-    users = setup.users_of(layout, seed, index[0])
-    links = aimed_links(own_seed.split(1, 0), layout, users, setup.carrier_ghz, setup.walls)
-    over_noise = links.links._replace(loss_db=links.links.loss_db - snr_db[:, None])
-    links = links._replace(links=over_noise)
+    seed, (index, block) = Seed(*own.seed).split(*own.place), own.place
+    users = own._replace(place=index).drawn()
+    links = links_over_noise(seed.split(1, 0), own.layout, users, own.propagation, snr_db)
     neighbours = links if has_neighbours else None
-    rates = user_rates(own_seed.split(2, 0), links.of_cells(sender), neighbours, cells, system)
-    counts = (index[1] > 0) | (jnp.arange(system.draws) < in_first_block)
+    rates = user_rates(seed.split(2, 0), links.of_cells(sender), neighbours, cells, simulator)
+    counts = (block > 0) | (jnp.arange(simulator.draws) < in_first_block)
     rates = jnp.where(counts[:, None], rates, 0).T
-    by_cell = cells.attachment.packed(rates, len(cells.alpha), system.most_users).sum(1)
+    by_cell = cells.attachment.packed(rates, len(cells.alpha), simulator.most_users).sum(1)
     return rates.sum(1), by_cell.sum(1), (by_cell**2).sum(1)

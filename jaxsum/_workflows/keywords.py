@@ -218,7 +218,8 @@ class SettingKeywords(TypedDict, total=False):
         float | None,
         _setting(
             "SHARE",
-            "The share of the resources that carries no data. It scales Mbit/s. Default: 0.",
+            "The share that carries no data: guard bands, the cyclic prefix, control, and TDD's "
+            "uplink. It scales Mbit/s. Default: 0.",
             float,
         ),
     ]
@@ -297,8 +298,8 @@ class ScenarioKeywords(TypedDict, total=False):
         int | None,
         _input(
             "M",
-            "The antennas that the panel's precoder sees. Default: one for each column and "
-            "polarisation.",
+            "The antennas that the panel's precoder sees. Default: two for each column and "
+            "polarisation, or one if the rows are odd or under 4.",
             int,
         ),
     ]
@@ -362,11 +363,12 @@ class SheetKeywords(TypedDict, total=False):
     """How to read the sheet of `--sites`, and where its users stand."""
 
     site_columns: Annotated[
-        str | Mapping[str, str] | None,
+        str | Sequence[str] | Mapping[str, str] | None,
         _sheet(
             "LIST",
             "Say which column holds what, if its name is unusual: "
-            "azimuth=angle,power-w=P,tilt=none.",
+            "azimuth=angle,power-w=P,tilt=none. May be repeated.",
+            list[str],
         ),
     ]
     keep: Annotated[
@@ -396,6 +398,18 @@ class SheetKeywords(TypedDict, total=False):
             "Where users stand: sites (as many around each), even (one density), hexagons, or a "
             "file of places. Default: sites.",
         ),
+    ]
+    placement_columns: Annotated[
+        str | Sequence[str] | Mapping[str, str] | None,
+        _sheet(
+            "LIST",
+            "As --site-columns, for the file of --placement: longitude=X,latitude=Y,weight=Z.",
+            list[str],
+        ),
+    ]
+    join_carriers_mhz: Annotated[
+        float | None,
+        _sheet("MHZ", "Take carriers that are at most so far apart as one. Default: 0.", float),
     ]
     tune_only: Annotated[
         str | Sequence[str] | Mapping[str, Any] | None,
@@ -475,7 +489,7 @@ class NetworkKeywords(
         Names | None,
         _setting(
             "LIST",
-            "First optimise each cell's alpha, and its tilt, its power or both (tilt,power).",
+            "First optimise each cell's alpha, and any of its tilt, power and bias (tilt,power).",
         ),
     ]
     fairness: Annotated[
@@ -503,8 +517,8 @@ class NetworkKeywords(
         Axis,
         _setting(
             "SHARE",
-            "The share of its power that a cell sends on average, from 0 to 1: one for all, or "
-            "one a cell.",
+            "The share of its power that a cell's neighbours hear, from 0 to 1: one for all, or "
+            "one a cell. Its own users get their full rate, even at 0.",
             default=1,
         ),
     ]

@@ -16,7 +16,7 @@ def warn_of_units(plan: Plan, strongest: np.ndarray) -> bool:
     """Warn if these gains of cells' strongest users are out of range, and say whether they are."""
     if not (strongest := strongest[strongest > 0]).size:
         return False
-    snr_db = np.array(plan.snr_db) - (plan.tx_dbm or 0)
+    snr_db = np.array(plan.heard_db)
     extremes = np.array([[strongest.min()], [strongest.max()]])
     return warn_of_mean_snr(extremes, np.array([snr_db.min(), snr_db.max()]))
 

@@ -11,6 +11,7 @@ def manifest_entries(plan: Plan) -> dict[str, Any]:
     """The plan's entries. What is not used goes unsaid, so that older folders still match."""
     stored = dataclasses.asdict(plan)
     del stored["exact_only_for_pairs"]
+    stored["overhead"] = plan.overhead or None
     for field in dataclasses.fields(plan):
         if field.default is None and stored[field.name] is None:
             del stored[field.name]

@@ -2,12 +2,17 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsum._model.choices import (
     EXACT_SCHEMES,
     MOST_USERS_OF_A_GROUP,
     Model,
+)
+
+_NO_OVERHEAD = (
+    "Mbit/s count every hertz as a resource element. Pass --overhead for what carries no data: "
+    "guard bands and the cyclic prefix (0.11 to 0.15 together), control, and TDD's uplink share"
 )
 
 
@@ -82,6 +87,23 @@ class Plan:
         """The scheduler of a setting, on all its antennas."""
         return self._model(*setting[:3], setting.max_users)
 
+    def keywords_of(self, setting: Setting) -> dict[str, Any]:
+        """A setting as the keywords of `sum_rate`."""
+        from jaxsum._model.links import LinkTable  # Reading a file needs no JAX.
+
+        error_db, own = setting.csi_error_db, setting._asdict()
+        found = {
+            name: own[name] for name in Setting._fields[: Setting._fields.index("csi_error_db")]
+        }
+        found |= {"admit": self.admit, "layer_gains": self.layer_gains}
+        found["link"] = self.link and LinkTable(*self.link)
+        return found | {"csi_error": 0.0 if error_db is None else 10 ** (error_db / 10)}
+
+    @property
+    def heard_db(self) -> list[float]:
+        """The SNRs that go with the source's values, which may hold the transmit power."""
+        return [snr_db - (self.tx_dbm or 0) for snr_db in self.snr_db]
+
     def _model(self, scheme: str, beamformer: str, antennas: int, served: int) -> Model:
         admit = self.admit if scheme in EXACT_SCHEMES and served > 2 else "pairwise"
         return Model(scheme, beamformer, antennas, served, admit)
@@ -122,7 +144,7 @@ class Plan:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """A note on each setting that is left out."""
+        """A note on each setting that is left out, and on Mbit/s that count no overhead."""
         too_many = {
             antennas: [n for n in self.max_users if n > antennas] for antennas in self.antennas
         }
@@ -138,7 +160,8 @@ class Plan:
             f"{d} at {m} antennas" for m in self.antennas for d in self.dimensions or () if d > m
         ]
         wide = f"--dimensions cannot exceed the antennas, and is skipped for {'; '.join(too_wide)}"
-        return (note,) * bool(skipped) + (wide,) * bool(too_wide)
+        lacks_overhead = bool(self.link and self.bandwidth_mhz) and self.overhead is None
+        return (note,) * bool(skipped) + (wide,) * bool(too_wide) + (_NO_OVERHEAD,) * lacks_overhead
 
     @property
     def points(self) -> int:

@@ -1,11 +1,12 @@
 """From the flags of a sweep or a network to its `Plan`, with an error for each mistake."""
 
+import dataclasses
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from jaxsum._backend.keywords import as_flag, warn
+from jaxsum._backend.keywords import warn
 from jaxsum._model.choices import (
     ADMISSIONS,
     BEAMFORMERS,
@@ -29,78 +30,100 @@ from jaxsum._workflows.axes import (
     MOST_SETTINGS,
     Axis,
     is_best,
+    optional,
     parse_axis,
     parse_counts,
     parse_names,
-    parse_number,
     parse_numbers,
+    seed_of,
 )
-from jaxsum._workflows.link_budget import noise_dbm_of, snr_axis
+from jaxsum._workflows.link_budget import LinkBudget
 from jaxsum._workflows.plan import Plan
 
 PRECISIONS = ("float32", "float64")
-_USUAL = {"antennas": 2, "max_users": 2, "admit": "pairwise"}
+_USUAL: dict[str, Any] = {"antennas": (2,), "max_users": (2,), "admit": "pairwise"}
 
 
-def seed_of(keywords: Mapping[str, Any]) -> int:
-    """The checked seed, 0 by default."""
-    return 0 if keywords["seed"] is None else check_count("--seed", keywords["seed"], 0, 2**64 - 1)
+@dataclasses.dataclass(frozen=True)
+class PlanRequest:
+    """The checked `SettingKeywords`. A source fills in what they leave open, and gets its plan."""
+
+    settings: Plan
+    """All but the SNRs. A setting that was not given has its usual value, or is empty."""
+    budget: LinkBudget
+    given: frozenset[str]
+    """The keywords that the caller set."""
+
+    @classmethod
+    def parse(cls, keywords: Mapping[str, Any]) -> "PlanRequest":
+        """From the keywords of `sweep` or `network`."""
+        parsers: dict[str, tuple[Any, ...]] = {
+            "scheme": (parse_names, SCHEMES),
+            "beamformer": (parse_names, BEAMFORMERS),
+            "antennas": (parse_counts, 2, MAX_PANEL),
+            "dimensions": (parse_counts, 2, MAX_ANTENNAS),
+            "max_users": (parse_counts, 1, MAX_ANTENNAS),
+            "admit": (_admission,),
+            "weight_exponent": (lambda _, value: float(value),),
+            "simulate": (check_count, 2, 10**12),
+            "csi_error_db": (_error_axis,),
+            "coverage_db": (parse_axis, -200, 200),
+            "layer_gains": (_layer_gains,),
+            "overhead": (_overhead,),
+        }
+        found = {name: optional(keywords, name, *parser) for name, parser in parsers.items()}
+        given = {name for name in (*found, "seed") if keywords.get(name) is not None}
+        found |= {name: usual for name, usual in _USUAL.items() if name not in given}
+        if "weight_exponent" in given and "scheme" not in given:
+            found["scheme"], given = ("weighted",), given | {"scheme"}
+        alpha, antennas, seed = keywords["alpha"], keywords["user_antennas"], seed_of(keywords)
+        settings = Plan(
+            **found,
+            snr_db=(),
+            tx_dbm=None,
+            alpha=None if is_best(alpha) else parse_axis("--alpha", alpha, 0, 1),
+            seed=seed if "simulate" in given else None,
+            per_user=bool(keywords.get("per_user", True)),
+            precision=check_name("--precision", keywords["precision"], PRECISIONS),
+            link=_link_table(keywords["link"], keywords["link_columns"]),
+            user_antennas=None if antennas in (None, 1) else int(antennas),
+        )
+        return cls(settings, LinkBudget.parse(keywords), frozenset(given))
+
+    def with_defaults(self, **usual: Any) -> "PlanRequest":
+        """With these values for the settings that were not given."""
+        left_open = {name: value for name, value in usual.items() if name not in self.given}
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **left_open))
+
+    def plan(self, source: Source) -> Plan:
+        """The plan for the scenarios of `source`, checked as a whole."""
+        own, tx_dbm = self.settings, self.budget.tx_dbm
+        serves_groups = own.admit == "span" and max(own.max_users) > 2
+        plan = dataclasses.replace(
+            own,
+            scheme=own.scheme or PAPER_SCHEMES,
+            beamformer=own.beamformer or (("zf",) if serves_groups else EXACT_BEAMFORMERS),
+            snr_db=self.budget.snr_axis(source),
+            tx_dbm=tx_dbm[0] if tx_dbm and source.unit in POWER_UNITS else None,
+            bandwidth_mhz=self.budget.bandwidth_mhz,
+        )
+        _check_sizes(plan)
+        _check_models(plan)
+        if "seed" in self.given and not source.is_random and plan.simulate is None:
+            warn("--seed has no effect: nothing here is random")
+        for name in WITHOUT_THRESHOLD if plan.alpha is not None else ():
+            if name in plan.scheme:
+                warn(f"--alpha has no effect on {name} search, which has no threshold")
+        return plan
 
 
-def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
-    """The checked `SettingKeywords`, for the scenarios of `source`."""
-
-    def optional(name: str, parse: Callable[..., Any], *limits: Any) -> Any:
-        value = keywords.get(name)
-        return None if value is None else parse(as_flag(name), value, *limits)
-
-    keywords = {**keywords} | {
-        name: value for name, value in _USUAL.items() if keywords[name] is None
-    }
-    alpha, exponent = keywords["alpha"], keywords["weight_exponent"]
-    tx = optional("tx_dbm", parse_axis, -MOST_DB, MOST_DB)
-    served = optional("max_users", parse_counts, 1, MAX_ANTENNAS)
-    admit = check_name("--admit", str(keywords["admit"]).strip().lower(), ADMISSIONS)
-    schemes = PAPER_SCHEMES if exponent is None else ("weighted",)
-    beamformers = ("zf",) if admit == "span" and max(served) > 2 else EXACT_BEAMFORMERS
-    draws = optional("simulate", check_count, 2, 10**12)
-    dimensions = optional("dimensions", parse_counts, 2, MAX_ANTENNAS)
-    plan = Plan(
-        scheme=optional("scheme", parse_names, SCHEMES) or schemes,
-        beamformer=optional("beamformer", parse_names, BEAMFORMERS) or beamformers,
-        snr_db=snr_axis(source.unit, keywords["snr_db"], tx, noise_dbm_of(keywords, source, tx)),
-        alpha=None if is_best(alpha) else parse_axis("--alpha", alpha, 0, 1),
-        antennas=optional("antennas", parse_counts, 2, MAX_PANEL if dimensions else MAX_ANTENNAS),
-        dimensions=dimensions,
-        bandwidth_mhz=optional("bandwidth_mhz", parse_number, 1e-3, 1e5),
-        max_users=served,
-        admit=admit,
-        weight_exponent=None if exponent is None else float(exponent),
-        simulate=draws,
-        seed=None if draws is None else seed_of(keywords),
-        per_user=bool(keywords["per_user"]),
-        precision=check_name("--precision", keywords["precision"], PRECISIONS),
-        tx_dbm=tx[0] if tx and source.unit in POWER_UNITS else None,
-        csi_error_db=optional("csi_error_db", _error_axis),
-        link=_link_table(keywords["link"], keywords["link_columns"]),
-        coverage_db=optional("coverage_db", parse_axis, -200, 200),
-        layer_gains=optional("layer_gains", _layer_gains),
-        user_antennas=None
-        if keywords["user_antennas"] in (None, 1)
-        else int(keywords["user_antennas"]),
-        overhead=optional("overhead", _overhead) or None,
-    )
+def _check_sizes(plan: Plan) -> None:
+    if plan.dimensions is None:
+        check_count("--antennas", max(plan.antennas), 2, MAX_ANTENNAS)
     if plan.overhead and plan.bandwidth_mhz is None:
         raise ValueError("--overhead scales the rates in Mbit/s: pass --bandwidth-mhz too")
     if plan.layers > (plan.user_antennas or plan.layers):
         raise ValueError(f"{plan.layers} --layer-gains need as many --user-antennas")
-    _check_models(plan)
-    if keywords["seed"] is not None and not source.is_random and draws is None:
-        warn("--seed has no effect: nothing here is random")
-    for name in (
-        scheme for scheme in WITHOUT_THRESHOLD if scheme in plan.scheme and plan.alpha is not None
-    ):
-        warn(f"--alpha has no effect on {name} search, which has no threshold")
     if len(plan.coverage_db or ()) > MOST_COVERAGE_LEVELS:
         raise ValueError(f"--coverage-db takes up to {MOST_COVERAGE_LEVELS} levels")
     if (settings := len(plan.models) * plan.points) > MOST_SETTINGS:
@@ -108,7 +131,10 @@ def make_plan(keywords: Mapping[str, Any], source: Source) -> Plan:
             f"the sweep has {settings:,} settings, past the limit of {MOST_SETTINGS:,}: "
             "take longer steps in --snr-db or --alpha"
         )
-    return plan
+
+
+def _admission(flag: str, given: Any) -> str:
+    return check_name(flag, str(given).strip().lower(), ADMISSIONS)
 
 
 def _layer_gains(flag: str, given: Axis) -> tuple[float, ...]:

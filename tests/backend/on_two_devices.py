@@ -65,6 +65,17 @@ def main():
         found = in_alpha(0.5, *placed)
     assert_allclose(found, in_alpha(0.5, *arrays), rtol=1e-5)
 
+    def network(gains, snr_db):
+        links = jaxsum.cellular.links_from_gains(
+            gains.reshape(len(gains), 1, -1) * np.array([[[1], [0.3]]], "f")
+        )
+        return jaxsum.cellular.mean_rate(links, 0.5, snr_db[:, None])
+
+    for mesh in (explicit, auto):
+        with jax.set_mesh(mesh):
+            found = jax.jit(network)(*jax.device_put(arrays, NamedSharding(mesh, BY_ROW)))
+        check_result(found, jax.jit(network)(*arrays))
+
     second = jax.devices()[1]
     assert len(Devices.in_use().each) == 2
     assert jaxsum.sweep(drops=4, alpha=0.5, scheme="mus", beamformer="zf").device == "2 × cpu"

@@ -10,6 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxsum
+from jaxsum import cellular
 from jaxsum._backend import tiling
 
 from cases import PAPER_CELL
@@ -33,6 +34,7 @@ KERNELS = {
         jaxsum.user_rates(g, 0.5, 10.0, link=jaxsum.LinkTable(g[0], g[1]), **GROUP).rate
     ),
     "cell_gains": lambda g: jaxsum.cell_gains(g, 10.0),
+    "cellular": lambda g: cellular.mean_rate(cellular.links_from_gains(g), None, g[:, 0]),
     "sum_capacity": lambda g: jaxsum.sum_capacity(lax.complex(g, g), 10.0),
     "wmmse": lambda g: jaxsum.wmmse(lax.complex(g, g)[:4], 10.0).rates,
 }

@@ -51,6 +51,14 @@ def test_bad_input():
         gymnasium.make(NAME, gains=[-90, -100])
 
 
+def restored(spec):
+    return gymnasium.envs.registration.EnvSpec.from_json(spec.to_json())
+
+
+def test_the_registered_spec_can_be_saved():
+    assert gymnasium.make_vec(restored(gymnasium.spec(NAME)), 1).spec.max_episode_steps == 1000
+
+
 @pytest.mark.parametrize(
     ("settings", "length"),
     [
@@ -65,13 +73,15 @@ def test_bad_input():
 )
 def test_episodes_end_where_they_were_asked_to(settings, length):
     single = gymnasium.make(NAME, users=3, **settings)
-    saved = gymnasium.envs.registration.EnvSpec.from_json(single.spec.to_json())
+    vectors = [gymnasium.make_vec(NAME, 1, mode, users=3, **settings) for mode in (None, "sync")]
+    assert [x.spec.max_episode_steps for x in vectors] == [length] * 2
     for env in (
         single,
-        gymnasium.make(saved),
+        gymnasium.make(restored(single.spec)),
         gymnasium.make_vec(single.spec, 1),
-        gymnasium.make_vec(NAME, 1, users=3, **settings),
-        gymnasium.make_vec(NAME, 1, "sync", users=3, **settings),
+        *vectors,
+        *(gymnasium.make_vec(x.spec) for x in vectors),
+        *(gymnasium.make_vec(restored(x.spec)) for x in (single, *vectors)),
     ):
         env.reset(seed=0)
         action = env.action_space.sample()

@@ -28,7 +28,7 @@ def in_float64(function, *arrays):
 def tables(monkeypatch):
     """Those that are traced."""
     made, make = [], rates.make_table
-    monkeypatch.setattr(rates, "make_table", lambda *x: made.append(x) or make(*x))
+    monkeypatch.setattr(rates, "make_table", lambda *x, **y: made.append(x) or make(*x, **y))
     return made
 
 
@@ -62,7 +62,7 @@ def test_layers_and_their_derivatives_over_the_range(has_link):
     in_logs = (CELLS[0] * x[0] / scale[:, None] for x in (slopes, true_slopes))
     assert_allclose(*in_logs, atol=1e-4)
     assert_allclose(slopes[2] / scale, true_slopes[2] / scale, atol=1e-4)
-    inner = CELLS[1] < 0.99  # Beyond, the slope grows without bound.
+    inner = CELLS[1] < 0.9999
     assert_allclose((slopes[1] / scale)[inner], (true_slopes[1] / scale)[inner], 2e-3, 2e-3)
 
 

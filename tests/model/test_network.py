@@ -1,5 +1,6 @@
 import hypothesis
 import jax
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import strategies as st
@@ -45,6 +46,36 @@ def test_derivatives_in_gains_and_powers(room):
 
     found = jax.grad(lambda x: total(jaxsum.cell_gains, x, users_per_cell=room))(np.ones(6))
     assert_allclose(found, differences(lambda x: total(literally, x), np.ones(6)), 1e-6)
+
+
+@pytest.mark.parametrize("snr_db", [0.0, 100.0, 140.0, 250.0])
+def test_a_neighbour_that_a_handset_can_only_just_null(snr_db, dtype):
+    """At a load of (N − 1) / 4 the equation is x² − x = 3p / 4, and x grows as the root of p."""
+    gains = np.array([[1], [0.5]], dtype)
+    found = jaxsum.cell_gains(gains, snr_db, load=0.75, user_antennas=4)[0, 0]
+    root = (1 + np.sqrt(1 + 3 * 0.5 * 10 ** (snr_db / 10))) / 2
+    assert_allclose(found, 1 / root, 5e-6 if dtype == "float32" else 1e-13)
+
+
+@hypothesis.given(st.integers(0, 1000), st.sampled_from([0.15, 0.25, 0.3749, 0.375, 0.75, 1]))
+def test_the_rejection_solves_its_equation_at_any_load(seed, load):
+    gains = 10 ** np.random.default_rng(seed).uniform(-2, 16, (6, 20))
+    with jax.enable_x64():
+        found = np.asarray(jaxsum.cell_gains(gains, 0.0, load=load, user_antennas=4)).sum(0)
+    for gain, (*others, own) in zip(found[:4], np.sort(gains, 0).T, strict=False):
+
+        def excess(x, others=others):
+            return 1 / x + sum(load * p / (x + 0.75 * mpmath.mpf(p)) for p in others) - 1
+
+        with mpmath.workdps(40):
+            x = mpmath.mpf(own / gain)
+            assert excess(x * (1 - 1e-8)) > 0 > excess(x * (1 + 1e-8))
+
+
+def test_a_load_of_0_is_no_switch():
+    with pytest.warns(UserWarning, match="still serves its own users"):
+        found = jaxsum.cell_gains([[3.0, 3, 3, 1], [1, 1, 1, 2]], 0, load=[1, 0])
+    assert_allclose(found, [[3, 3, 3, 0], [0, 0, 0, 1]])
 
 
 def test_a_crowded_cell_is_never_cut_short():

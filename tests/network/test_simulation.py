@@ -1,9 +1,11 @@
 """A whole network on 3GPP's channels."""
 
 import json
+import shutil
 
 import jax
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
@@ -11,8 +13,10 @@ import jaxsum
 from jaxsum import tr38901
 from jaxsum._backend.planar import Planar
 from jaxsum._network.receiver import mmse_sinrs
-from jaxsum._workflows import panels
-from jaxsum._workflows.network import tuned_sources
+from jaxsum._network.tuning import ascent
+from jaxsum._workflows.deployment import Deployment
+
+from cases import DATA
 
 SMALL = {"array": "4x2x2", "ports": 4, "user_antennas": 2, "users": 12, "keep_rows": True}
 NETWORK = SMALL | {"rings": 0, "alpha": 0.6}
@@ -77,9 +81,7 @@ def plain_simulation(layout, users, panel, load, draws):
 @pytest.mark.heavy
 def test_against_a_plain_simulation():
     result = jaxsum.network(scheme="rus", snr_db=125, load=0.6, drops=1, simulate=4096, **NETWORK)
-    own = result._scenario.deployment
-    users = own.setup.users_of(own.layout, np.zeros(2, "u4"), np.uint32(0))
-    serving, rates = plain_simulation(own.layout, users, own.setup.panel, 0.6, 1500)
+    serving, rates = plain_simulation(*result.drop(), tr38901.Panel(4, 2, 2, 4), 0.6, 1500)
     assert result.rows["cell"].to_pylist() == serving.tolist()
     assert not any("idle neighbours" in note for note in result.notes)
     stderr = rates.std(0) * np.sqrt(1 / 1500 + 1 / 4096)
@@ -99,7 +101,7 @@ def test_a_folder_keeps_its_fit_and_resumes(tmp_path, monkeypatch):
     fit = json.loads((tmp_path / "_manifest.json").read_text())["fit"]
     assert f"{fit['dimensions']} dimensions" in first.notes[1]
     (tmp_path / "part-00000001.parquet").unlink()
-    monkeypatch.delattr(panels, "fit_deployment")
+    monkeypatch.delattr(Deployment, "fit")
     assert jaxsum.network(out=tmp_path, **flags).rows.equals(first.rows)
 
     rows, (cell, _, median, _) = first.rows.to_pandas(), first.overview.to_pylist()
@@ -150,7 +152,7 @@ def test_mistakes(flags, message):
 
 @pytest.mark.exhaustive
 def test_a_tuning_is_confirmed_on_the_channels(monkeypatch):
-    monkeypatch.setattr(tuned_sources, "STEPS", 30)
+    monkeypatch.setattr(ascent, "STEPS", 30)
     flags = SMALL | {
         "rings": 0,
         "spacing_m": 1500,
@@ -164,3 +166,23 @@ def test_a_tuning_is_confirmed_on_the_channels(monkeypatch):
     gain, stderr = result.simulated_gain
     assert gain > 0
     assert abs(gain - result.tuning.gain) < 4 * stderr
+
+
+@pytest.mark.exhaustive
+def test_a_stored_array_resumes_with_its_rows_and_its_channels(tmp_path):
+    shutil.copytree(DATA / "format_1" / "array", tmp_path, dirs_exist_ok=True)
+    stored = pq.read_table(tmp_path)
+    (tmp_path / "part-00000001.parquet").unlink()
+    flags = {"drops": 3, "simulate": 40, "link": "nr", "csi_error_db": -30, "overhead": 0.25}
+    rows = jaxsum.network(out=tmp_path, load=0.6, **NETWORK, **flags).rows
+    assert rows.schema == stored.schema
+    assert_allclose(rows["rate"], stored["rate"], 1e-3, 1e-5)
+    assert_allclose(rows["simulated_rate"], stored["simulated_rate"], 0.02)  # A draw may flip.
+
+
+@pytest.mark.exhaustive
+def test_a_scheme_with_no_exact_rate_has_no_error():
+    flags = {"scheme": "greedy,cus", "max_users": 2, "drops": 2, "simulate": 40}
+    with pytest.warns(UserWarning, match="no effect on greedy"):
+        overview = jaxsum.network(**NETWORK, **flags).overview.to_pandas()
+    assert overview.difference.isna().tolist() == (overview.scheme == "greedy").tolist()

@@ -24,10 +24,12 @@ def ascents(monkeypatch):
 
     def ascend(_network, _key, start, *_):
         made.append(start)
-        return start | {name: start[name] - len(made) for name in start.keys() - {"alpha"}}
+        return start | {
+            name: start[name] - len(made) for name in start.keys() - {"alpha", "bias_db"}
+        }
 
-    monkeypatch.setattr("jaxsum._workflows.network.tuning.ascend", ascend)
-    monkeypatch.setattr("jaxsum._workflows.network.tuning.warn", lambda _: None)
+    monkeypatch.setattr("jaxsum._network.tuning.ascent.ascend", ascend)
+    monkeypatch.setattr("jaxsum._network.tuning.ascent.warn", lambda _: None)
     return made
 
 
@@ -83,3 +85,52 @@ def test_an_older_folder_of_gains_takes_them_from_its_manifest(tmp_path, ascents
     result = jaxsum.network(STORED / "places.csv", out=folder, keep_rows=True, **flags)
     assert not ascents
     assert_allclose(result.rows["rate"], stored["rate"], 2e-3)
+
+
+def test_a_stored_tuning_resumes_with_its_rows(tmp_path, ascents):
+    folder, stored = copied("tuned", tmp_path)
+    result = jaxsum.network(**SITES, out=folder, keep_rows=True)
+    assert not ascents
+    assert_allclose(result.rows["rate"], stored["rate"], 2e-3)
+
+
+def snapshot(folder):
+    return {x: x.read_bytes() for x in folder.rglob("*") if x.is_file() and x.name != ".lock"}
+
+
+@pytest.mark.parametrize("stray", ["notes.txt", None])
+def test_a_run_that_its_folder_refuses_tunes_nothing(tmp_path, ascents, stray):
+    folder = copied("scenario", tmp_path)[0]
+    if stray:
+        (folder / "_manifest.json").rename(folder / stray)
+    (tmp_path / "cells.csv").write_text("precious")
+    before = snapshot(tmp_path)
+    with pytest.raises(ValueError, match="holds other things" if stray else "holds another sweep"):
+        jaxsum.network(**SITES, out=folder, tuned_out=tmp_path / "cells.csv")
+    assert not ascents
+    assert snapshot(tmp_path) == before
+
+
+def test_a_refused_run_adds_no_carrier(tmp_path):
+    common = {
+        "sites": DATA / "sheets" / "three_carriers.csv",
+        "users": 36,
+        "drops": 4,
+        "alpha": 0.6,
+    }
+    jaxsum.network(**common, keep="earfcn=1300|3050", out=tmp_path)
+    before = snapshot(tmp_path)
+    with pytest.raises(ValueError, match="--seed"):
+        jaxsum.network(**common, seed=1, out=tmp_path)
+    assert snapshot(tmp_path) == before
+
+
+def test_the_tuned_file_of_several_carriers_reads_back(tmp_path):
+    common = {"users": 36, "drops": 4, "load": [0.2, 1] * 9}
+    sheet, out = DATA / "sheets" / "two_carriers.csv", tmp_path / "tuned.csv"
+    tuned = jaxsum.network(
+        sites=sheet, tune="power", tune_only="earfcn=1300", tuned_out=out, **common
+    )
+    assert pd.read_csv(out).cell_name.tolist() == pd.read_csv(sheet).cell.tolist()
+    again = jaxsum.network(sites=out, **common)
+    assert_allclose(again.summary["cell_rate"], tuned.summary["cell_rate"], 1e-3)

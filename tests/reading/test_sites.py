@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from jaxsum._reading.patterns import read_pattern
 from jaxsum._reading.sites import carriers, names, read_sites
 from jaxsum._reading.sites.geography import Frame
+from jaxsum._reading.sites.options import SheetOptions
 
 from cases import DATA
 
@@ -20,7 +21,10 @@ NINE = pd.read_csv(SITES / "nine_cells.csv")
 
 
 def read(source, **keywords):
-    return read_sites(SITES / f"{source}.csv" if isinstance(source, str) else source, keywords)
+    return read_sites(
+        SITES / f"{source}.csv" if isinstance(source, str) else source,
+        SheetOptions.of_sites(keywords),
+    )
 
 
 def assert_is_the_nine(sites, atol=1e-6):
@@ -75,10 +79,10 @@ def test_a_doubt_names_its_line_and_a_mend_that_works(name, message, mend, rows)
         (pd.concat([NINE, NINE[:1].assign(LATITUDE=48.4)]), {}, "121 km from all others"),
         (NINE.set_axis(["x", "y", "az", "height"], axis=1), {}, "longitude=1,latitude=2"),
         (NINE.assign(operator=[*"aaabbbccc"]), {}, "several operators"),
-        (NINE.assign(mcc=228, net=[1, 2, 3] * 3), {}, "--keep 'net=1'"),
-        (NINE.assign(radio=["GSM", "LTE", "UMTS"] * 3), {}, "--keep 'radio=GSM'"),
+        (NINE.assign(mcc=228, net=[1, 2, 3] * 3), {}, "--keep net=1"),
+        (NINE.assign(radio=["GSM", "LTE", "UMTS"] * 3), {}, "--keep radio=GSM"),
         (NINE.assign(Technology=["", "4G", "5G NSA"] * 3), {}, "several technologies"),
-        (NINE.assign(carrier=[1, 2, 3] * 3), {}, "Say what the column holds"),
+        (NINE.assign(carrier=[1, 2, 3] * 3), {}, "frequency=none"),
         (NINE.assign(bearing=NINE.AZIMUTH + 5), {}, "may be the azimuth"),
         (NINE, {"keep": "height=30"}, "no row meets"),
         ("unknown_azimuth", {"skip_bad_rows": True}, "azimuth=angle"),

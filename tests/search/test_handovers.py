@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsum._network.tuning import handover_values
+from jaxsum._network.objective import handover_values
 
 CELL = np.array([0, 0, 0, 1, 2, 2])
 ALONE = np.array([9.0, 4, 2, 6, 3, 8])

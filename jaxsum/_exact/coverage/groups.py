@@ -19,7 +19,6 @@ from jax import Array
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
 from jaxsum._backend.series import sum_over_table
-from jaxsum._exact.common.polynomials import chebyshev_points
 from jaxsum._exact.coverage.inversion import Inversion, as_chance, log_level
 from jaxsum._exact.coverage.rivals import (
     Windows,
@@ -31,7 +30,7 @@ from jaxsum._exact.coverage.rivals import (
 from jaxsum._exact.coverage.transform import Band, place_for_band
 from jaxsum._exact.groups.chain import make_mixture
 from jaxsum._exact.groups.rates import GroupCurve
-from jaxsum._exact.groups.zf_gain import Warp, zf_moments
+from jaxsum._exact.groups.zf_gain import Warp
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 
@@ -129,11 +128,12 @@ def _sum_of_products(left: Planar, right: Planar) -> Planar:
 @functools.cache
 def zf_transforms(band: Band, antennas: int, max_users: int) -> tuple[np.ndarray, Warp]:
     """E[(β / n)^iω] as Chebyshev series in α, `[positions, 2F, D]`, with the real parts first."""
-    tolerance, thresholds = (1e-5, 96) if band.negligible > 1e-8 else (1e-7, 192)
-    warp = Warp(tolerance / 100, 4 / antennas)
-    points, to_series = chebyshev_points(thresholds)
+    is_single = band.negligible > 1e-8
+    tolerance, thresholds, knee = (1e-5, 96, 1e-3) if is_single else (1e-7, 192, 1e-5)
+    # A smaller slack would put β below the band's window, where the series wraps around.
+    warp = Warp(max(band.negligible, tolerance / 100), 4 / antennas, knee)
     s = 2j * np.pi * band.cycles
-    series = np.tensordot(to_series, zf_moments(s, warp.depth(points), antennas, max_users), 1)
+    series = warp.series_of_moments(s, thresholds, antennas, max_users)
     # The fading's own transform falls at least this fast, and an error here meets it.
     felt = abs(band.weights) * band.negligible ** ((abs(s) * band.refine / (2 * band.width)) ** 2)
     sizes = (abs(series) @ felt).max(1)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._backend.fusion import stored
-from jaxsum._exact.common.polynomials import chebyshev_basis, lanewise_product, table_product
+from jaxsum._exact.common.polynomials import lanewise_product, table_product
 from jaxsum._exact.groups.zf_gain import Warp, positions
 from jaxsum._model.choices import Model
 
@@ -122,5 +121,5 @@ def make_mixture(
     bound, slack = alpha * alpha, (1 - alpha) * (1 + alpha)
     test = make_test(bound, slack, model.antennas, model.max_users)
     chances = position_chances(test, present, ranks)
-    basis = chebyshev_basis(stored(warp.position(slack)), series.shape[-1])
+    basis = warp.basis(slack, series.shape[-1])
     return Mixture(lanewise_product(chances, table_product(series, basis)), chances.sum(1))

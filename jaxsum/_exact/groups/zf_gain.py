@@ -25,11 +25,13 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.elementary import logarithm
-from jaxsum._exact.common.polynomials import chebyshev_points, gauss_legendre
+from jaxsum._backend.fusion import stored
+from jaxsum._exact.common.polynomials import chebyshev_basis, chebyshev_points, gauss_legendre
 from jaxsum._model.power import power_share
 
 _NODES_AN_INTERVAL = 10
 _NODES_IN_T = 64
+_DEPTHS_BEYOND = np.arange(0.5, 20, 0.5)
 
 
 def positions(max_users: int) -> tuple[np.ndarray, np.ndarray]:
@@ -38,25 +40,43 @@ def positions(max_users: int) -> tuple[np.ndarray, np.ndarray]:
     return place + 1, size + 1
 
 
-def zf_moments(s: np.ndarray, depths: np.ndarray, antennas: int, max_users: int) -> np.ndarray:
-    """E[(β / n)^s] as `[thresholds, positions, s]`, at thresholds of these rising `depths`."""
+def zf_moments(
+    s: np.ndarray, depths: np.ndarray, antennas: int, max_users: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """E[(β / n)^s] at α = 1, `[positions, s]`, and its excess over that at these rising `depths`.
+
+    The excess, `[thresholds, positions, s]`, comes from the integrals beyond each threshold. So it
+    keeps its digits however near to 1 that is.
+    """
+    ends = np.append(depths, depths[-1] + _DEPTHS_BEYOND)
     nodes, weights = gauss_legendre(_NODES_AN_INTERVAL)
-    widths = np.diff(depths, prepend=0)[:, None]
-    v = depths[:, None] - widths * nodes
+    widths = np.diff(ends, prepend=0)[:, None]
+    v = ends[:, None] - widths * nodes
     kept = np.exp(-v[..., None] * s)
     spoilt = _later_user_moments(v, s, max_users)
 
-    def mean(values: np.ndarray, j: int) -> np.ndarray:
+    def mean(values: np.ndarray, j: int) -> tuple[np.ndarray, np.ndarray]:
         mass = widths * weights * (-np.expm1(-v)) ** (j - 2) * np.exp(-(antennas - j + 1) * v)
-        below = np.einsum("dv,dvs->ds", mass, values).cumsum(0)
-        return np.asarray(below / mass.sum(1).cumsum()[:, None])
+        whole = np.einsum("dv,dvs->s", mass, values) / mass.sum()
+        excess = np.einsum("dv,dvs->ds", mass, values - whole)
+        below = mass.sum(1).cumsum()[: len(depths), None]
+        inside, beyond = excess.cumsum(0), -excess[::-1].cumsum(0)[::-1][1:]
+        is_early = below < mass.sum() / 2
+        return whole, np.where(is_early, inside[: len(depths)], beyond[: len(depths)]) / below
 
-    own = {j: mean(kept, j) for j in range(2, max_users + 1)} | {1: np.ones_like(kept[:, 0])}
+    own = {j: mean(kept, j) for j in range(2, max_users + 1)}
+    own[1] = np.ones_like(s), np.zeros_like(kept[: len(depths), 0])
     later = {j: mean(spoilt.get(j, kept), j) for j in range(2, max_users + 1)}
-    products: list[np.ndarray] = []
+    products: list[tuple[np.ndarray, np.ndarray]] = []
     for place, size in zip(*positions(max_users), strict=True):
-        products.append(own[place] if size == place else products[-1] * later[size])
-    return np.stack(products, 1) * power_share(positions(max_users)[1][:, None]) ** s
+        if size == place:
+            products.append(own[place])
+        else:
+            (whole, excess), (factor, more) = products[-1], later[size]
+            products.append((whole * factor, excess * (factor + more) + whole * more))
+    wholes, excesses = zip(*products, strict=True)
+    shares = power_share(positions(max_users)[1][:, None]) ** s
+    return np.stack(wholes) * shares, np.stack(excesses, 1) * shares
 
 
 def _later_user_moments(v: np.ndarray, s: np.ndarray, max_users: int) -> dict[int, np.ndarray]:
@@ -73,28 +93,39 @@ def _later_user_moments(v: np.ndarray, s: np.ndarray, max_users: int) -> dict[in
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Warp:
-    """The map from α to the series' variable in [−1, 1].
+    """Series in α, whose variable is linear in the logarithm of the depth −log(1 − α²).
 
-    It is linear in the logarithm of the depth −log(1 − α²).
+    That variable is very steep at α = 1, and would blow a fit's error up into a false slope. So a
+    series starts with the value at α = 1, and its other terms carry a factor that vanishes there.
     """
 
     least_slack: float
     """Added to 1 − α², which keeps the depth and its derivatives finite at α = 1."""
     shallow: float
     """Depths below this are alike."""
+    knee: float
+    """The factor is slack / (slack + `knee`). A slope's error is a value's, over about this."""
 
     @property
     def _reach(self) -> float:
         return math.log1p(math.log1p(1 / self.least_slack) / self.shallow)
 
-    def position(self, slack: Array) -> Array:
-        """Where in [−1, 1] the threshold with 1 − α² = `slack` lies."""
+    def basis(self, slack: Array, count: int) -> Array:
+        """`[count, B]`, the series' terms at the thresholds with 1 − α² = `slack`."""
         depth = -logarithm((slack + self.least_slack) * (1 / (1 + self.least_slack)))
-        return logarithm(1 + depth * (1 / self.shallow)) * (2 / self._reach) - 1
+        position = logarithm(1 + depth * (1 / self.shallow)) * (2 / self._reach) - 1
+        terms = chebyshev_basis(stored(position), count - 1) * (slack / (slack + self.knee))[None]
+        return jnp.concatenate([jnp.ones_like(terms[:1]), terms])
 
-    def depth(self, position: np.ndarray) -> np.ndarray:
-        """The inverse, but for `least_slack`."""
-        return np.asarray(self.shallow * np.expm1((position + 1) * (self._reach / 2)))
+    def series_of_moments(
+        self, s: np.ndarray, thresholds: int, antennas: int, max_users: int
+    ) -> np.ndarray:
+        """`[thresholds + 1, positions, s]`, the series of E[(β / n)^s]."""
+        points, to_series = chebyshev_points(thresholds)
+        depths = self.shallow * np.expm1((points + 1) * (self._reach / 2))
+        whole, excess = zf_moments(s, depths, antennas, max_users)
+        excess *= (1 + self.knee * np.exp(depths))[:, None, None]
+        return np.concatenate([whole[None], np.tensordot(to_series, excess, 1)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,17 +143,16 @@ class RateTable:
 def make_rate_table(antennas: int, max_users: int, dtype: Any) -> RateTable:
     """The table whose errors are a few hundredths of the promise."""
     single = dtype == jnp.float32
-    tolerance, thresholds = (1e-5, 64) if single else (1e-8, 128)
-    warp = Warp(tolerance / 100, 4 / antennas)
-    points, to_series = chebyshev_points(thresholds)
+    tolerance, thresholds, knee = (1e-5, 64, 1e-3) if single else (1e-8, 128, 1e-5)
+    warp = Warp(tolerance / 100, 4 / antennas, knee)
     s, weights = _lines(tolerance)
-    moments = zf_moments(s, warp.depth(points), antennas, max_users)
-    weights = np.where(s.real == 1, weights / abs(moments[..., len(s) // 2]).min(), weights)
-    targets = np.tensordot(to_series, _as_real(moments * weights), 1)
+    moments = warp.series_of_moments(s, thresholds, antennas, max_users)
+    weights = np.where(s.real == 1, weights / abs(moments[0, :, len(s) // 2]).min(), weights)
+    targets = _as_real(moments * weights)
     sizes = np.linalg.norm(targets, axis=-1).max(1)
     targets = targets[: 1 + np.flatnonzero(sizes > tolerance / 2)[-1]]
 
-    candidates = np.exp(-np.arange(0, 4 - math.log(tolerance), 0.05))
+    candidates = np.exp(-np.arange(0, 8 - math.log(warp.least_slack), 0.05))
     shapes = _as_real(candidates[:, None] ** s * weights)
     chosen = _fewest(shapes, targets.reshape(-1, shapes.shape[1]), tolerance)
     fitted = np.linalg.lstsq(shapes[chosen].T, targets.reshape(-1, shapes.shape[1]).T, rcond=0)[0]

@@ -1,11 +1,13 @@
 """The kernels that read the table, on one chunk of scenarios with the batch axis last."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxsum._backend.fusion import at_run_time, stored
 from jaxsum._backend.tiling import MemoryEstimate
@@ -35,11 +37,51 @@ class _Chunk:
         self.basis: Basis = kind(scenarios, rule, model)
         self.ends = piece_ends(len(gains), model)
         bounds = tabulated_bounds(self.ends)
-        self.table = make_table(bounds, factors, users, rule, self.basis, model)
+        self._factors = factors
+        self._table_at = functools.partial(
+            make_table, bounds=bounds, users=users, rule=rule, basis=self.basis, model=model
+        )
         snr = mean_snr(gains, scenarios.snr_db[None]).reshape(users, len(factors), -1)
         self.snr = stored(snr.swapaxes(1, 2))
         """`[K, B, L]`."""
         self.present = (gains[:: len(factors)] > 0).sum(0, dtype=jnp.int32)
+
+    def table(self) -> Array:
+        """c, `[K + 1, A, L, Q]`, by the number of users, the threshold and the layer."""
+        return self._table_at(jnp.zeros((), self._factors.dtype), self._factors)
+
+    def numbers_at(self, alpha: Array) -> Array:
+        """c, `[B, L, Q]`, at each cell's own α.
+
+        Near α = 1 the thresholds lie so close that their differences are rounding. So the slope in
+        α is interpolated from a table of slopes, and is not that of the interpolation.
+        """
+
+        def read(table: Array, alpha: Array, present: Array) -> Array:
+            places, weights = interpolation(alpha, self.ends)
+            pairs = zip(places, stored(weights), strict=True)
+            terms = (table[present, place] * weight[:, None, None] for place, weight in pairs)
+            return stored(functools.reduce(jnp.add, terms))
+
+        def plain(factors: Array, alpha: Array, present: Array) -> Array:
+            return read(self._table_at(jnp.zeros((), alpha.dtype), factors), alpha, present)
+
+        def with_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            (factors, alpha, present), zero = primals, jnp.zeros((), primals[1].dtype)
+            parts = []
+            if not isinstance(tangents[0], SymbolicZero):
+                in_factors = functools.partial(plain, alpha=alpha, present=present)
+                numbers, change = jax.jvp(in_factors, (factors,), tangents[:1])
+                parts.append(change)
+            if not isinstance(tangents[1], SymbolicZero):
+                tables = jax.jvp(lambda x: self._table_at(x, factors), (zero,), (zero + 1,))
+                numbers, slopes = (read(table, alpha, present) for table in tables)
+                parts.append(slopes * (2 * alpha * tangents[1])[:, None, None])
+            return numbers, functools.reduce(jnp.add, parts)
+
+        numbers = jax.custom_jvp(plain)
+        numbers.defjvp(with_tangent, symbolic_zeros=True)
+        return numbers(self._factors, alpha, self.present)
 
     def weights_at(self, snr: Array) -> Array:
         """v, `[B, L, Q]`, for one user of each cell."""
@@ -53,9 +95,10 @@ class _TabulatedCurve:
         def add_user(total: Array, snr: Array) -> tuple[Array, None]:
             return total + chunk.weights_at(snr), None
 
-        nobody = jnp.zeros((*chunk.snr.shape[1:], chunk.table.shape[-1]), chunk.snr.dtype)
+        table = chunk.table()
+        nobody = jnp.zeros((*chunk.snr.shape[1:], table.shape[-1]), chunk.snr.dtype)
         weights = lax.scan(jax.checkpoint(add_user), nobody, chunk.snr)[0]
-        self._ends, self._rates = chunk.ends, _by_size(chunk.table, chunk.present, weights)
+        self._ends, self._rates = chunk.ends, _by_size(table, chunk.present, weights)
 
     def at(self, alpha: Array) -> Array:
         places, weights = interpolation(alpha, self._ends)
@@ -105,14 +148,12 @@ class LookupKernels(Kernels):
     def curve(self, scenarios: Scenarios) -> Curve:
         return _TabulatedCurve(_Chunk(scenarios, self.model))
 
+    def sum_rate(self, scenarios: Scenarios) -> Array:
+        return self.user_rates(scenarios).rate.sum(0)
+
     def user_rates(self, scenarios: Scenarios, rough: bool = False) -> UserRates:
         chunk = _Chunk(scenarios, self.model)
-        places, weights = interpolation(scenarios.alpha, chunk.ends)
-        pairs = zip(places, stored(weights), strict=True)
-        terms = (
-            chunk.table[chunk.present, place] * weight[:, None, None] for place, weight in pairs
-        )
-        numbers = stored(functools.reduce(jnp.add, terms))
+        numbers = chunk.numbers_at(scenarios.alpha)
 
         def of_user(snr: Array) -> Array:
             return (chunk.weights_at(snr) * numbers).sum(-1).T

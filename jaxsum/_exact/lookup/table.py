@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsum._backend.fusion import at_run_time, stored
 from jaxsum._exact.common.fading import density, distribution, highest_fading, survival
-from jaxsum._exact.common.polynomials import chebyshev_basis, shifted, table_product
+from jaxsum._exact.common.polynomials import shifted, table_product
 from jaxsum._exact.common.quadrature import Rule
 from jaxsum._exact.groups.chain import final_chances, joining_chances, make_test
 from jaxsum._exact.lookup.bases import Basis
@@ -22,14 +22,23 @@ from jaxsum._model.choices import Model
 
 
 def make_table(
-    bounds: np.ndarray, layer_gains: Array, users: int, rule: Rule, basis: Basis, model: Model
+    shift: Array,
+    layer_gains: Array,
+    bounds: np.ndarray,
+    users: int,
+    rule: Rule,
+    basis: Basis,
+    model: Model,
 ) -> Array:
-    """`[K + 1, A, L, Q]`, for 0 to K `users` and the A `bounds` a = α². `rule` has z's nodes."""
+    """`[K + 1, A, L, Q]`, for 0 to K `users` and the A `bounds` a = α². `rule` has z's nodes.
+
+    The `shift` is added to every bound. It is 0, and the derivative in it is the table of slopes.
+    """
     layers, antennas = len(layer_gains), model.antennas
     z, bound, slack = (at_run_time(x, layer_gains[0]) for x in (rule.fadings, bounds, 1 - bounds))
     ranks = (_by_chance if model.scheme == "rus" else _by_fading)(z, layer_gains, users, antennas)
     fading = stored(ranks * (rule.step * z * density(z, antennas))[None, None, None])
-    share_among = _share_by_rank(bound, slack, users * layers, basis, model)
+    share_among = _share_by_rank(bound + shift, slack - shift, users * layers, basis, model)
 
     def of_one_size(size: tuple[Array, Array]) -> Array:
         present, fading = size
@@ -76,8 +85,7 @@ def _share_by_rank(
     joining = joining_chances(test, ranks)
     final = final_chances(test, jnp.ones((ranks, 1, 1), bool))
     final = jnp.concatenate([final, jnp.zeros_like(final)])
-    polynomials = chebyshev_basis(stored(basis.warp.position(slack)), basis.series.shape[-1])
-    by_position = table_product(basis.series, polynomials)
+    by_position = table_product(basis.series, basis.warp.basis(slack, basis.series.shape[-1]))
     joining, final, by_position = (
         stored(jnp.moveaxis(x, -1, 0)) for x in (joining, final, by_position)
     )

@@ -1,28 +1,30 @@
-"""An operator's sheet of cells, as it was exported. Nothing is guessed in silence."""
+"""An operator's sheet of cells, as it was exported. Nothing is guessed in silence.
+
+1. A refusal names a flag that mends it.
+2. What is read must be possible, and should be usual (`ranges.py`).
+3. A role that takes its default warns of any unused column that resembles it.
+4. Two readings of a column, or two columns for a role, get a question. If the reading that was
+   taken may well be right, they get a warning instead.
+5. A carrier holds one network, and overlaps no other (`networks.py`).
+6. GeoJSON's geometry is a feature's place (`geojson.py`).
+"""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxsum._reading.options import ReadOptions, read_options
-from jaxsum._reading.sites import names
+from jaxsum._reading.patterns import Pattern
+from jaxsum._reading.sites import antennas, positions, settings
 from jaxsum._reading.sites.fields import Fields
 from jaxsum._reading.sites.geography import Frame
-from jaxsum._reading.sites.positions import (
-    ONE_SITE_M,
-    check_extent,
-    refuse_repeats,
-    refuse_strays,
-    site_places,
-)
-from jaxsum._reading.sites.settings import cell_settings
+from jaxsum._reading.sites.networks import read_carriers
+from jaxsum._reading.sites.options import SheetOptions
 
 
 @dataclasses.dataclass(frozen=True)
 class Sites:
-    """The good rows of a sheet. A quantity that it does not give is None, or NaN in some rows."""
+    """The good rows of a sheet. A quantity that it does not give is absent, or NaN in some rows."""
 
     frame: Frame
     places: np.ndarray
@@ -30,64 +32,75 @@ class Sites:
     metres: np.ndarray
     """`[N, 2]`, the place of each row's site."""
     columns: dict[str, np.ndarray]
-    """Any of `azimuth_deg` (clockwise from north), `is_omni`, `height_m`,
-    `tilt_deg`, `mechanical_tilt_deg` (where it has no other), `power_dbm`, `backoff_db`,
+    """Any of `azimuth_deg` (clockwise from north), `is_omni`, `height_m`, `tilt_deg`,
+    `added_tilt_deg` (on top of the antenna's own), `power_dbm`, `backoff_db`, `bias_db`,
     `carrier_mhz`, `alpha`, `cell_name`, `site_name`, `pattern` and `is_tuned`."""
+    patterns: dict[str, Pattern]
     notes: tuple[str, ...]
 
 
-def read_sites(source: Any, keywords: Mapping[str, Any], as_released: bool = False) -> Sites:
-    """The cells of a file or a table, under the keywords of `network`.
-
-    `as_released` reads only what version 0.2 did, for a folder that it began.
-    """
-    mapping = names.parse_mapping(keywords.get("site_columns"))
-    if (label := keywords.get("label_column")) is not None:
-        mapping["cell"] = None, str(label)
-    fields = Fields(source, read_options(keywords), mapping, bool(keywords.get("skip_bad_rows")))
-    sheet, notes = fields.sheet, []
-    if as_released:
-        fields.keep_released_names()
-    if conditions := as_conditions(keywords.get("keep")):
-        kept = sheet.matches(conditions, "--keep")
+def read_sites(source: Any, options: SheetOptions) -> Sites:
+    """The cells of a file or a table."""
+    fields, notes = Fields(source, options), []
+    if options.keep:
+        kept = fields.sheet.matches(options.keep, "--keep")
         notes.append(f"--keep left {kept.sum():,} of {len(kept):,} rows")
         fields.keep(kept)
+    notes += settings.keep_active_cells(fields)
 
-    places, in_degrees = fields.places()
-    columns = cell_settings(fields, keywords)
-    if conditions := as_conditions(keywords.get("tune_only")):
-        columns["is_tuned"] = sheet.matches(conditions, "--tune-only")
-    if not as_released:
-        refuse_strays(fields, places, in_degrees, keywords.get("spacing_m"))
-        refuse_repeats(fields, site_places(fields, places, in_degrees)[1], columns)
-    frame, metres = site_places(fields, places, in_degrees, 0 if as_released else ONE_SITE_M)
+    places, in_degrees = positions.read_places(fields)
+    columns = _cell_settings(fields)
+    patterns, pattern_names = antennas.read_patterns(fields, columns)
+    if not options.is_plain:
+        positions.refuse_strays(fields, places, in_degrees)
+        positions.refuse_repeats(fields, places, in_degrees, columns)
+        positions.check_extent(fields, places, in_degrees)
+        _warn_of_hidden_columns(fields, columns)
+    frame, metres = positions.site_places(fields, places, in_degrees)
     good = fields.is_good
-    if not as_released:
-        check_extent(fields, frame, places[good])
-    kept_columns = {name: column[good] for name, column in columns.items()}
-    return Sites(frame, places[good], metres[good], kept_columns, (*notes, *fields.account()))
+    if options.tune_only:
+        columns["is_tuned"] = fields.sheet.matches(options.tune_only, "--tune-only")
+        if not columns["is_tuned"][good].any():
+            raise fields.sheet.fault("--tune-only picks only rows that were left out as bad")
+    columns = {name: column[good] for name, column in (columns | pattern_names).items()}
+    return Sites(frame, places[good], metres[good], columns, patterns, (*notes, *fields.account()))
 
 
-def read_user_places(source: Any, frame: Frame) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+def _cell_settings(fields: Fields) -> dict[str, np.ndarray]:
+    columns: dict[str, Any] = antennas.read_azimuths(fields)
+    columns |= {"height_m": fields.values("height")} | antennas.read_tilts(fields)
+    columns |= settings.read_tuned_settings(fields) | settings.read_powers(fields)
+    columns |= read_carriers(fields)
+    columns |= {"cell_name": fields.names("cell"), "site_name": fields.names("site")}
+    return {name: column for name, column in columns.items() if column is not None}
+
+
+def _warn_of_hidden_columns(fields: Fields, columns: dict[str, np.ndarray]) -> None:
+    roles = {"azimuth_deg": "azimuth", "height_m": "height", "power_dbm": "power"}
+    roles |= {"carrier_mhz": "frequency"}
+    for role in (role for name, role in roles.items() if name not in columns):
+        fields.warn_of_lookalikes(role)
+    if "tilt" not in fields.used and "tilt" not in fields.options.columns:
+        parts = [role for role in ("electrical-tilt", "mechanical-tilt") if role not in fields.used]
+        for role in ["tilt"] if len(parts) == 2 and "added_tilt_deg" not in columns else parts[:1]:
+            fields.warn_of_lookalikes(role)
+    if "active" not in fields.used:
+        fields.warn_of_lookalikes("active", settings.is_out_of_service)
+
+
+def read_user_places(
+    source: Any, options: SheetOptions, frame: Frame
+) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
     """Where users stand, `[P, 2]` in the metres of the sites' `frame`, any weights, and notes."""
-    fields = Fields(source, ReadOptions(), {}, skips_bad_rows=False)
-    fields.advises_skipping = False
-    if frame.in_degrees and {"latitude", "longitude"} <= fields.claims.keys():
-        fields.claims.pop("x", None)
-    (places, in_degrees), weights = fields.places(), fields.values("weight", (0, 1e18))
+    fields = Fields(source, options)
+    places, in_degrees = positions.read_places(fields, wants_degrees=frame.in_degrees)
     if in_degrees != frame.in_degrees:
         raise fields.sheet.fault(f"it must have {' and '.join(frame.names)}, as the sites have")
-    if weights is not None and not weights.any():
-        raise fields.sheet.fault("all its weights are 0")
-    return (
-        frame.metres(places),
-        weights,
-        [f"of the users' places, {line}" for line in fields.account()],
-    )
-
-
-def as_conditions(given: Any) -> list[str]:
-    """One COLUMN=VALUE, several, or a mapping of them."""
-    if isinstance(given, Mapping):
-        return [f"{name}={value}" for name, value in given.items()]
-    return [given] if isinstance(given, str) else list(given or ())
+    if (weights := fields.values("weight")) is None:
+        fields.warn_of_lookalikes("weight")
+    elif not (weights := weights[fields.is_good]).any():
+        raise fields.sheet.fault(
+            f"all its weights are 0. {fields.flag('weight=none')} ignores them"
+        )
+    notes = [f"of the users' places, {line}" for line in fields.account()]
+    return frame.metres(places[fields.is_good]), weights, notes

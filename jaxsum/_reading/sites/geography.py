@@ -73,6 +73,32 @@ def degrees(text: str, decimal: str) -> float | None:
     return sign * (parts[0] + parts[1] / 60 + parts[2] / 3600)
 
 
+class Distortion(NamedTuple):
+    """How a plane's coordinates differ from true metres east and north."""
+
+    scale: float
+    turn_deg: float
+    misfit_m: float
+    """The most that a place is off besides, beyond 1% of its distance from the middle."""
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether the plane will do as a map, as the grids of surveyors do."""
+        return abs(self.scale - 1) < 0.015 and abs(self.turn_deg) < 5 and self.misfit_m < 25
+
+
+def distortion(plane: np.ndarray, degrees: np.ndarray) -> Distortion:
+    """Compare the same places, `[N, 2]`, in a plane and in degrees. Unknown ones do not count."""
+    is_known = np.isfinite(plane + degrees).all(1) & degrees.any(1)
+    if not is_known.any():
+        return Distortion(1, 0, 0)
+    true = Frame.around(degrees[is_known], True).metres(degrees[is_known])
+    given, true = ((points - points.mean(0)) @ [1, 1j] for points in (plane[is_known], true))
+    factor = np.vdot(true, given) / np.vdot(true, true) if abs(true).max() > 25 else 1
+    misfit = abs(given - factor * true) - 0.01 * abs(true)
+    return Distortion(abs(factor), float(np.angle(factor, deg=True)), misfit.max())
+
+
 def first_nearby(metres: np.ndarray, within_m: float) -> np.ndarray:
     """For each place, the first of those that steps of at most `within_m` join it to."""
     from scipy.sparse import coo_array, csgraph

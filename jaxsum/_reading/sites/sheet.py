@@ -2,7 +2,6 @@
 
 import dataclasses
 import fnmatch
-import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -12,9 +11,12 @@ import numpy as np
 
 from jaxsum._reading.columns import find_column
 from jaxsum._reading.formats import TEXT_OPTIONS, as_damage, as_table, open_content, open_input
-from jaxsum._reading.inputs import Input, opened
-from jaxsum._reading.numerals import Missing, decimal_mark, number
+from jaxsum._reading.inputs import opened
+from jaxsum._reading.numerals import decimal_mark, number
 from jaxsum._reading.options import ReadOptions
+from jaxsum._reading.sites.geography import degrees
+from jaxsum._reading.sites.geojson import Points
+from jaxsum._reading.sites.names import split_unit
 from jaxsum._reading.table import Block, Row, Selection, Table, folded, listed, shown
 
 MOST_ROWS = 1_000_000
@@ -27,7 +29,7 @@ class Sheet(Table):
     def __init__(self, table: Table, rows: Iterator[Row], options: ReadOptions) -> None:
         super().__init__(table.source, table.names, [])
         self.row_word, self.aliases, self.notes = table.row_word, table.aliases, table.notes
-        self.options, self.missing, width = options, Missing(options.missing), len(table.names)
+        self.options, self.geometry, width = options, table.geometry, len(table.names)
         self.rows: list[Row] = []
         for line, cells in rows:
             if any(cell.strip() for cell in cells[width:]):
@@ -45,9 +47,22 @@ class Sheet(Table):
         """A column, as it is written."""
         return [row.cells[column] for row in self.rows]
 
+    def title(self, column: int) -> str:
+        """A column, as a note names it."""
+        return shown(self.names[column]) if self.names[column] else f"column {column + 1}"
+
+    def key(self, column: int) -> str:
+        """A column, as a flag can name it."""
+        name = self.names[column]
+        is_clear = (
+            re.fullmatch(r"[^\W\d][\w ]*", name)
+            and [*map(folded, self.names)].count(folded(name)) == 1
+        )
+        return name if is_clear else str(column + 1)
+
     def settle_decimal(self, columns: Sequence[int]) -> None:
         """Find the decimal mark, from these columns of numbers."""
-        cells = (row.cells[k] for row in self.rows for k in columns)
+        cells = (split_unit(row.cells[k])[0] for row in self.rows for k in columns)
         try:
             self.decimal = self.options.decimal or decimal_mark(cells, True, ".")
         except ValueError as error:
@@ -61,7 +76,7 @@ class Sheet(Table):
             if not equals:
                 raise ValueError(f"{flag} takes COLUMN=VALUE or COLUMN=LOW:HIGH, got {condition!r}")
             cells = self.texts(column := find_column(self, name.strip(), flag))
-            tests = [self._test(option) for option in wanted.split("|")]
+            tests = [self._test(option, cells) for option in wanted.split("|")]
             kept &= np.array([any(test(cell) for test in tests) for cell in cells], bool)
             if not kept.any():
                 known = listed(list(dict.fromkeys(cells)))
@@ -70,19 +85,33 @@ class Sheet(Table):
                 )
         return kept
 
-    def _test(self, wanted: str) -> Callable[[str], bool]:
+    def _test(self, wanted: str, cells: list[str]) -> Callable[[str], bool]:
+        """A range, or a number however it is written, unless that would merge 007 with 7."""
         ends = [number(end, ".") for end in wanted.split(":")]
-        if len(ends) > 2 or not all(end is not None and np.isfinite(end) for end in ends):
+        is_numeric = len(ends) <= 2 and all(end is not None and np.isfinite(end) for end in ends)
+        if not is_numeric:
             pattern = folded(wanted).replace("[", "[[]")
             return lambda cell: fnmatch.fnmatchcase(folded(cell), pattern)
         low, high = np.sort(np.array(ends, float))[[0, -1]]
-        return lambda cell: (
-            (value := number(cell, self.decimal)) is not None and low <= value <= high
-        )
+        is_listed = wanted.strip() in cells
+
+        def holds(cell: str) -> bool:
+            if is_listed and _spelling(cell) != _spelling(wanted.strip()):
+                return False
+            value = degrees(cell, self.decimal)
+            value = number(split_unit(cell)[0], self.decimal) if value is None else value
+            return value is not None and low <= value <= high
+
+        return holds
 
     def keep(self, kept: np.ndarray) -> None:
         """Leave out the other rows."""
         self.rows = [row for row, stays in zip(self.rows, kept, strict=True) if stays]
+
+
+def _spelling(text: str) -> list[str]:
+    """What tells two identities of the same value apart: leading zeros, and an exponent."""
+    return re.findall(r"^0+(?=\d)|[eE]\d+", text)
 
 
 def open_sheet(source: Any, options: ReadOptions, is_header: Callable[[list[str]], bool]) -> Sheet:
@@ -95,7 +124,7 @@ def open_sheet(source: Any, options: ReadOptions, is_header: Callable[[list[str]
             is_geojson = _GEOJSON.match(stream.read(256))
         if is_geojson:
             options.refuse([*TEXT_OPTIONS, "dataset"], "to GeoJSON")
-            return _as_sheet(_Points(file), options)
+            return _as_sheet(Points(file), options)
         content = open_content(file, dataclasses.replace(options, is_header=is_header))
         return _as_sheet(as_table(content), options)
 
@@ -103,43 +132,3 @@ def open_sheet(source: Any, options: ReadOptions, is_header: Callable[[list[str]
 def _as_sheet(table: Table, options: ReadOptions) -> Sheet:
     with as_damage(table.source):
         return Sheet(table, table.text_rows(), options)
-
-
-class _Points(Table):
-    """GeoJSON's points, with a column for each of their properties."""
-
-    row_word = "feature"
-
-    def __init__(self, file: Input) -> None:
-        super().__init__(file.name, [], [])
-        with as_damage(file.name), file.open("rt", encoding="utf-8-sig") as stream:
-            whole = json.load(stream)
-            crs = str(((whole.get("crs") or {}).get("properties") or {}).get("name", "CRS84"))
-            features = whole.get("features", [whole])
-            if re.search("3857|900913", crs):
-                raise self.fault(f"{shown(crs)} stretches distances. Export it in EPSG:4326")
-            axes = (
-                ("longitude", "latitude") if re.search("CRS84|4326|4258", crs) else ("x_m", "y_m")
-            )
-            self._records = [
-                self._record(k, feature, axes) for k, feature in enumerate(features, 1)
-            ]
-        self.names = list(dict.fromkeys(name for record in self._records for name in record))
-
-    def _record(self, index: int, feature: Any, axes: tuple[str, str]) -> dict[str, Any]:
-        shape = feature.get("geometry") or {"type": "Point", "coordinates": ["", ""]}
-        if shape["type"] != "Point":
-            raise self.fault(f"it is a {shape['type']}, and only points can be read", index)
-        return (feature.get("properties") or {}) | dict(
-            zip(axes, shape["coordinates"], strict=False)
-        )
-
-    def blocks(self, selection: Selection) -> Iterator[Block]:
-        raise TypeError("points are read as text")
-
-    def text_rows(self) -> Iterator[Row]:
-        for index, record in enumerate(self._records, 1):
-            yield Row(
-                index,
-                ["" if (value := record.get(name)) is None else str(value) for name in self.names],
-            )

@@ -17,9 +17,10 @@ from jaxsum._backend.threads import on_threads
 from jaxsum._backend.tiling import compiling_threads
 from jaxsum._model.checks import warn_of_mean_snr
 from jaxsum._model.choices import ADMISSIONS, MOST_LAYERS, check_count, check_name
+from jaxsum._network.fit import MOST_LAYERS_A_CELL
 from jaxsum._runner.tables import check_table_path, table_file
 from jaxsum._simulation.selection import check_set_count
-from jaxsum._workflows.axes import MOST_DB, as_texts, is_best, parse_axis, parse_names
+from jaxsum._workflows.axes import MOST_DB, as_texts, is_best, parse_axis, parse_names, seed_of
 from jaxsum._workflows.compare.channels import (
     Channels,
     drawn_channels,
@@ -40,11 +41,11 @@ from jaxsum._workflows.compare.study import MethodResult, Study, as_tables
 from jaxsum._workflows.keywords import CompareKeywords, FilePath
 from jaxsum._workflows.link_budget import DEFAULT_SNR_DB
 from jaxsum._workflows.outputs import check_outputs
-from jaxsum._workflows.panels import MOST_LAYERS_A_CELL
-from jaxsum._workflows.planning import PRECISIONS, seed_of
-from jaxsum._workflows.scenarios import asks_for_a_scenario
+from jaxsum._workflows.planning import PRECISIONS
+from jaxsum._workflows.scenario_request import ScenarioRequest, asks_for_a_scenario
 
 _MOST_SETS_UNASKED = 2000
+_USUAL_SCENARIO = {"array": "8x8x2", "drops": 4}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -167,7 +168,8 @@ def _run_all(study: Study, wanted: list[tuple[str, float]], progress: Any) -> li
 def _channels(source: Any, keywords: Mapping[str, Any], seed: int) -> tuple[Channels, float]:
     """The channels to compare on, and the SNR in dB that suits them."""
     if asks_for_a_scenario(source, keywords, ("axes", "dataset")):
-        return scenario_channels(keywords)
+        usual = {name: value for name, value in _USUAL_SCENARIO.items() if keywords[name] is None}
+        return scenario_channels(ScenarioRequest.parse({**keywords, **usual}), keywords["draws"])
     if source is None:
         refuse_given(keywords, ("axes", "dataset"), "to drawn channels")
         refuse_given(keywords, ("drops", "user_antennas"), "without --scenario")

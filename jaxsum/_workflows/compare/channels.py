@@ -1,7 +1,6 @@
 """The channels to compare on, and the mean gains that they show."""
 
 import os
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,14 +16,15 @@ from jaxsum._model.choices import (
     check_count,
 )
 from jaxsum._propagation.channels import aimed_links, sample
-from jaxsum._propagation.layouts import SCENARIOS, Layout
+from jaxsum._propagation.layouts import SCENARIOS
 from jaxsum._propagation.seeds import Seed
 from jaxsum._reading import limits
 from jaxsum._reading.arrays import Stored, arranged
 from jaxsum._reading.formats import as_damage, open_input
 from jaxsum._reading.options import ReadOptions
 from jaxsum._workflows.axes import as_texts
-from jaxsum._workflows.deployment import Setup
+from jaxsum._workflows.deployment import Drop
+from jaxsum._workflows.scenario_request import ScenarioRequest
 from jaxsum._workflows.scenarios import ScenarioDrops
 from jaxsum._workflows.sources import RandomCells
 
@@ -143,27 +143,22 @@ def drawn_channels(
     return Channels("drawn channels", values[:, None, :, None], gains)
 
 
-def scenario_channels(keywords: Mapping[str, Any]) -> tuple[Channels, float]:
+def scenario_channels(request: ScenarioRequest, draws: Any) -> tuple[Channels, float]:
     """Single cells of a 3GPP scenario, and the SNR of its usual power and bandwidth in dB."""
-    usual = {"array": "8x8x2", "drops": 4, "draws": 128}
-    keywords = {**keywords} | {
-        name: value for name, value in usual.items() if keywords[name] is None
-    }
-    source = ScenarioDrops(keywords)
-    own, devices = source.deployment, Devices.in_use()
-    assert own.setup.panel is not None
-    values = source.drops * source.users * own.setup.user_antennas * own.setup.panel.ports
-    draws = check_count("--draws", keywords["draws"], 1, max(1, limits.LOADED_VALUES // values))
-    drawn, gains = own.run(devices, _one_cell, (draws,), (), np.arange(source.drops))
-    name = f"{source.name}, {own.setup.panel} with {own.setup.panel.ports} ports"
-    return Channels(name, drawn, gains.astype(float)), SCENARIOS[own.layout.scenario].snr_db
+    source, panel = ScenarioDrops.of(request), request.panel
+    assert panel is not None
+    values = source.drops * source.users * request.user_antennas * panel.ports
+    most = max(1, limits.LOADED_VALUES // values)
+    draws = check_count("--draws", 128 if draws is None else draws, 1, most)
+    drops = np.arange(source.drops)
+    drawn, gains = source.deployment.run(Devices.in_use(), _one_cell, (draws,), (), drops)
+    name = f"{source.name}, {panel} with {panel.ports} ports"
+    return Channels(name, drawn, gains.astype(float)), SCENARIOS[request.scenario].snr_db
 
 
-def _one_cell(
-    layout: Layout, seed: Array, index: Array, _: tuple[()], setup: Setup, draws: int
-) -> tuple[Array, Array]:
-    users = setup.users_of(layout, seed, index)
-    gains, fading = setup.gains(layout, users), Seed(*seed).split(index, 0)
-    links = aimed_links(fading, layout, users, setup.carrier_ghz, setup.walls)
-    own = links.of_cells(gains.argmax(0))
-    return sample(own, setup.radio(layout), jnp.arange(draws)), gains.max(0)
+def _one_cell(own: Drop, _: tuple[()], draws: int) -> tuple[Array, Array]:
+    layout, users, propagation = own.layout, own.drawn(), own.propagation
+    gains, fading = propagation.gains(layout, users), Seed(*own.seed).split(own.place, 0)
+    links = aimed_links(fading, layout, users, propagation.carrier_ghz, propagation.walls)
+    serving = links.of_cells(gains.argmax(0))
+    return sample(serving, propagation.radio(layout), jnp.arange(draws)), gains.max(0)

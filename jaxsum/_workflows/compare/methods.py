@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.devices import Devices, pinned_settings
+from jaxsum._baselines import programs
 from jaxsum._model.choices import ADMISSIONS, Model
 from jaxsum._simulation.layers import strongest_layers
-from jaxsum._workflows.compare import programs
+from jaxsum._simulation.ranking import by_mean_gain
 from jaxsum._workflows.compare.channels import Channels
 
 BASELINES = ("capacity", "wmmse")
@@ -57,7 +58,7 @@ class Bench:
         }
         if channels.gains is not None:
             gains = channels.gains.repeat(channels.values.shape[1], 0).repeat(layers, 1)
-            self._weights["cus"] = scale / np.where(gains > 0, gains, scale)
+            self._weights["cus"] = by_mean_gain(scale, np.where(gains > 0, gains, scale))
         self._precision, self.devices = precision, Devices.in_use()
         self._expected: tuple[Model, ...] = ()
 

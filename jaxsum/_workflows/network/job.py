@@ -1,20 +1,26 @@
 """A network's rows: one for each drop, setting and user. These columns are a stored format."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from jaxsum._backend.devices import Devices
-from jaxsum._network.evaluator import Attachment
+from jaxsum._exact.dispatch import looks_up
+from jaxsum._model.choices import MAX_USERS, MOST_USERS_OF_A_GROUP
+from jaxsum._network.attachment import Attachment
+from jaxsum._network.directions import shared_by_separation
+from jaxsum._network.downlink import padded_size
 from jaxsum._runner.job import Chunk, Job
+from jaxsum._workflows.axes import MOST_CHUNK_VALUES
 from jaxsum._workflows.channel_simulation import simulate_drop
 from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.evaluation import Results, evaluate, work_of
+from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
 from jaxsum._workflows.manifest import manifest_entries
-from jaxsum._workflows.network.cell_sizes import CellSizes, padded_size
+from jaxsum._workflows.network.cell_sizes import CellSizes
+from jaxsum._workflows.network.source import NetworkSource, SomeDrops
 from jaxsum._workflows.network.summary import NetworkTally
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.sweep.job import SweepJob
@@ -23,24 +29,6 @@ from jaxsum._workflows.throughput import with_throughput
 _GAINS_A_CHUNK = 1 << 22
 _OF_A_CELL = {"alpha": "alpha", "sum_rate": "cell_rate"}
 _SIMULATED = {"simulated_rate": "simulated_cell_rate", "simulated_stderr": "simulated_stderr"}
-
-
-class SomeDrops(Protocol):
-    """Consecutive drops, of a file or of a deployment."""
-
-    @property
-    def start(self) -> int:
-        """The index of the first."""
-
-    def __len__(self) -> int: ...
-
-    def attached(
-        self, devices: Devices, snr_db: Sequence[float], load: Any, user_antennas: int
-    ) -> Attachment:
-        """Each user's cell and its gain there, `[drops, SNRs, U]`."""
-
-    def about_users(self, devices: Devices) -> dict[str, pa.Array]:
-        """The columns that say who and where each user is, by drop and then user."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +47,36 @@ class NetworkJob(Job):
     """Each cell's tuned threshold."""
     on_channels: Deployment | None = None
     """If given, the simulation runs on its channels, and not on independent fading."""
-    is_counted: np.ndarray | None = None
-    """The cells of the network's figures, unless they all are."""
+    is_counted: Any = None
+    """For each cell, whether the network's figures count it."""
+
+    @classmethod
+    def of(
+        cls,
+        source: NetworkSource,
+        plan: Plan,
+        loads: tuple[float, ...],
+        chunk_size: int | None,
+        alphas: tuple[float, ...] | None = None,
+    ) -> "NetworkJob":
+        """The job for a source's drops. Raises if it would take too long, or too much memory."""
+        crowds = source.crowds(plan, loads)
+        is_padding_cheap = all(
+            looks_up(model, plan.precision) or not model.serves_groups for model in plan.models
+        )
+        sizes = CellSizes.of(crowds.histogram, crowds.room, is_padding_cheap, _most_users(plan))
+        check_size(plan, max(sizes.limits[-1], len(crowds.histogram) - 1), None)
+        check_weights(plan, source.survey().spread)
+        warn_of_units(plan, np.array([crowds.strongest]))
+        if (
+            max(len(plan.settings) * source.users, crowds.gains_a_drop) * (chunk_size or 1)
+            > MOST_CHUNK_VALUES
+        ):
+            raise ValueError(
+                "a chunk would be too large: lower --chunk-size, --users or the settings"
+            )
+        drawn = source.about_cells(), source.drops, source.users, sizes, alphas
+        return cls(plan, loads, *drawn, source.on_channels(plan), source.is_counted)
 
     @property
     def rows_per_scenario(self) -> int:
@@ -76,9 +92,8 @@ class NetworkJob(Job):
         return work_of(self.plan, scenarios * len(self.load), self.sizes.limits[0])
 
     def tally(self) -> NetworkTally:
-        counted = np.ones(len(self.load), bool) if self.is_counted is None else self.is_counted
         return NetworkTally(
-            self.plan, counted, self.users, self.drops, self.on_channels is not None
+            self.plan, self.is_counted, self.users, self.drops, self.on_channels is not None
         )
 
     def manifest(self) -> dict[str, Any]:
@@ -89,8 +104,7 @@ class NetworkJob(Job):
 
     def rows(self, devices: Devices, size: int, chunk: SomeDrops) -> pa.Table:
         plan, drops = self.plan, len(chunk)
-        heard_db = [snr_db - (plan.tx_dbm or 0) for snr_db in plan.snr_db]
-        attached = chunk.attached(devices, heard_db, self.load, plan.user_antennas or 1)
+        attached = chunk.attached(devices, plan.heard_db, self.load)
         by_snr = [
             self._at(snr_db, devices, size, chunk.start, attached.at(slice(None), i))
             for i, snr_db in enumerate(plan.snr_db)
@@ -127,8 +141,9 @@ class NetworkJob(Job):
     ) -> dict[str, Any]:
         """Each column at one SNR, as `[drops, models, points, users]`, from `[drops, users]`."""
         plan, cells = dataclasses.replace(self.plan, snr_db=(snr_db,)), len(self.load)
-        drops = len(users.cell)
-        most_users = max(self.sizes.limits[-1], padded_size(int(users.position.max()) + 1))
+        drops, crowd = len(users.cell), int(users.position.max()) + 1
+        most_users = max(self.sizes.limits[-1], min(padded_size(crowd), _most_users(plan)), crowd)
+        check_size(plan, most_users, None)
         # The cells of all drops stand in one batch.
         pooled = users._replace(cell=users.cell + cells * np.arange(drops)[:, None])
         batch = Chunk(start * cells, pooled.packed(users.gain, drops * cells, most_users))
@@ -148,10 +163,8 @@ class NetworkJob(Job):
         rates = [outcome.user_rates for outcome in by_model if outcome.user_rates is not None]
         found["rate"] = np.stack([of_model[row, users.position[:, None]] for of_model in rates], 1)
         for model, point in np.ndindex(found["rate"].shape[1:3]):
-            is_fair_group = plan.models[model].scheme == "cus" and plan.models[model].serves_groups
-            if is_fair_group and users.separation is not None:  # Only there was it fitted.
-                own = found["rate"][:, model, point]
-                own[...] = pooled.shared_by_separation(own)
+            own, apart = found["rate"][:, model, point], (pooled.cell, users.separation)
+            own[...] = shared_by_separation(own, *apart, drops * cells, plan.models[model])
         if self.on_channels is not None:
             found |= self._simulated(plan, devices, start, users, found, most_users)
         return found | {"cell": np.broadcast_to(users.cell[:, None, None], found["rate"].shape)}
@@ -209,3 +222,9 @@ class NetworkJob(Job):
         is_exact = ~np.isnan(found["cell_rate"])
         rate = np.where(is_exact, found["rate"], columns[0])
         return dict(zip(names, columns, strict=True)) | {"rate": rate}
+
+
+def _most_users(plan: Plan) -> int:
+    """Where padding must stop, for the cells to keep their exact rates."""
+    is_exact_group = plan.simulate is None and any(model.serves_groups for model in plan.models)
+    return MOST_USERS_OF_A_GROUP // plan.layers if is_exact_group else MAX_USERS

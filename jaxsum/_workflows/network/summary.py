@@ -8,14 +8,15 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from jaxsum._reading.places import Places
+from jaxsum._model.choices import check_count
+from jaxsum._network.fit import Fit
+from jaxsum._network.tuning.ascent import Estimate, Tuning
+from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._runner.job import Tally
 from jaxsum._runner.tables import beside
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
-from jaxsum._workflows.network.tuning import Estimate, Tuning
-from jaxsum._workflows.panels import Fit
+from jaxsum._workflows.network.source import NetworkSource
 from jaxsum._workflows.plan import Plan
-from jaxsum._workflows.scenarios import ScenarioDrops
 from jaxsum._workflows.throughput import with_throughput
 
 _MOST_RATES_KEPT = 1 << 22
@@ -31,7 +32,8 @@ class NetworkResult:
     overview: pa.Table
     """For each setting, the `rate` of each `figure`: the mean cell, the 5%, median and 95% user.
     Its `stderr` is over the drops. A simulation on channels adds `simulated_rate`,
-    `simulated_stderr`, and the exact rate's relative `difference` from it. Here and in `quantiles`,
+    `simulated_stderr`, and the exact rate's relative `difference` from it, which is null where a
+    setting has no exact rate, and `rate` is the simulated one. Here and in `quantiles`,
     cells that `summary` marks `is_outer` are left out, if three or more others remain."""
     summary: pa.Table
     """A row for each setting and cell, with the means over the drops of its `users`, `cell_alpha`
@@ -55,7 +57,7 @@ class NetworkResult:
     device: str
     """The devices that did the work."""
     notes: tuple[str, ...]
-    """Choices made in reading the input, settings skipped, and any work that was resumed."""
+    """Choices made in reading the input, the model's caveats, and any work that was resumed."""
     tuning: Tuning | None = None
     """With `tune`, the rates before and after. Everything else is then that of the tuned cells."""
     settings: pa.Table | None = None
@@ -67,11 +69,15 @@ class NetworkResult:
     carriers: Mapping[float, "NetworkResult"] = dataclasses.field(default_factory=dict, repr=False)
     """Where the sites have several, each carrier's own result by its MHz, with any tuning or fit.
     The tables then hold them all, by `carrier_mhz`. That is null in the overview's total."""
-    _scenario: ScenarioDrops | None = dataclasses.field(repr=False)
+    _source: NetworkSource = dataclasses.field(repr=False)
     _untuned: "NetworkResult | None" = dataclasses.field(default=None, repr=False)
-    _counted_cells: int = dataclasses.field(repr=False)
     _first_drops: pa.Table = dataclasses.field(repr=False)
-    _places: Places = dataclasses.field(repr=False)
+
+    def drop(self, index: int = 0) -> tuple[Layout, Users]:
+        """A scenario's layout, as tuned, and the users of one drop, for `cellular.links`."""
+        if self.carriers:
+            raise ValueError("each carrier has its own drops: pick one from the result's carriers")
+        return self._source.drop(check_count("index", index, 0, self.drops - 1))
 
 
 class _Rates:
@@ -145,6 +151,7 @@ class NetworkTally(Tally):
             for prefix in ("", "simulated_")[: 1 + is_simulated]
         }
         self._sums = np.zeros((3, self._settings, self._cells))
+        self._is_exact = np.ones(self._settings, bool)
         self._first_drops: dict[int, pa.Table] = {}
 
     def add(self, rows: pa.Table) -> None:
@@ -157,6 +164,7 @@ class NetworkTally(Tally):
 
         users, alphas = by_cell(None), by_cell(rows["alpha"].to_numpy())
         self._sums += np.sum([users, users > 0, alphas / np.maximum(users, 1)], 1)
+        self._is_exact &= rows["cell_rate"].is_valid().to_numpy().reshape(*shape, -1).all((0, 2))
         for prefix, by_setting in self._rates.items():
             rates = rows[f"{prefix}rate"].to_numpy()
             parts = rates.reshape(*shape, -1), cell.reshape(*shape, -1), by_cell(rates)
@@ -169,6 +177,7 @@ class NetworkTally(Tally):
 
     def merge(self, other: Self) -> None:
         self._sums += other._sums
+        self._is_exact &= other._is_exact
         for prefix, by_setting in self._rates.items():
             for own, theirs in zip(by_setting, other._rates[prefix], strict=True):
                 own.merge(theirs)
@@ -187,7 +196,8 @@ class NetworkTally(Tally):
             found[f"{prefix}rate"] = rates
             found[f"{prefix}stderr"] = pa.array(stderr, mask=np.isnan(stderr))
         if (truth := found.get("simulated_rate")) is not None:
-            error = found["rate"] / np.where(truth > 0, truth, np.nan) - 1
+            is_measured = (truth > 0) & self._is_exact.repeat(len(FIGURES))
+            error = found["rate"] / np.where(is_measured, truth, np.nan) - 1
             found["difference"] = pa.array(error, mask=np.isnan(error))
         return self._table(len(FIGURES), found, "rate")
 

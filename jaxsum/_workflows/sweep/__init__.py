@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from jaxsum._backend.keywords import declared, lists_keywords, refuse_given
 from jaxsum._reading.options import read_options
+from jaxsum._workflows.axes import seed_of
 from jaxsum._workflows.keywords import FilePath, ReadKeywords, SweepKeywords
 from jaxsum._workflows.outputs import check_outputs
-from jaxsum._workflows.planning import make_plan, seed_of
+from jaxsum._workflows.planning import PlanRequest
 from jaxsum._workflows.sources import open_source
 from jaxsum._workflows.sweep.summary import SweepResult
 
@@ -109,16 +110,17 @@ def sweep(
         (1, 100)
     """
     from jaxsum._runner.runner import Running  # Reading a file needs no JAX.
-    from jaxsum._workflows.scenarios import ScenarioDrops, asks_for_a_scenario
+    from jaxsum._workflows.scenario_request import ScenarioRequest, asks_for_a_scenario
+    from jaxsum._workflows.scenarios import ScenarioDrops
     from jaxsum._workflows.sweep.job import sweep_cells
 
     check_outputs(source, keywords)
-    running, seed = Running.checked(keywords), seed_of(keywords)
+    running = Running.checked(keywords)
     if asks_for_a_scenario(source, keywords, declared(ReadKeywords)):
-        cells = ScenarioDrops(keywords)
-        plan = cells.planned(keywords)[0]
-        return sweep_cells(cells, plan, running, cells.to_simulate(plan))
+        drops = ScenarioDrops.of(ScenarioRequest.parse(keywords))
+        drops, plan = drops.planned(PlanRequest.parse(keywords), running.folder)
+        return sweep_cells(drops, plan, running, drops.on_channels(plan))
     refuse_given(keywords, ("user_antennas", "layers"), "without --array, but see --layer-gains")
-    sizes = keywords["users"], keywords["drops"]
-    with open_source(source, read_options(keywords), *sizes, seed) as scenarios:
-        return sweep_cells(scenarios, make_plan(keywords, scenarios), running)
+    asked, sizes = PlanRequest.parse(keywords), (keywords["users"], keywords["drops"])
+    with open_source(source, read_options(keywords), *sizes, seed_of(keywords)) as scenarios:
+        return sweep_cells(scenarios, asked.plan(scenarios), running)

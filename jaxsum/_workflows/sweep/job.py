@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._model.fairness import jain_index
 from jaxsum._runner.job import Chunk, Job, Piece, Source
 from jaxsum._runner.runner import Running, run
+from jaxsum._workflows import older
 from jaxsum._workflows.channel_simulation import simulate_drop
 from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.evaluation import Results, evaluate, measures, tile_rows, work_of
@@ -32,7 +33,6 @@ class SweepJob(Job):
 
     plan: Plan
     users: int
-    is_from_a_frame: bool = False
     keeps_labels: bool = True
     on_channels: Deployment | None = None
     """If given, the simulation runs on its channels, and not on independent fading."""
@@ -97,12 +97,6 @@ class SweepJob(Job):
     def manifest(self) -> dict[str, Any]:
         return manifest_entries(self.plan)
 
-    def resuming(self, manifest: Mapping[str, Any]) -> Self:
-        if "exact_max_users" in manifest:
-            return self
-        plan = dataclasses.replace(self.plan, exact_only_for_pairs=True)
-        return dataclasses.replace(self, plan=plan, keeps_labels=not self.is_from_a_frame)
-
 
 def _jain_of_rows(rows: tuple[Any, Any]) -> Any:
     return jain_index(rows[0], present=rows[1])
@@ -124,7 +118,9 @@ def sweep_cells(
             absent += chunk.gains.size - chunk.padding - int(np.count_nonzero(chunk.gains))
             warned = warned or warn_of_units(plan, functools.reduce(np.maximum, chunk.gains.T))
 
-    job = SweepJob(plan, source.users, source.is_frame, on_channels=on_channels)
+    older.warn_of_a_miscompiled_fit(running.folder)
+    plan, keeps_labels = older.sweep_plan(plan, running.folder, source.is_frame)
+    job = SweepJob(plan, source.users, keeps_labels, on_channels)
     finished = run(source, survey.scenarios, job, running, inspect)
     assert isinstance(finished.tally, SweepTally)
     return SweepResult(

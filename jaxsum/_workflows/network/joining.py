@@ -10,29 +10,34 @@ import pyarrow.compute as pc
 
 from jaxsum._runner.folder import check_holds_only
 from jaxsum._runner.runner import Running
-from jaxsum._runner.tables import FILE_SUFFIXES, table_file
+from jaxsum._runner.tables import table_file
 from jaxsum._workflows.network.summary import FIGURES, NetworkResult
 
 _TOTAL = "sum of cells"
 
 
+def running_each(running: Running, carriers_mhz: Sequence[float]) -> list[Running]:
+    """How each carrier runs. With several, each has a folder of its own within a folder."""
+    if running.folder is None or len(carriers_mhz) == 1:
+        return [running] * len(carriers_mhz)
+    names = [f"{mhz:.10g}-mhz" for mhz in carriers_mhz]
+    check_holds_only(running.folder, names)
+    return [running._replace(out=running.folder / name) for name in names]
+
+
 @contextlib.contextmanager
-def running_each(running: Running, carriers_mhz: Sequence[float]) -> Iterator[list[Running]]:
-    """How each carrier runs: into the one file, or into a folder of its own within `out`."""
-    if (out := running.out) is None or len(carriers_mhz) == 1:
-        yield [running] * len(carriers_mhz)
-    elif out.suffix.lower() in FILE_SUFFIXES:
-        with table_file(out) as write:
-            yield [running._replace(out=None, write=write)] * len(carriers_mhz)
+def sharing_a_file(runs: list[Running]) -> Iterator[list[Running]]:
+    """The same runs. If their rows go to a file, it is one that stays open for all."""
+    if runs[0].out is None or runs[0].folder is not None:
+        yield runs
     else:
-        names = [f"{mhz:.10g}-mhz" for mhz in carriers_mhz]
-        check_holds_only(out, names)
-        yield [running._replace(out=out / name) for name in names]
+        with table_file(runs[0].out) as write:
+            yield [run._replace(out=None, write=write) for run in runs]
 
 
-def joined(results: dict[float, NetworkResult]) -> NetworkResult:
+def joined(each: Sequence[NetworkResult]) -> NetworkResult:
     """One result, whose tables hold all carriers, and whose overview ends with their total."""
-    each = list(results.values())
+    results = {result._source.carrier_mhz: result for result in each}
 
     def of_all(name: str) -> Any:
         tables = {mhz: getattr(result, name) for mhz, result in results.items()}
@@ -79,7 +84,7 @@ def _total(each: Sequence[NetworkResult]) -> pa.Table:
     means = [
         result.overview.filter(pc.equal(result.overview["figure"], FIGURES[0])) for result in each
     ]
-    counts, rows = [result._counted_cells for result in each], []
+    counts, rows = [int(result._source.is_counted.sum()) for result in each], []
     for by_carrier in zip(*(table.to_pylist() for table in means), strict=True):
         for figure, divisor in ((FIGURES[0], sum(counts)), (_TOTAL, 1)):
             row = by_carrier[0] | {"figure": figure}
@@ -90,7 +95,8 @@ def _total(each: Sequence[NetworkResult]) -> pa.Table:
                     row[name] = None if None in values else sum(parts)
                 elif values.count(values[0]) < len(values):  # Such as each carrier's own power.
                     row[name] = None
-            if row.get("simulated_rate"):
-                row["difference"] = row["rate"] / row["simulated_rate"] - 1
+            if "difference" in row:
+                is_measured = all(own["difference"] is not None for own in by_carrier)
+                row["difference"] = row["rate"] / row["simulated_rate"] - 1 if is_measured else None
             rows.append(row)
     return pa.Table.from_pylist(rows, means[0].schema)

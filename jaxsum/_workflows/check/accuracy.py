@@ -1,4 +1,4 @@
-"""`jaxsum check`: each exact function on a device against float64 on the CPU, and a simulation."""
+"""Each exact function on a device against float64 on the CPU, and a simulation."""
 
 import functools
 import time
@@ -138,7 +138,7 @@ def _try(trial: Case, device: Any, precision: str, limit: float) -> Finding:
         repeated = [np.resize(array, (count, *array.shape[1:])) for array in hard]
         found = np.asarray(program(*_placed(repeated, device, precision)))
         timed = _placed(ordinary(count, trial.users), device, precision)
-        seconds = _seconds(lambda: program(*timed))
+        seconds = best_seconds(lambda: program(*timed))
     exact = np.resize(exact, found.shape)
     error = float((abs(found - exact) / exact.sum(1, keepdims=True)).max())
     case = _described(trial.model, trial.users)
@@ -152,7 +152,7 @@ def _against_the_simulator(device: Any) -> Finding:
     run = functools.partial(simulate, key, gains, alpha, snr_db, draws=_DRAWS, **model)
     drawn = run()
     error = float(abs(drawn.rate - sum_rate(gains, alpha, snr_db, **model)) / drawn.stderr)
-    measured = error, _MOST_STANDARD_ERRORS, "stderr", _DRAWS / _seconds(run)
+    measured = error, _MOST_STANDARD_ERRORS, "stderr", _DRAWS / best_seconds(run)
     return Finding("simulate", _described(model, len(gains)), "float32", *measured)
 
 
@@ -167,10 +167,10 @@ def _placed(arrays: Any, device: Any, precision: str) -> list[Array]:
     return [jax.device_put(array.astype(precision), device) for array in arrays]
 
 
-def _seconds(run: Callable[[], Any]) -> float:
-    """The best of three runs of a program that is already compiled."""
+def best_seconds(run: Callable[[], Any], runs: int = 3) -> float:
+    """The best of some runs of a program that is already compiled."""
     times = []
-    for _ in range(3):
+    for _ in range(runs):
         start = time.perf_counter()
         jax.block_until_ready(run())
         times.append(time.perf_counter() - start)

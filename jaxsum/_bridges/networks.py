@@ -1,0 +1,62 @@
+"""`jaxsum.cellular` with tensors. `torch.compile` runs these calls between its graphs."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import torch
+from torch import Tensor
+
+from jaxsum._bridges.autograd import is_eager
+from jaxsum._bridges.calls import on_behalf_of
+from jaxsum._bridges.tensors import call, on_host
+from jaxsum._bridges.trees import flattened
+from jaxsum._network import api, arguments
+from jaxsum._network.downlink import CellModel
+from jaxsum._network.links import Geometry, Links
+from jaxsum._propagation.large_scale import check_drop
+from jaxsum._propagation.layouts import Layout, Users
+
+
+def _can_be_read(tree: Any) -> bool:
+    """Whether its tensors have values, which under `torch.func` they may not."""
+    return is_eager([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tensor)])
+
+
+@torch.compiler.disable
+def links(layout: Layout, users: Users, **keywords: Any) -> Links:
+    """`cellular.links`, with a tensor of gains."""
+    unknown = dict.fromkeys(("height_m", "azimuth_deg", "tilt_deg"))
+    known = jax.tree.map(on_host, layout) if _can_be_read(layout) else layout._replace(**unknown)
+    with on_behalf_of(torch.empty(0)):
+        check_drop(known, users)
+        propagation, near = api.as_propagation(known, **keywords), api.cells_near(known, users)
+    geometry = Geometry(layout, users, propagation)
+    (gains,) = call("link_gains", **flattened("geometry", geometry), **flattened("near", near))
+    cell, aims = None if near is None else near.cells.T, propagation.panel and geometry
+    return Links(gains, cell, aims, len(layout.site), propagation.user_antennas)
+
+
+@torch.compiler.disable
+def links_from_gains(gains: Any, user_antennas: int) -> Links:
+    """`cellular.links_from_gains`, which keeps a tensor as it is."""
+    stand_in = on_host(gains) if _can_be_read(gains) else np.ones(gains.shape)
+    with on_behalf_of(torch.empty(0, dtype=torch.float64)):
+        found = api.links_from_gains(stand_in, user_antennas=user_antennas)
+    return found._replace(gains=gains if isinstance(gains, Tensor) else np.asarray(found.gains))
+
+
+@torch.compiler.disable
+def on_links(function: str, links: Links, **given: Any) -> tuple[Tensor, ...]:
+    """The arrays of the function of `cellular` with this name."""
+    cells, _ = arguments.check_links(links)
+    settings = [given[name] for name in ("snr_db", "load", "bias_db")]
+    if _can_be_read((links, settings)):  # The compiled call cannot see how large the cells are.
+        known_links, known, model = jax.tree.map(on_host, (links, settings, given))
+        with on_behalf_of(torch.empty(0)):
+            known = arguments.as_transmitters(*known, cells)  # type: ignore[call-arg]
+            room = arguments.as_padding(
+                given["users_per_cell"], known_links, known, CellModel.of(model)
+            )
+        given = given | {"users_per_cell": room.users}
+    return call(function, **flattened("links", links), **given)

@@ -1,0 +1,156 @@
+"""The arguments of a network's public functions: their checks, their shapes and their batches."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsum._backend.keywords import Keyword
+from jaxsum._backend.sharding import with_automatic_axes
+from jaxsum._backend.threads import check_not_forked
+from jaxsum._model.arguments import ARGUMENTS, working_dtype
+from jaxsum._model.checks import check_argument, concrete, reject
+from jaxsum._model.choices import check_count
+from jaxsum._model.conversion import as_numbers
+from jaxsum._model.interference import warn_of_no_load
+from jaxsum._model.keywords import CellKeywords, Numbers
+from jaxsum._network.attachment import attach
+from jaxsum._network.downlink import CellModel, Padding, padded_size
+from jaxsum._network.links import Links, Transmitters
+
+T = TypeVar("T")
+
+
+class FairKeywords(CellKeywords, total=False):
+    """The model's keywords without weights, and with the fair scheme by default."""
+
+    scheme: Annotated[str, Keyword("cus")]
+
+
+class NetworkModelKeywords(FairKeywords, total=False):
+    """All keywords of the model, with the fair scheme by default."""
+
+    weights: Annotated[Numbers | None, Keyword()]
+
+
+def check_links(links: Any) -> tuple[int, int]:
+    """The numbers of cells and of users, if these are `Links`."""
+    check_not_forked()
+    if not isinstance(links, Links):
+        raise ValueError(
+            f"links must be Links, got {type(links).__name__}: make them with cellular.links, or "
+            "from an array with cellular.links_from_gains"
+        )
+    return links.cells, links.gains.shape[-1]
+
+
+def along(name: str, values: Any, count: int, axis: str = "cells") -> Any:
+    """A checked argument that is one for all or `[..., count]`. None stays None."""
+    if values is None:
+        return None
+    values = as_numbers(name, values)
+    if np.shape(values)[-1:] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"{name} {np.shape(values)} must be one value, or one for each of {count} {axis}"
+        )
+    if name == "snr_db":
+        rule = ARGUMENTS["power_db"]
+        if (known := concrete(values)) is not None:
+            reject(name, known, ~rule.holds(known), str(rule.advice))
+    elif name != "weights":
+        check_argument(name, values)
+    return values
+
+
+def as_transmitters(snr_db: Any, load: Any, bias_db: Any, cells: int) -> Transmitters:
+    """A caller's settings of the cells, checked, but not yet broadcast."""
+    given = {"snr_db": snr_db, "load": load, "bias_db": bias_db}
+    for name in (name for name, value in given.items() if value is None):
+        raise ValueError(f"{name} must be a number, or one for each cell, got None")
+    found = Transmitters(*(along(name, value, cells) for name, value in given.items()))
+    known, power = concrete(found.load), concrete(found.snr_db)
+    if known is not None:
+        # A cell that is off in some drop needs no warning.
+        is_off = power is not None and (power == -np.inf).any(tuple(range(power.ndim - 1)))
+        warn_of_no_load(np.where(is_off, 1, known), "give it an snr_db of -inf")
+    return found
+
+
+def as_padding(users_per_cell: Any, links: Links, cells: Transmitters, model: CellModel) -> Padding:
+    """Room for the largest cell where it is known, and for three times the mean and 16 more."""
+    count, users = links.cells, links.gains.shape[-1]
+    crowd = concrete(_largest_cell(*lax.stop_gradient((links._replace(geometry=None), cells))))
+    needed = 0 if crowd is None else int(crowd)
+    if needed > model.most_users:
+        raise ValueError(
+            f"a cell has {needed:,} users, and this model's exact rates take up to "
+            f"{model.most_users:,}: drop fewer users"
+        )
+    if users_per_cell is None:
+        usual = padded_size(3 * users // count + 16)
+        size = usual * 2 ** int(np.ceil(np.log2(max(needed / usual, 1))))
+        return Padding(count, min(size, users, model.most_users))
+    if needed > (size := check_count("users_per_cell", users_per_cell, 1)):
+        raise ValueError(
+            f"a cell has {needed:,} users, more than users_per_cell={size:,}: raise it"
+        )
+    return Padding(count, min(size, users, model.most_users))
+
+
+@jax.jit
+def _largest_cell(links: Links, cells: Transmitters) -> Array:
+    def of_one(links: Links, cells: Transmitters) -> Array:
+        plain, cells = links._replace(user_antennas=1), spread(cells, links.cells, links)
+        cell = attach(plain, plain.loudest(cells), cells).cell
+        return jnp.bincount(cell, length=links.cells).max()
+
+    return over_drops(of_one, links, cells).max()
+
+
+def spread(values: T, count: int, links: Links) -> T:
+    """Each array of a tree as `[count]`, in the precision of the links."""
+    found: T = jax.tree.map(
+        lambda x: jnp.broadcast_to(jnp.asarray(x, links.gains.dtype), count), values
+    )
+    return found
+
+
+def over_drops(function: Callable[..., T], links: Links, *arguments: Any) -> T:
+    """`function(links, *arguments)` for each drop, in one precision.
+
+    The leading axes of the links broadcast with all but the last of each array in the `arguments`.
+    """
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    links = jax.tree.map(jnp.asarray, links)
+    dtype, own = working_dtype(links.gains, *leaves), links.gains.shape[:-2]
+    links = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, links)
+    try:
+        batch = np.broadcast_shapes(own, *(x.shape[:-1] for x in leaves))
+    except ValueError:
+        shapes = ", ".join(str(x.shape) for x in leaves if x.ndim > 1)
+        raise ValueError(
+            f"shapes do not broadcast: the links are a batch of {own}, and the arguments have "
+            f"{shapes}. An argument's last axis is the cells or the users"
+        ) from None
+
+    def flat(links: Links, *leaves: Array) -> T:
+        return function(links, *jax.tree.unflatten(structure, leaves))
+
+    axes = (0 if own else None, *(0 if x.ndim > 1 else None for x in leaves))
+    if own:
+        links = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(own) :]), links)
+    leaves = [jnp.broadcast_to(x, batch + x.shape[-1:]) if x.ndim > 1 else x for x in leaves]
+    mapped = functools.reduce(lambda inner, _: jax.vmap(inner, axes), batch, flat)
+    batched = [x for x, axis in zip((links.gains, *leaves), axes, strict=True) if axis == 0]
+    found: T = with_automatic_axes(mapped, batched or [links.gains], len(batch))(links, *leaves)
+    return found
+
+
+def is_valid(links: Links, **arrays: Array | None) -> Array:
+    """Whether the gains and these arguments of one drop keep their rules."""
+    given = {name: x for name, x in (arrays | {"gains": links.gains}).items() if x is not None}
+    return jnp.stack([ARGUMENTS[name].holds(x).all() for name, x in given.items()]).all()

@@ -1,0 +1,159 @@
+"""The exact rates of a network's downlink. Each cell is a scenario of the exact model."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsum._exact import programs
+from jaxsum._exact.kernels import UserRates
+from jaxsum._model.arguments import Scenarios
+from jaxsum._model.calling import compiled
+from jaxsum._model.choices import MAX_USERS, MOST_USERS_OF_A_GROUP, Model, exact_model
+from jaxsum._model.keywords import as_scenarios
+from jaxsum._network.attachment import Attachment, attach
+from jaxsum._network.directions import shared_by_separation
+from jaxsum._network.links import AnyLinks, LoudLinks, Transmitters
+from jaxsum._search.optimum import optimum
+
+
+class NetworkRates(NamedTuple):
+    """What the users and the cells of one drop get."""
+
+    rate: Array
+    """`[U]`, each user's ergodic rate in bit/s/Hz."""
+    cell: Array
+    """`[U]`, each user's cell, or −1 if no cell that is on reaches it."""
+    sinr_db: Array
+    """`[U]`, its cell's whole mean power at one antenna, over its noise and interference."""
+    cell_rate: Array
+    """`[C]`, the sum of each cell's users' rates."""
+
+
+class Padding(NamedTuple):
+    """The sizes of the arrays that hold a drop's cells. A drop that needs more gets NaN."""
+
+    cells: int
+    """The most cells that have any users."""
+    users: int
+    """The most users in one cell."""
+
+
+def padded_size(users: int) -> int:
+    """A multiple of 8, so that like networks share a program."""
+    return -(-users // 8) * 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CellModel:
+    """The model's keywords, checked, for all cells of a network."""
+
+    arrays: Scenarios
+    """Its tables, and any `weights` and `csi_error` by user. The other fields are None."""
+    choices: Model = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "CellModel":
+        """From the keywords of `sum_rate`."""
+        keywords = {"weights": None, **keywords}
+        unset: Any = dict.fromkeys(("gains", "alpha", "snr_db"))
+        return cls(as_scenarios([0.0], 0.0, 0.0, keywords)._replace(**unset), exact_model(keywords))
+
+    @property
+    def most_users(self) -> int:
+        """The most users of one cell that have an exact rate."""
+        is_group = self.choices.serves_groups
+        return MOST_USERS_OF_A_GROUP // self.arrays.layers if is_group else MAX_USERS
+
+    def for_equal_users(self) -> "CellModel":
+        """The same cells under a fair scheme, with one error of estimation for all."""
+        error = jax.tree.map(jnp.mean, self.arrays.csi_error)
+        scheme = "rus" if self.choices.scheme == "rus" else "cus"
+        arrays = self.arrays._replace(weights=None, csi_error=error)
+        return CellModel(arrays, self.choices._replace(scheme=scheme))
+
+    def packed(self, users: Attachment, padding: Padding) -> "CellModel":
+        """With the arrays that are by user as `[cells, users]`. One value for all stays one."""
+
+        def pack(values: Array) -> Array:
+            return values if jnp.size(values) == 1 else users.packed(jnp.asarray(values), *padding)
+
+        by_user = {name: getattr(self.arrays, name) for name in ("weights", "csi_error")}
+        return CellModel(self.arrays._replace(**jax.tree.map(pack, by_user)), self.choices)
+
+    def user_rates(self, gains: Array, alpha: Any, snr_db: Any) -> UserRates:
+        """`jaxsum.user_rates` under this model."""
+        cells = self.arrays._replace(gains=gains, alpha=alpha, snr_db=snr_db)
+        return compiled(programs.user_rates, (self.choices,))(*cells)
+
+    def best_alpha(self, gains: Array, snr_db: Array) -> Array:
+        """`jaxsum.optimal_alpha` under this model."""
+        cells = self.arrays._replace(gains=gains, alpha=jnp.zeros_like(snr_db), snr_db=snr_db)
+        return compiled(optimum, (self.choices, "golden"))(*cells).alpha
+
+
+class Downlink(NamedTuple):
+    """A drop's rates, with the steps that led to them."""
+
+    loud: LoudLinks
+    users: Attachment
+    alpha: Array
+    """The threshold of each cell that has a place in the padding."""
+    rate: Array
+    """`[U]`."""
+
+    def sinr_db(self, cells: Transmitters) -> Array:
+        """`[U]`, each user's mean SINR in dB, and −inf for one who has no cell."""
+        is_there = self.users.gain > 0
+        own_db = cells.snr_db.take(self.users.cell, mode="clip")
+        gain_db = 10 * jnp.log10(jnp.where(is_there, self.users.gain, 1))
+        return jnp.where(is_there, gain_db + own_db, -jnp.inf)
+
+    def result(self, cells: Transmitters) -> NetworkRates:
+        """What a caller gets."""
+        cell, count = self.users.cell, len(cells.load)
+        by_cell = jax.ops.segment_sum(self.rate, cell, count)
+        return NetworkRates(
+            self.rate, jnp.where(cell < count, cell, -1), self.sinr_db(cells), by_cell
+        )
+
+
+def serve(
+    links: AnyLinks,
+    alpha: Array | None,
+    cells: Transmitters,
+    model: CellModel,
+    padding: Padding,
+    user_power: Array | None = None,
+) -> Downlink:
+    """Attach the users, and give each its exact rate at `alpha`, `[C]`, or at its cell's best."""
+    loud, count = links.loudest(cells), len(cells.load)
+    users = attach(links, loud, cells)
+    crowds = jnp.bincount(users.cell, length=count)
+    busy, slots = jnp.arange(count), users
+    if padding.cells < count:  # Around a district, most cells only interfere.
+        (busy,) = jnp.nonzero(crowds, size=padding.cells, fill_value=count)
+        slots = users._replace(cell=jnp.searchsorted(busy, users.cell))
+    snr_db = jnp.where(cells.snr_db > -jnp.inf, cells.snr_db, 0).take(busy, mode="clip")
+    gain = users.gain if user_power is None else _with_own_power(users, user_power, count)
+    gains, own = slots.packed(gain, *padding), model.packed(slots, padding)
+    alpha = own.best_alpha(gains, snr_db) if alpha is None else alpha.take(busy, mode="clip")
+    rate = slots.unpacked(own.user_rates(gains, alpha, snr_db).rate)
+    rate = shared_by_separation(rate, users.cell, users.separation, count, model.choices)
+    is_cut = (jnp.append(crowds, 0) > padding.users)[users.cell]
+    is_cut |= (crowds > 0).sum() > padding.cells
+    return Downlink(loud, users, alpha, jnp.where(is_cut, jnp.nan, rate))
+
+
+def _with_own_power(users: Attachment, power: Array, cells: int) -> Array:
+    """The gains, times each user's power over its cell's mean. One with no power is still there."""
+    total, crowd = (
+        jax.ops.segment_sum(x, users.cell, cells + 1)[users.cell]
+        for x in (power, jnp.ones_like(power))
+    )
+    gain = users.gain * power * crowd / jnp.where(total > 0, total, 1)
+    return gain + jnp.where(users.gain > 0, 4 * jnp.finfo(gain.dtype).tiny, 0)

@@ -1,0 +1,206 @@
+"""The mean gains between the cells and the users of one drop, whatever the cells then send."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsum._model.units import amplitude
+from jaxsum._propagation.antennas import Panel
+from jaxsum._propagation.channels import Radio, aimed_links
+from jaxsum._propagation.gains import mean_gains
+from jaxsum._propagation.large_scale import by_cell
+from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.overlap import signatures
+from jaxsum._propagation.seeds import Seed
+
+USERS_A_BLOCK = 128
+LOUDEST_IN_A_CITY = 16
+_LINKS_WITH_DIRECTIONS = 6
+"""A user's own link, and its strongest interferers."""
+
+
+class Propagation(NamedTuple):
+    """The static choices that turn a drop into gains."""
+
+    carrier_ghz: float
+    rows: int
+    """The elements of each antenna's column, where there is no panel."""
+    panel: Panel | None
+    user_antennas: int
+    walls: str
+
+    def radio(self, layout: Layout) -> Radio:
+        """What the channels of a panel depend on."""
+        assert self.panel is not None
+        return Radio(layout.scenario, self.carrier_ghz, self.panel, self.user_antennas)
+
+    def gains(self, layout: Layout, users: Users) -> Array:
+        """The gain of each link of a drop, `[C, U]`."""
+        column = self.panel or self.rows
+        found: Array = mean_gains(
+            layout, users, self.carrier_ghz, self.walls, column, self.user_antennas
+        )
+        return found
+
+
+class Transmitters(NamedTuple):
+    """What each cell sends. All are `[C]`."""
+
+    snr_db: Any
+    """Its power over the noise, or −inf if it is off."""
+    load: Any
+    """The share of that power that its neighbours hear."""
+    bias_db: Any
+    """What it adds to its received power when users choose their cell."""
+
+    @property
+    def top_db(self) -> Array:
+        """The highest power. It only sets a scale, so it has no derivative."""
+        return jnp.maximum(lax.stop_gradient(self.snr_db).max(), -600)
+
+    @property
+    def relative_power(self) -> Array:
+        """Each cell's power over the highest, linear."""
+        return jnp.where(self.snr_db > -jnp.inf, amplitude(self.snr_db - self.top_db) ** 2, 0)
+
+
+class LoudLinks(NamedTuple):
+    """The links that count one by one under some powers: all C, or in a city a user's K loudest."""
+
+    gains: Array
+    """`[K, U]`."""
+    cell: Array
+    """Each link's cell, `[K, U]`, or `[C, 1]` for all."""
+    distant: Array
+    """`[U]`, the mean interference from all other cells, if the highest power were 0 dB."""
+    rows: Array | None = None
+    """On a panel, `[n, U]`: the rows of each user's own link and of its strongest interferers."""
+    signatures: Array | None = None
+    """`[n, U, F]`, their directions: see `_propagation/overlap.py`."""
+
+
+class AnyLinks(Protocol):
+    """`Links`, or a city whose links are drawn as they are needed."""
+
+    @property
+    def user_antennas(self) -> int:
+        """Each handset's antennas."""
+
+    @property
+    def panel(self) -> Panel | None:
+        """The cells' panel, if the links have directions."""
+
+    def loudest(self, cells: Transmitters) -> LoudLinks:
+        """The links that count one by one, when the cells send so."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Geometry:
+    """Where a drop's cells and users stand. On a panel, the links' directions follow from it."""
+
+    layout: Layout
+    users: Users
+    propagation: Propagation = dataclasses.field(metadata={"static": True})
+
+    def signatures(self, cell: Array) -> Array:
+        """`[n, U, F]`, the directions of each user's links to these cells, `[n, U]`."""
+        layout, own, dtype = self.layout, self.propagation, self.users.place_m.dtype
+        site = jnp.asarray(layout.site, jnp.int32)[cell]
+        aims = ("height_m", "azimuth_deg", "tilt_deg")
+        chosen = {name: by_cell(layout, getattr(layout, name), dtype)[cell] for name in aims}
+        chosen["sites_m"] = jnp.asarray(layout.sites_m)[site]
+        draws = {
+            name: jnp.take_along_axis(getattr(self.users, name), site, 0).T[..., None]
+            for name in ("shadowing", "sight", "clutter")
+        }
+        people = {name: value[:, None] for name, value in self.users._asdict().items()} | draws
+
+        def of_one_user(cells: dict[str, Array], user: Users) -> Any:
+            part = layout._replace(site=tuple(range(len(cell))), **cells)
+            no_fading = Seed(*jnp.zeros(2, jnp.uint32))
+            return aimed_links(no_fading, part, user, own.carrier_ghz, own.walls)
+
+        paths = jax.vmap(of_one_user, (1, 0), 1)(chosen, Users(**people))
+        found = signatures(jax.tree.map(jnp.ravel, paths), own.radio(layout))
+        return found.reshape(*cell.shape, -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Links:
+    """The links of one drop of U users among C cells, from `links` or `links_from_gains`.
+
+    It is a pytree, so `jax.vmap` makes a batch of drops, and `jax.tree.map` picks from one.
+    """
+
+    gains: Any
+    """`[C, U]`, each link's linear mean gain. A city has `[J, U]`, for the cells in range."""
+    cell: Any
+    """In a city, `[J, B]`: the cell of each row of `gains`, or −1, for each block of 128 users."""
+    geometry: Any
+    """On a panel, what the directions of the links follow from."""
+    cells: int = dataclasses.field(metadata={"static": True})
+    """C."""
+    user_antennas: int = dataclasses.field(metadata={"static": True})
+    """Each handset's antennas."""
+
+    @property
+    def panel(self) -> Panel | None:
+        """The cells' panel, if the links have directions."""
+        return None if self.geometry is None else self.geometry.propagation.panel
+
+    def _replace(self, **changes: Any) -> "Links":
+        """A copy with these fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def loudest(self, cells: Transmitters) -> LoudLinks:
+        """The links that count one by one, when the cells send so. It is not for callers."""
+        gains = jnp.asarray(self.gains)
+        if self.cell is not None:
+            cell = jnp.repeat(self.cell, USERS_A_BLOCK, 1)[:, : gains.shape[1]]
+            loud = loudest_of_many(gains, jnp.maximum(cell, 0), cells)
+        else:
+            every = jnp.arange(self.cells, dtype=jnp.int32)[:, None]
+            loud = LoudLinks(gains, every, jnp.zeros_like(gains[0]))
+        return loud if self.geometry is None else with_directions(loud, cells, self.geometry)
+
+
+def all_links(layout: Layout, users: Users, propagation: Propagation) -> Links:
+    """The links from every cell to every user."""
+    geometry = propagation.panel and Geometry(layout, users, propagation)
+    gains = propagation.gains(layout, users)
+    return Links(gains, None, geometry, len(gains), propagation.user_antennas)
+
+
+def loudest_of_many(gains: Array, cell: Array, cells: Transmitters) -> LoudLinks:
+    """Each user's loudest links out of `[J, U]`, and the sum of the others."""
+    rows = _own_and_loudest(gains, cell, cells, min(LOUDEST_IN_A_CITY, len(gains)))
+    index = rows, jnp.arange(rows.shape[1])[None]
+    interference = gains * (cells.load * cells.relative_power)[cell]
+    own_cells = jnp.broadcast_to(cell, gains.shape)[index]
+    return LoudLinks(gains[index], own_cells, interference.at[index].set(0).sum(0))
+
+
+def with_directions(loud: LoudLinks, cells: Transmitters, geometry: Geometry) -> LoudLinks:
+    """`loud`, with the directions of each user's own link and of its strongest interferers."""
+    count = min(_LINKS_WITH_DIRECTIONS, len(loud.gains))
+    rows = _own_and_loudest(loud.gains, loud.cell, cells, count)
+    cell = jnp.take_along_axis(jnp.broadcast_to(loud.cell, loud.gains.shape), rows, 0)
+    return loud._replace(rows=rows, signatures=geometry.signatures(cell))
+
+
+def _own_and_loudest(gains: Array, cell: Array, cells: Transmitters, count: int) -> Array:
+    """`[count, U]`: the row of each user's own cell, and then those of the loudest others."""
+    received = lax.stop_gradient(gains * cells.relative_power[cell])
+    own = (received * amplitude(cells.bias_db)[cell] ** 2).argmax(0)
+    is_own = jnp.arange(len(gains))[:, None] == own[None]
+    return largest_rows(jnp.where(is_own, jnp.inf, received), count)
+
+
+def largest_rows(values: Array, count: int) -> Array:
+    """`[count, U]`, the rows of each column's largest `values`, with the largest first."""
+    return lax.top_k(values.T, count)[1].T

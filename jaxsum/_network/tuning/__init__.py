@@ -1,0 +1,1 @@
+"""The settings of the cells that maximise the generalised mean of all users' rates."""

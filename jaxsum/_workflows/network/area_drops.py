@@ -1,0 +1,146 @@
+"""A network's drops from TR 38.901, on a hexagonal grid or on a sheet's own sites."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsum._backend.devices import Devices
+from jaxsum._model.choices import MAX_USERS
+from jaxsum._network.attachment import Attachment
+from jaxsum._network.downlink import CellModel
+from jaxsum._network.links import Transmitters
+from jaxsum._network.tuning.ascent import Tuning
+from jaxsum._network.tuning.problem import Goal, Problem, layout_problem
+from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._reading.sites.geography import Frame
+from jaxsum._runner.job import Piece
+from jaxsum._runner.tables import beside
+from jaxsum._workflows.network.source import Crowds, NetworkSource
+from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.scenarios import ScenarioDrops, Undrawn
+
+_WITH_ONE_ANTENNA = {
+    "umi": "the median user's rate on a small panel in umi can be 16% too high",
+    "rma": "the exact α of a small panel in rma can lose 4% of the rate",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Networks(Undrawn):
+    """Drops of a whole network. They are drawn as their users are attached."""
+
+    frame: Frame | None
+    """If the rows say where each user stands, the coordinates in which they do."""
+
+    def load(self) -> Self:
+        """The drops themselves, as there is nothing to read."""
+        return self
+
+    def attached(self, devices: Devices, snr_db: Sequence[float], load: Any) -> Attachment:
+        return self.deployment.attached(devices, self.drops, snr_db, load)
+
+    def about_users(self, devices: Devices) -> dict[str, pa.Array]:
+        about = {"user": np.tile(np.arange(self.deployment.users), len(self))}
+        if self.frame is not None:
+            about |= self.frame.columns(self.deployment.places(devices, self.drops).reshape(-1, 2))
+        return {name: pa.array(values) for name, values in about.items()}
+
+
+class AreaDrops(ScenarioDrops, NetworkSource):
+    """The drops of all cells of an area together."""
+
+    has_places = True
+
+    @property
+    def columns(self) -> Mapping[str, np.ndarray]:
+        return {"index": np.arange(len(self.layout.site)), **self.area.columns}
+
+    @property
+    def layout(self) -> Layout:
+        return self.deployment.layout
+
+    @property
+    def is_counted(self) -> np.ndarray:
+        return self.area.is_counted
+
+    def about_cells(self) -> pa.Table | None:
+        return self.area.about_cells()
+
+    def chunks(self, size: int) -> Iterator[Piece]:
+        frame = None if self.area.placement is None else self.area.frame
+        for start in range(0, self.drops, size):
+            yield _Networks(range(start, min(start + size, self.drops)), self.deployment, frame)
+
+    def crowds(self, plan: Plan, loads: Sequence[float]) -> Crowds:
+        """From the first drops, whatever `--drops` says."""
+        drops = range(min(16, -(-1024 // self.cells)))
+        first = self.deployment.attached(Devices.in_use(), drops, plan.snr_db, loads)
+        if (most := first.position.max() + 1) > MAX_USERS:
+            raise ValueError(f"a cell has more than {MAX_USERS:,} users: draw fewer with --users")
+        histogram = np.bincount(np.concatenate([np.bincount(cells) for cells in first.cell[:, 0]]))
+        strongest = float(np.median(first.gain * first.noise))
+        return Crowds(histogram, min(self.users, int(1.25 * most)), strongest)
+
+    def sheet(self) -> pa.Table:
+        own, layout, known = self.deployment, self.layout, self.area.columns
+        columns: dict[str, Any] = {"cell": np.arange(self.cells)}
+        columns |= dict(zip(("x_m", "y_m"), layout.sites_m[list(layout.site)].T, strict=True))
+        columns |= {"height_m": layout.height_m, "azimuth_deg": (90 - layout.azimuth_deg) % 360}
+        columns["tilt_deg"] = layout.tilt_deg
+        copied = *self.area.frame.names, "cell_name", "site_name", "pattern", "carrier_mhz"
+        columns |= {name: known[name] for name in copied if name in known}
+        if known and "carrier_mhz" not in known:
+            columns["carrier_mhz"] = np.full(self.cells, 1000 * own.propagation.carrier_ghz)
+        if (is_omni := known.get("is_omni", np.False_)).any():
+            columns["beamwidth_deg"] = pa.array(np.full(self.cells, 360), mask=~is_omni)
+        return pa.table(columns | {"backoff_db": own.backoff_db, "bias_db": own.bias_db})
+
+    def problem(
+        self, full_db: float, loads: Sequence[float], model: CellModel, goal: Goal
+    ) -> Problem:
+        own = self.deployment
+        cells = Transmitters(full_db - own.backoff_db, np.array(loads, float), own.bias_db)
+        return layout_problem(own.layout, own.users, own.propagation, cells, model, goal)
+
+    def tuned(self, tuning: Tuning, full_db: float, stored_digest: str | None = None) -> Self:
+        assert tuning.layout is not None
+        deployment = dataclasses.replace(
+            self.deployment,
+            layout=self.layout._replace(tilt_deg=np.asarray(tuning.layout.tilt_deg)),
+            backoff_db=full_db - np.asarray(tuning.snr_db, float),
+            bias_db=np.asarray(tuning.bias_db, float),
+        )
+        area = dataclasses.replace(self.area, stored_digest=stored_digest)
+        return dataclasses.replace(self, deployment=deployment, area=area)
+
+    def drop(self, index: int) -> tuple[Layout, Users]:
+        return self.layout, self.deployment.drop(index)
+
+    def caveats(self, plan: Plan, loads: Sequence[float]) -> tuple[str, ...]:
+        found = []
+        if outer := int((~self.is_counted).sum()):
+            found.append(f"the figures leave out {outer:,} outer cells, which lack neighbours")
+        elif self.columns.get("is_outer", np.False_).any():
+            found.append(
+                "nearly all cells are outer ones, which lack neighbours, so they look too good"
+            )
+        if self.request.panel is None:
+            return *found, *super().caveats(plan, loads)
+        found.append("the exact model is a fit to the panel's channels, which --simulate checks")
+        if not plan.user_antennas and self.request.scenario in _WITH_ONE_ANTENNA:
+            found.append(f"with one antenna a user, {_WITH_ONE_ANTENNA[self.request.scenario]}")
+        if not plan.user_antennas and min(loads) < 1:
+            found.append(
+                "with one antenna a user, idle neighbours help more than their mean power says, so "
+                "below full --load the exact rates are up to a third too low. --simulate shows it"
+            )
+        return *found, "real networks carry far less: see --csi-error-db and --overhead"
+
+    def with_places(self, rows: pa.Table) -> pa.Table:
+        if self.area.placement is not None:
+            return rows
+        places = self.deployment.places(Devices.in_use(), np.unique(rows["scenario"]))
+        return beside(rows, pa.table(self.area.frame.columns(places.reshape(-1, 2))))
