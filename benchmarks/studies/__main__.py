@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks.studies import cells, clusters, handsets, large_scale, panels
+from benchmarks.studies import cells, clusters, gradients, handsets, large_scale, panels
 
 STUDIES = {
     x.__name__: x
@@ -20,6 +20,7 @@ STUDIES = {
         cells.interference,
         cells.fading,
         cells.over_time,
+        gradients.handovers,
     )
 }
 

@@ -16,6 +16,7 @@ from jaxsum._baselines.api import sum_capacity, wmmse
 from jaxsum._exact.api import coverage, sum_rate, user_rates
 from jaxsum._model.fairness import jain_index
 from jaxsum._model.interference import cell_gains
+from jaxsum._network.api import downlink, links_from_gains
 from jaxsum._propagation.antennas import Panel
 from jaxsum._propagation.gains import gains
 from jaxsum._propagation.layouts import drop, hex_layout
@@ -67,6 +68,11 @@ def _gains_db(rows: Rows) -> Array:
     return jax.numpy.log10(gains(layout, users, panel=Panel(2, 2, 2, 4)))
 
 
+def _network(rows: Rows) -> Array:
+    links = links_from_gains(rows.gains.reshape(-1, 2, 2), user_antennas=2)
+    return downlink(links, rows.alpha[:, None], rows.snr_db[:, None]).rate
+
+
 CALLS = (
     Call("sum_rate", lambda x: sum_rate(*x[:3], antennas=_ANTENNAS, **_GROUP)),
     Call("user_rates", lambda x: user_rates(*x[:3], scheme="cus", antennas=4, **_GROUP).rate),
@@ -82,6 +88,7 @@ CALLS = (
     Call("fit_channels", lambda x: fit_channels(x.channels.reshape(9, -1, 4, 3)).layer_gains),
     Call("gradient", _gradient),
     Call("tr38901.gains", _gains_db),
+    Call("cellular.downlink", _network),
 )
 
 
