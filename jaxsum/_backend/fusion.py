@@ -133,7 +133,7 @@ def lines_of(array: Array) -> Array | list[Array]:
 
 
 def joined(lines: Array | list[Array]) -> Array:
-    """The inverse of `lines_of`."""
+    """One array, from the list of its slices or from itself."""
     return jnp.stack(lines) if isinstance(lines, list) else lines
 
 

@@ -32,7 +32,7 @@ class PlainCommand(_PlainHelp, TyperCommand):
 
 
 class PlainGroup(_PlainHelp, TyperGroup):
-    """The same for the list of commands."""
+    """A list of commands whose help names no Python type."""
 
 
 class Command(NamedTuple):

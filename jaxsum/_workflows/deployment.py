@@ -49,7 +49,7 @@ class Drop(NamedTuple):
         return child_keys(child_keys(as_key(self.seed), block), within)
 
     def drawn(self) -> Users:
-        """Its users."""
+        """The users of this drop."""
         return drop(self.key, self.layout, self.users)
 
 

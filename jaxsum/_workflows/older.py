@@ -76,7 +76,7 @@ class UnstoredTuning:
 
     @property
     def sites_digest(self) -> str | None:
-        """That of its tuned sites, which no later tuning repeats."""
+        """The stored hash of the tuned sites, which no later tuning repeats."""
         digest: str | None = stored_entry(self.folder, "input").get("sites")
         return digest
 

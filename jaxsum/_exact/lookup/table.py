@@ -71,7 +71,7 @@ def _by_fading(z: Array, layer_gains: Array, users: int, antennas: int) -> Array
 
 
 def _by_chance(z: Array, layer_gains: Array, users: int, _antennas: int) -> Array:
-    """The same under `rus`, where every rank is as likely."""
+    """The counterpart under `rus` of the ranks by fading: every rank is as likely."""
     present = len(layer_gains) * np.arange(1, users + 1)[:, None, None, None]
     chances = (np.arange(present.max())[:, None, None] < present) / present
     return at_run_time(chances, z[0]) * jnp.ones((1, 1, len(layer_gains), len(z)), z.dtype)

@@ -54,7 +54,7 @@ class Frame(NamedTuple):
         return np.asarray(offsets * self.metres_a_unit)
 
     def columns(self, metres: np.ndarray) -> dict[str, np.ndarray]:
-        """The inverse of `metres`, by name."""
+        """Places in metres on this plane, as named columns in the sheet's own coordinates."""
         places = np.asarray(metres, float) / self.metres_a_unit + self.origin
         if self.in_degrees:
             places -= 360 * np.round(places / 360)

@@ -110,7 +110,7 @@ class NetworkSource(Source):
     def problem(
         self, full_db: float, loads: Sequence[float], model: CellModel, goal: Goal
     ) -> Problem:
-        """Its tuning, where the strongest cell's SNR is `full_db`."""
+        """The tuning problem of these drops, where the strongest cell's SNR is `full_db`."""
 
     @abc.abstractmethod
     def tuned(self, tuning: Tuning, full_db: float, stored_digest: str | None = None) -> Self:
