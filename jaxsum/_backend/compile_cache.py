@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import re
+import time
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -68,7 +69,8 @@ def load_or_compile(
                 code, arguments, results, devices[0].client, devices
             )
             with contextlib.suppress(OSError):
-                path.touch()  # Its time says when it was last used.
+                # Its time says when it was last used. The file system's own clock is too coarse.
+                os.utime(path, ns=(time.time_ns(),) * 2)
             return loaded
     # What JAX loads from its own cache cannot be stored again, so that must never know the name.
     program = build(unknown := f"tile_{uuid.uuid4().hex}")

@@ -25,7 +25,7 @@ _TYPICAL_SINR_DB = 5.0
 _SINRS_DB = np.linspace(-20, 35, 12)
 
 
-def floored(rates: Array) -> Array:
+def floored(rates: Any) -> Array:
     """Rates of at least 1e-4 of their mean, so that one user with none spoils no geometric mean."""
     return jnp.maximum(rates, jnp.maximum(_LEAST_SHARE * rates.mean(-1, keepdims=True), 1e-30))
 

@@ -94,12 +94,15 @@ def test_flaws_are_noticed():
     assert flaws(WITHOUT_GRADIENTS["simulate"], "cpu"), "a CPU's program has its hints"
 
 
+SORTS = {"fair_weights": 3, "cellular": 1}  # One ranks its weights, and one packs users by cell.
+
+
 @pytest.mark.parametrize("name", [*KERNELS, *WITHOUT_GRADIENTS])
 def test_kernels_export_for_cuda(name):
-    sorts = 3 if name == "fair_weights" else 0  # It ranks its weights.
-    assert flaws((KERNELS | WITHOUT_GRADIENTS)[name], sorts=sorts) == []
+    assert flaws((KERNELS | WITHOUT_GRADIENTS)[name], sorts=SORTS.get(name, 0)) == []
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_gradients_export_for_cuda(name):
-    assert flaws(jax.grad(lambda gains: KERNELS[name](gains).sum())) == []
+    gradient = jax.grad(lambda gains: KERNELS[name](gains).sum())
+    assert flaws(gradient, sorts=SORTS.get(name, 0)) == []

@@ -75,4 +75,4 @@ def test_a_groups_slope_at_1_is_that_of_the_oracle(kernel):
     model = {name: value for name, value in model.items() if name != "admit"}
     near, at_1 = (group_oracle.user_rates(gains, x, 15, **model)[0].sum() for x in (1 - 1e-7, 1))
     slopes = program(kernel)(*(np.asarray(x, "float32") for x in (gains, ALPHAS, 15)))[1]
-    assert_allclose(slopes[3], (at_1 - near) / 1e-7, 1e-3, 5e-3)
+    assert_allclose(slopes[3], (at_1 - near) / 1e-7, 1e-3, 3e-4 * at_1)
