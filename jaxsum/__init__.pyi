@@ -1,5 +1,6 @@
 from . import cellular as cellular
 from . import gym as gym
+from . import policies as policies
 from . import slots as slots
 from . import torch as torch
 from . import tr38901 as tr38901
@@ -34,6 +35,7 @@ from ._search.optimum import Optimum as Optimum
 from ._simulation.api import rayleigh_channels as rayleigh_channels
 from ._simulation.api import schedule as schedule
 from ._simulation.api import simulate as simulate
+from ._simulation.beams import beam_rates as beam_rates
 from ._simulation.dimensions import ChannelFit as ChannelFit
 from ._simulation.dimensions import effective_dimensions as effective_dimensions
 from ._simulation.dimensions import fit_channels as fit_channels

@@ -28,6 +28,11 @@ class SchedulerEnv(gymnasium.Env):
     Users are ranked by weight times fading. The reward is the rise in the throughputs' mean of
     order 1 − `fairness`, and `info["rates"]` has the slot's rates.
 
+    With `arrivals`, an observation is `[3K]` and ends in each user's backlog. The reward is minus
+    the backlog that the slot leaves, over the cell's mean arrivals, and `info` also has the
+    `backlog` and the `delay`. With a `policy`, an action is its K priorities. With either, a user
+    whose action is 0 is not served. Otherwise that user ranks last.
+
     Args:
         gains: `[K]`, or `[cells, K]` of which each reset draws one. By default, it draws a cell
             like the paper's.
@@ -40,9 +45,9 @@ class SchedulerEnv(gymnasium.Env):
         fairness: As for `fair_weights`, 1 by default.
         slots: An episode is truncated after so many, or with None never. The default of 1,000
             gives way to Gymnasium's `max_episode_steps`.
-        antennas, dimensions, layer_gains, correlation, memory, csi_error, link: As for
-            `slots.reset`.
-        beamformer, max_users, admit, power: As for `slots.step`.
+        antennas, dimensions, layer_gains, correlation, memory, csi_error, link, arrivals, packet:
+            As for `slots.reset`.
+        beamformer, max_users, admit, power, policy: As for `slots.step`.
 
     Example:
         >>> import gymnasium, jaxsum.gym
@@ -56,7 +61,7 @@ class SchedulerEnv(gymnasium.Env):
     def __init__(self, render_mode: None = None, **settings: Any) -> None:
         _refuse(render_mode=render_mode)
         self._episodes = _episodes.Episodes(1, **_with_real_cells(settings))
-        self.observation_space, self.action_space = _spaces(self._episodes.users)
+        self.observation_space, self.action_space = _spaces(self._episodes)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode."""
@@ -66,8 +71,9 @@ class SchedulerEnv(gymnasium.Env):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Serve one slot."""
-        observation, reward, rates = self._episodes.step(np.asarray(action)[None])
-        return observation[0], float(reward[0]), False, self._episodes.is_over, {"rates": rates[0]}
+        observation, reward, info = self._episodes.step(np.asarray(action)[None])
+        own = {name: values[0] for name, values in info.items()}
+        return observation[0], float(reward[0]), False, self._episodes.is_over, own
 
 
 class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
@@ -89,9 +95,7 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
         self.num_envs = _check_count("num_envs", num_envs, 1)
         settings = _with_real_cells(_time_limit.limited(settings, max_episode_steps))
         self._episodes = _episodes.Episodes(self.num_envs, **settings)
-        single = self.single_observation_space, self.single_action_space = _spaces(
-            self._episodes.users
-        )
+        single = self.single_observation_space, self.single_action_space = _spaces(self._episodes)
         batched = (gymnasium.vector.utils.batch_space(space, self.num_envs) for space in single)
         self.observation_space, self.action_space = batched
 
@@ -106,14 +110,14 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
         never, also_never = np.zeros((2, self.num_envs), bool)
         if self._episodes.is_over:
             return self.reset()[0], np.zeros(self.num_envs), never, also_never, {}
-        observation, reward, rates = self._episodes.step(actions)
+        observation, reward, info = self._episodes.step(actions)
         truncated = np.full(self.num_envs, self._episodes.is_over)
         return (
             observation,
             reward.astype(float),
             never,
             truncated,
-            {"rates": rates, "_rates": ~never},
+            info | {f"_{name}": ~never for name in info},
         )
 
 
@@ -126,10 +130,8 @@ def _refuse(**unused: Any) -> None:
             raise ValueError(f"this environment takes no {name}, got {value!r}")
 
 
-def _spaces(users: int) -> tuple[Any, Any]:
-    bounds = np.repeat([_episodes.SNR_DB_RANGE, (0, _episodes.MOST_THROUGHPUT)], users, 0)
-    low, high = bounds.T.astype(np.float32)
-    return gymnasium.spaces.Box(low, high), gymnasium.spaces.Box(0, 1, (users + 1,))
+def _spaces(episodes: Any) -> tuple[Any, Any]:
+    return gymnasium.spaces.Box(*episodes.bounds), gymnasium.spaces.Box(0, 1, (episodes.actions,))
 
 
 _time_limit.register("jaxsum/Scheduler-v0", f"{__name__}:_make", f"{__name__}:SchedulerVectorEnv")

@@ -16,6 +16,7 @@ from typing import Any, Unpack
 from jaxsum._backend.extras import require as _require
 from jaxsum._backend.keywords import lists_keywords as _lists_keywords
 from jaxsum._bridges import networks as _networks
+from jaxsum._bridges.tensors import as_parts as _as_parts
 from jaxsum._bridges.tensors import call as _call
 from jaxsum._exact.kernels import UserRates
 from jaxsum._model.keywords import ModelKeywords
@@ -32,6 +33,7 @@ _require("torch", "torch", "jaxsum.torch")
 from torch import Tensor  # noqa: E402
 
 __all__ = [
+    "beam_rates",
     "cell_gains",
     "coverage",
     "downlink",
@@ -84,6 +86,12 @@ def cell_gains(
     """Each cell's own users under interference, `[..., C, U]`. See `jaxsum.cell_gains`."""
     sizes = {"users_per_cell": users_per_cell, "user_antennas": user_antennas}
     return _call("cell_gains", gains=gains, snr_db=snr_db, load=load, **sizes)[0]
+
+
+def beam_rates(channels: Any, beams: Any, snr_db: Any, *, link: Any = None) -> Tensor:
+    """Each user's rate under beams of your own, `[..., K]`. See `jaxsum.beam_rates`."""
+    parts = {"channels": _as_parts("channels", channels), "beams": _as_parts("beams", beams)}
+    return _call("beam_rates_of_parts", **parts, snr_db=snr_db, link=link)[0]
 
 
 def links(

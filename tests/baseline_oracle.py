@@ -92,3 +92,26 @@ def greedy_zero_forcing(h, snr):
         own = adjoint(served) @ inverse * np.sqrt(waterfilling(1 / floors, snr) / floors)[:, None]
         beams[active[:, None], :, chosen] = own.swapaxes(1, 2)
     return beams
+
+
+def zero_forcing(h, users):
+    """Of one channel: the beams `[M, K]` that serve these users, at equal powers that add to 1."""
+    beams, own = np.zeros_like(adjoint(h)), np.linalg.pinv(h[list(users)])
+    beams[:, list(users)] = own / np.linalg.norm(own, axis=0) / np.sqrt(len(users))
+    return beams
+
+
+def weighted_greedy(h, priorities, most):
+    """Of one channel: the users whom greedy zero forcing serves, in order."""
+
+    def worth(users):
+        return priorities @ rates(h, zero_forcing(h, users)) if users else 0
+
+    users = []
+    while len(users) < most:
+        others = [k for k in np.flatnonzero(priorities) if k not in users]
+        best = max(([*users, k] for k in others), key=worth, default=users)
+        if worth(best) <= worth(users):
+            break
+        users = best
+    return users

@@ -61,11 +61,10 @@ def test_imports_point_one_way(layer):
 
 
 def test_the_networks_simulation_uses_no_exact_rate():
-    for name in ("simulation.py", "receiver.py", "attachment.py", "links.py", "directions.py"):
-        assert not {x.split(".")[0] for x in imported(PACKAGE / "_network" / name)} & {
-            "_exact",
-            "_search",
-        }
+    shared = [PACKAGE / "_network" / f"{x}.py" for x in ("attachment", "links", "directions")]
+    exact = ("_exact", "_search", "_network.downlink", "_network.objective", "_network.traffic")
+    for path in (*shared, *(PACKAGE / "_network" / "simulation").glob("*.py")):
+        assert not [x for x in imported(path) if x.startswith(exact)], path
 
 
 def test_only_the_table_of_paths_knows_the_fast_kernels():

@@ -20,9 +20,10 @@ from jaxsum._exact.pairs.ladders import LadderCurve
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled_with_check
 from jaxsum._model.choices import Model
-from jaxsum._network import simulation
 from jaxsum._network.attachment import attach
 from jaxsum._network.links import Transmitters
+from jaxsum._network.simulation.cells import Cells, History, Simulator, by_name
+from jaxsum._network.simulation.downlink import user_rates
 from jaxsum._propagation.channels import Radio, aimed_links
 from jaxsum._propagation.seeds import Seed
 from jaxsum._search.optimum import optimum
@@ -153,9 +154,15 @@ def _simulate_network(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> 
         Transmitters(snr_db[:3], load, 0 * load),
     )
     users = attach(given, given.loudest(sent), sent)
-    cells = simulation.Cells(users, gains[:, 0], alpha[:3], load, jnp.ones(2), None, None)
-    system = simulation.Simulator(radio, Model("cus", "zf", 32, 12, "span"), 2, 20, 32, 16)
-    return simulation.user_rates(seed, links.of_cells(users.cell), links, cells, system)
+    scheduler, ranking = by_name(Model("cus", "zf", 32, 12, "span"), alpha[:3], None)
+    cells = Cells(users, scheduler, gains[:, 0], load, jnp.ones(2), None, None)
+    system, history = Simulator(radio, ranking or "equal", 2, 20, 32, 16), History(None, None, None)
+    return user_rates(seed, links.of_cells(users.cell), links, cells, history, system)[0]
+
+
+def _policy_rates(channels: jax.Array, snr_db: jax.Array) -> Any:
+    beams = jaxsum.policies.greedy()(channels, abs(channels[..., 0]))
+    return jaxsum.beam_rates(channels, beams, snr_db)
 
 
 _SUM_RATE = Call(
@@ -236,4 +243,5 @@ CALLS = [
     Call("a simulated network", _simulate_network, 1 << 5),
     Call("sum_capacity", _on_channels(jaxsum.sum_capacity), 1 << 14),
     Call("wmmse", _on_channels(jaxsum.wmmse), 1 << 14),
+    Call("policies.greedy, beam_rates", _on_channels(_policy_rates), 1 << 14),
 ]

@@ -64,6 +64,7 @@ BENCHMARKS = {
         channels.exact_against_simulated,
         baselines.capacity,
         baselines.wmmse,
+        baselines.policy,
         bridges.torch_step,
         bridges.vector_env,
         commands.first_commands,

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxsum
-from benchmarks.speed.timing import Result, race, speedup
+from benchmarks.speed.timing import Result, cost, race, speedup
 
 import baseline_oracle
 
@@ -62,3 +62,21 @@ def wmmse() -> Iterator[Result]:
     theirs, steps = _numpy_wmmse(channels, mean * (1 - 1e-5))
     more = f"NumPy takes {steps} steps to come within 1e-5 of {mean:.3f} bit/s/Hz"
     yield speedup("`wmmse`, the same channels", "batched NumPy", ours, theirs, 5, more)
+
+
+def policy() -> Iterator[Result]:
+    channels = jax.device_put(baseline_oracle.channels(_DRAWS, _USERS, _ANTENNAS).astype("c8"))
+    greedy, priorities = jaxsum.policies.greedy(_ANTENNAS), np.ones(_USERS, np.float32)
+
+    @jax.jit
+    def as_a_policy(channels: jax.Array) -> jax.Array:
+        beams = jax.vmap(greedy, (0, None))(channels * _SNR**0.5, priorities)
+        return jaxsum.beam_rates(channels, beams, _SNR_DB)
+
+    @jax.jit
+    def by_name(channels: jax.Array) -> jax.Array:
+        return jaxsum.schedule(channels, 0.0, _SNR_DB, scheme="greedy", max_users=_ANTENNAS).rates
+
+    ours, base = race(lambda: as_a_policy(channels), lambda: by_name(channels))
+    np.testing.assert_allclose(as_a_policy(channels).sum(1), by_name(channels).sum(1), 1e-3)
+    yield cost("Greedy ZF as a policy, rated by `beam_rates`", "`schedule`", ours, base, 1.5)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks.studies import cells, clusters, gradients, handsets, large_scale, panels
+from benchmarks.studies import cells, clusters, gradients, handsets, large_scale, panels, schedulers
 
 STUDIES = {
     x.__name__: x
@@ -19,7 +19,7 @@ STUDIES = {
         cells.estimation,
         cells.interference,
         cells.fading,
-        cells.over_time,
+        schedulers.over_time,
         gradients.handovers,
     )
 }

@@ -5,11 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.stats import gmean
 
 import jaxsum
 from benchmarks import workloads
-from jaxsum import slots
 
 import neighbours
 
@@ -114,30 +112,3 @@ def fading() -> Rows:
                 f"{loss.max():.1%}",
             )
             yield [f"{antennas}, {served}", name, *shares]
-
-
-def over_time() -> Rows:
-    """Long-run geometric mean rates of 100 cells of 10 users, all at `fair_weights`' α."""
-    gains = _uma(100, 10)
-    fair = jaxsum.fair_weights(gains, _SNR_DB)
-
-    def long_run(policy: Any, memory: float) -> np.ndarray:
-        def serve(state: slots.State, _: None) -> tuple[slots.State, jax.Array]:
-            state, sent = slots.step(state, policy(state), fair.alpha)
-            return state, sent.rates
-
-        start = slots.reset(_KEY, gains, _SNR_DB, memory=memory)
-        return np.asarray(jax.lax.scan(serve, start, length=21_000)[1][1000:].mean(0))
-
-    found = {
-        "`fair_weights`, exact": np.asarray(fair.rates),
-        "`fair_weights`, over time": long_run(lambda _: fair.weights, 100),
-        **{
-            f"proportional fair, memory {x:,}": long_run(slots.proportional_fair, x)
-            for x in (10, 100, 1000)
-        },
-        "round robin": long_run(slots.round_robin, 100),
-    }
-    yield ["policy", "geometric mean rate", "sum rate"]
-    for name, rates in found.items():
-        yield [name, f"{gmean(rates, 1).mean():.3f}", f"{rates.sum(1).mean():.2f}"]

@@ -38,7 +38,7 @@ TOPICS = {
     "Workflows and plots": ("_workflows", "_network", "_figures"),
 }
 """The API reference's pages for the names of `jaxsum`, by the package that defines them."""
-MODULES = [jaxsum.cellular, jaxsum.tr38901, jaxsum.slots, jaxsum.torch, jaxsum.gym]
+MODULES = [jaxsum.cellular, jaxsum.tr38901, jaxsum.policies, jaxsum.slots, jaxsum.torch, jaxsum.gym]
 
 
 def _page(title: str, owner: Any, names: list[str]) -> str:

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsum._backend.folds import pick, select, sum_over
+from jaxsum._backend.folds import pick, select
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
+from jaxsum._baselines.loading import Table, best_loading
 from jaxsum._baselines.whitening import over_the_noise, whiten
+from jaxsum._simulation.beams import signal_and_rest
 from jaxsum._simulation.channels import UserLinks
-from jaxsum._simulation.greedy import greedy_zero_forcing
-from jaxsum._simulation.precoding import waterfilling
+from jaxsum._simulation.greedy import greedy_zero_forcing, weighted_sum_rate
+from jaxsum._simulation.precoding import RateOf, equal_shares, rate_of, waterfilling
 
 _NO_NOISE = 1e16
 """A power at which the MMSE beams are those of zero forcing, to the last digit."""
@@ -31,40 +33,51 @@ class _Point(NamedTuple):
     """`[2, K, D]`, the log q and log c of the plain update from here."""
 
 
-def best_aims(links: UserLinks, priorities: Array, iterations: int) -> Planar:
-    """The better end of two climbs: from matched filters, and from greedy zero forcing."""
+def best_aims(
+    links: UserLinks, priorities: Array, iterations: int, table: Table | None = None
+) -> Planar:
+    """The better end of two climbs: from matched filters, and from greedy zero forcing.
+
+    Under a link table, the beams' powers are then fitted to its thresholds. Greedy zero forcing on
+    that table competes too, since Shannon's rate spends power past the table's last step.
+    """
     rows = over_the_noise(links)
     matched = _at_full_power(Planar.of(links.direction), (priorities > 0).astype(priorities.dtype))
     of_all = _climb(rows, priorities, matched, iterations)
-    users, start = _greedy_start(links, priorities)
+    users, start = _greedy_start(links, priorities, rate_of(None, None), "waterfilling")
     # A user without a beam never gets one, so this climb needs the chosen alone.
     chosen = rows.each(lambda x: stored(pick(x, users[:, None])))
     of_few = _climb(chosen, pick(priorities, users), start, iterations)
-    positions = users[None] == jnp.arange(len(priorities), dtype=users.dtype)[:, None, None]
+    climbed = of_all.aims, _spread(of_few.aims, users, len(priorities))
+    if table is None:
+        return climbed[0].where((of_all.value > of_few.value)[None, None], climbed[1])
+    users, greedy = _greedy_start(links, priorities, rate_of(*table), "equal")
+    return best_loading(
+        rows, [*climbed, _spread(greedy, users, len(priorities))], priorities, table
+    )
+
+
+def _spread(aims: Planar, users: Array, count: int) -> Planar:
+    """The beams of the chosen `users`, at their places among all `count`."""
+    positions = users[None] == jnp.arange(count, dtype=users.dtype)[:, None, None]
     position = jnp.where(positions.any(1), positions.argmax(1), -1)[:, None]
-    spread = of_few.aims.each(lambda x: pick(x, position))
-    return of_all.aims.where((of_all.value > of_few.value)[None, None], spread)
+    return aims.each(lambda x: pick(x, position))
 
 
-def signal_and_rest(rows: Planar, aims: Planar) -> tuple[Array, Array]:
-    """Each user's signal power, and its interference plus noise, both `[K, D]`."""
-    heard = rows[None].inner(aims[:, None]).power()
-    is_own = jnp.eye(len(heard), dtype=bool)[..., None]
-    others = sum_over(lambda x, own: jnp.where(own, 0, x), 0, heard, is_own)
-    return stored(rows.inner(aims).power()), stored(1 + others)
-
-
-def _greedy_start(links: UserLinks, priorities: Array) -> tuple[Array, Planar]:
-    def worth(gains: Array, priorities: Array) -> Array:
-        shares = waterfilling(gains, priorities)
-        return sum_over(lambda x, y: y * jnp.log1p(x), 0, gains * shares, priorities)
-
+def _greedy_start(
+    links: UserLinks, priorities: Array, rate: RateOf, power: str
+) -> tuple[Array, Planar]:
+    """The users that greedy zero forcing serves, `[n, D]`, and their beams."""
+    worth = weighted_sum_rate(rate, power)
     users = greedy_zero_forcing(links, priorities, min(links.direction.shape[:2]), worth)
     direction = Planar.of(links.direction).each(lambda x: stored(pick(x, users[:, None])))
     aims = _dual_basis(direction)
-    gains = pick(links.snr, users) / jnp.maximum(aims.squared_norm(), 1)
-    shares = waterfilling(gains, pick(priorities, users))
-    return users, _at_full_power(aims, jnp.sqrt(shares / jnp.maximum(aims.squared_norm(), 1)))
+    loss = jnp.maximum(aims.squared_norm(), 1)
+    if power == "equal":
+        shares = equal_shares(users >= 0, loss.dtype)
+    else:
+        shares = waterfilling(pick(links.snr, users) / loss, pick(priorities, users))
+    return users, _at_full_power(aims, jnp.sqrt(shares / loss))
 
 
 def _dual_basis(rows: Planar) -> Planar:

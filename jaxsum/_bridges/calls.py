@@ -23,6 +23,7 @@ from jaxsum._model.links import LinkTable
 from jaxsum._network.api import downlink, links_in_range, mean_rate
 from jaxsum._network.links import Geometry
 from jaxsum._search.api import optimal_alpha
+from jaxsum._simulation.beams import beam_rates
 
 LINK = ("link.sinr_db", "link.rates")
 
@@ -32,9 +33,18 @@ def link_gains(geometry: Geometry, near: Any) -> Any:
     return links_in_range(geometry.layout, geometry.users, geometry.propagation, near).gains
 
 
+def beam_rates_of_parts(channels: Any, beams: Any, snr_db: Any, link: Any = None) -> Any:
+    """`beam_rates`, with the real and the imaginary parts on a last axis."""
+    channels, beams = (x[..., 0] + 1j * x[..., 1] for x in (channels, beams))
+    return beam_rates(channels, beams, snr_db, link=link)
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     function.__name__: function
-    for function in (sum_rate, user_rates, coverage, optimal_alpha, cell_gains, link_gains)
+    for function in (
+        *(sum_rate, user_rates, coverage, optimal_alpha),
+        *(cell_gains, link_gains, beam_rates_of_parts),
+    )
 } | {
     function.__name__: functools.partial(function, alpha=None) for function in (downlink, mean_rate)
 }

@@ -17,7 +17,16 @@ from jaxsum._model.conversion import as_gains, as_numbers, as_weights
 from jaxsum._model.keywords import as_csi_error
 from jaxsum._model.links import LinkTable, as_table
 
-_NUMERIC = (*OF_CELLS, "sinr_db", "layer_gains", "load", "bias_db", "user_power")
+_NUMERIC = (
+    *OF_CELLS,
+    "sinr_db",
+    "layer_gains",
+    "load",
+    "bias_db",
+    "user_power",
+    "channels",
+    "beams",
+)
 _INTAKES: dict[str, Callable[[Any], Any]] = {"gains": as_gains, "weights": as_weights}
 
 
@@ -88,6 +97,15 @@ def _from_symbols(value: Any, like: Tensor) -> Tensor:
         return torch.stack([_from_symbols(item, like) for item in value])
     product: Tensor = like.new_ones(()) * value
     return product
+
+
+def as_parts(name: str, values: Any) -> Any:
+    """Real or complex numbers, with their two parts on a last axis, as calls take real tensors."""
+    if not isinstance(values, Tensor):
+        values = np.asarray(as_numbers(name, values, "fiuc"))
+        return np.stack([values.real, values.imag], -1)
+    imag = values.imag if values.is_complex() else torch.zeros_like(values)
+    return torch.stack([values.real, imag], -1)
 
 
 def on_host(value: Any) -> Any:

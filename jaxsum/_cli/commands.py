@@ -3,6 +3,8 @@
 import decimal
 import importlib
 import inspect
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -105,6 +107,8 @@ def add_command(app: typer.Typer, command: Command) -> None:
 
                 check_outputs(file, keywords | {"plot": plot})
                 startup.prepare(plot)
+                if any(":" in (keywords.get(name) or "") for name in ("scheme", "methods")):
+                    sys.path.append(os.getcwd())  # A policy's module may stand there.
                 progress = startup.loading_meanwhile(plot, bar)
                 result = _public(command.name)(file, progress=progress, **keywords)
             getattr(report, f"print_{command.name}")(result)

@@ -36,10 +36,12 @@ _COLUMNS = {
     "jain_index": ("Jain", "{:.3f}"),
     "best": ("", "{}"),
 }
+_LEAD_COLUMNS = {"lead": ("lead", "{:+#.3g}"), "lead_stderr": ("stderr", "{:.2g}")}
 _METHOD_COLUMNS = {
     "method": ("method", "{}"),
     **{name: _COLUMNS[name] for name in ("snr_db", "alpha", "sum_rate")},
     "stderr": ("stderr", "{:.2g}"),
+    **_LEAD_COLUMNS,
     "share": ("of capacity", "{:.1%}"),
     "seconds": ("seconds", "{:.3g}"),
 }
@@ -117,6 +119,10 @@ def print_network(result: "NetworkResult") -> None:
     for row in overview if result.carriers else ():
         row["carrier"] = "all" if row["carrier_mhz"] is None else f"{row['carrier_mhz']:g} MHz"
     _print_table(overview, {"carrier": ("carrier", "{}")} | _NETWORK_COLUMNS)
+    if result.paired is not None:
+        say("Each scheduler's lead over your first policy, on the same channels:")
+        carrier = {"carrier_mhz": ("MHz", "{:g}")}
+        _print_table(result.paired.to_pylist(), carrier | _NETWORK_COLUMNS | _LEAD_COLUMNS)
     for mhz, own in each.items():
         _print_cells(own, f" at {mhz:g} MHz" * bool(mhz))
         _print_tuning(own)
@@ -176,6 +182,8 @@ def print_compare(result: "Comparison") -> None:
     rows = sorted(result.summary.to_pylist(), key=lambda row: row["snr_db"])
     _print_table(rows, _METHOD_COLUMNS)
     say("Means over the draws, in bit/s/Hz. Seconds are for all draws at one α, once compiled.")
+    if result.against is not None:
+        say(f"A lead is over {result.against}, on the same draws.")
     if result.dimensions is not None:
         fitted = min(round(result.dimensions), MAX_ANTENNAS)
         say(f"The channels fill D = {result.dimensions:.1f} dimensions.")

@@ -51,9 +51,7 @@ ARGUMENTS = {
     "alpha": Argument(_is_share, "alpha must lie in [0, 1]: it bounds a cosine, not an angle"),
     "snr_db": Argument(lambda x: abs(x) < np.inf, "snr_db must be a finite number of dB"),
     "weights": Argument(
-        lambda x: (x > 0) & (x < np.inf),
-        "weights must be positive and finite: to leave a user out, set its gain to 0",
-        per_user=True,
+        _is_size, "weights must be positive and finite, or 0 for a user who waits", per_user=True
     ),
     "csi_error": Argument(
         lambda x: (x >= 0) & (x < 1),
@@ -79,6 +77,10 @@ ARGUMENTS = {
     "rates": Argument(_is_size, "rates must be finite and at least 0", per_user=True),
     "correlation": Argument(_is_share, "correlation must lie in [0, 1]"),
     "memory": Argument(lambda x: x >= 1, "memory is a number of slots, at least 1"),
+    "arrivals": Argument(
+        _is_size, "arrivals are each user's mean traffic in bit/s/Hz, at least 0", per_user=True
+    ),
+    "packet": Argument(_is_size, "packet is a size of at least 0, in bit/s/Hz times slots"),
     "gain_db": Argument(lambda x: x < np.inf, "Use -inf for an absent user"),
     **{
         name: Argument(lambda x: x > 0, f"{name} must be positive")
@@ -215,14 +217,14 @@ def sanitise(scenarios: Scenarios) -> tuple[Scenarios, Array]:
     clean: dict[str, Any] = {}
     valid = []
     for name, values in scenarios.of_cells.items():
-        if values is not None:
-            is_weights = name == "weights"
-            clean[name], good = (
-                sanitise_weights(values, clean["gains"] > 0)
-                if is_weights
-                else sanitised(name, values)
-            )
-            valid.append(good)
+        if values is None:
+            continue
+        if name == "weights":
+            clean["gains"] = unless_waiting(clean["gains"], values)
+            clean[name], good = sanitise_weights(values, clean["gains"] > 0)
+        else:
+            clean[name], good = sanitised(name, values)
+        valid.append(good)
     if scenarios.layer_gains is not None:
         good = ARGUMENTS["layer_gains"].holds(scenarios.layer_gains)
         clean["layer_gains"] = jnp.where(good, scenarios.layer_gains, 1)
@@ -263,9 +265,14 @@ def sanitise_table(
     return jnp.where(good, sinr_db, 0), rates, good.all(0)
 
 
+def unless_waiting(gains: Array, weights: Array) -> Array:
+    """The gains, with a user of weight 0 as an absent one. It is not served, and is no rival."""
+    return jnp.where(weights == 0, 0, gains)
+
+
 def sanitise_weights(weights: Array, present: Array) -> tuple[Array, Array]:
     """Weights `[K, B]`, the largest standing in for bad and absent ones, and which had none."""
-    good = present & ARGUMENTS["weights"].holds(weights)
+    good = present & (weights > 0) & (weights < jnp.inf)
     largest = reduce_over(jnp.maximum, jnp.where(good, jax.lax.stop_gradient(weights), 0))[None]
     good &= weights >= largest / weight_span(weights.dtype)
     stand_in = jnp.where(largest > 0, largest, 1)

@@ -76,8 +76,9 @@ def check_key(key: Any) -> None:
 
 
 def check_present_weights(weights: np.ndarray, present: np.ndarray) -> None:
-    """Raise unless every present user has a positive, finite weight."""
+    """Raise unless every present user has a finite weight of at least 0."""
     weights, present = np.broadcast_arrays(weights, present)
+    present = present & (weights != 0)
     _check_on_host("weights", weights, present)
     span = weight_span(jax.dtypes.canonicalize_dtype(np.result_type(weights, np.float32)))
     largest = np.max(weights, axis=-1, keepdims=True, where=present, initial=0)
@@ -162,7 +163,7 @@ def is_invalid(**given: Any) -> Array:
 def has_bad_weights(weights: Array, present: Array) -> Array:
     """For each scenario, whether `check_present_weights` may have something to say."""
     weights, present = jnp.broadcast_arrays(weights.astype(working_dtype(weights)), present)
-    span = weight_span(weights.dtype)
+    span, present = weight_span(weights.dtype), present & (weights != 0)
     largest = reduce_over(jnp.maximum, jnp.where(present, weights, 0), -1)
     smallest = reduce_over(jnp.minimum, jnp.where(present, weights, jnp.inf), -1)
     return ~((smallest > 0) & (largest < jnp.inf) & (smallest >= largest * (1.001 / span)))

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 PAPER_SCHEMES = ("rus", "mus", "cus")
 EXACT_SCHEMES = (*PAPER_SCHEMES, "weighted")
-SCHEMES = (*EXACT_SCHEMES, "sus", "greedy", "exhaustive")
+PRIORITISED = ("sus", "greedy", "exhaustive")
+"""The schemes that compare rates, and so take priorities. Their kernels get those as weights."""
+SCHEMES = (*EXACT_SCHEMES, *PRIORITISED)
 WITHOUT_THRESHOLD = ("greedy", "exhaustive")
 ORDERED = "ordered"
 """Within the package: "weighted", with weights that stand in the same order as the gains."""
@@ -17,6 +19,8 @@ BEAMFORMERS = (*EXACT_BEAMFORMERS, "rzf")
 ADMISSIONS = ("pairwise", "span")
 POWERS = ("equal", "waterfilling")
 RECEIVERS = ("bound", "informed")
+PROPORTIONAL_FAIR = "proportional-fair"
+PRIORITIES = ("equal", PROPORTIONAL_FAIR)
 METHODS = ("golden", "gradient")
 
 MAX_ANTENNAS = 64
@@ -190,6 +194,7 @@ def channel_model(keywords: Mapping[str, Any], antennas: int) -> Model:
 
 def _check_weights_go_with(scheme: str, weights: object) -> None:
     if scheme == "weighted" and weights is None:
-        raise ValueError("scheme 'weighted' needs weights: pass one positive weight a user")
+        raise ValueError("scheme 'weighted' needs weights: pass one weight a user")
     if scheme != "weighted" and weights is not None:
-        raise ValueError(f"scheme {scheme!r} takes no weights: drop them, or use scheme='weighted'")
+        mend = "pass them as priorities" if scheme in PRIORITISED else "drop them"
+        raise ValueError(f"scheme {scheme!r} takes no weights: {mend}, or use scheme='weighted'")

@@ -1,7 +1,7 @@
 """Users with several layers. Each layer counts as a user of its own.
 
 With the layers' gains G_l, a user of gain g and weight w is L users with the gains g·G_l and the
-weights w·G_l. Layer l of user k stands at place k·L + l.
+weights w·G_l. A priority is the same for all of them. Layer l of user k stands at place k·L + l.
 
 Equation (17) of docs/handsets.md defines the G_l.
 """
@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsum._model.arguments import ARGUMENTS, Scenarios, weight_span
 from jaxsum._model.checks import concrete, reject
-from jaxsum._model.choices import MOST_LAYERS, Model
+from jaxsum._model.choices import MOST_LAYERS, PRIORITISED, Model
 from jaxsum._model.conversion import as_numbers
 
 
@@ -51,10 +51,13 @@ def as_layers(scenarios: Scenarios, scheme: str) -> Scenarios:
     is_ranked_by_layer = scheme == "cus" and len(factors) > 1
     weights = jnp.ones_like(gains) if is_ranked_by_layer else scenarios.weights
     if weights is not None:
-        weights = spread(weights, factors / lax.stop_gradient(factors).max(0, keepdims=True))
+        is_waiting = jnp.repeat(weights == 0, len(factors), 0)
+        relative = factors / lax.stop_gradient(factors).max(0, keepdims=True)
+        weights = spread(weights, jnp.ones_like(factors) if scheme in PRIORITISED else relative)
         is_there = jnp.repeat(gains > 0, len(factors), 0)
         top = jnp.where(is_there, lax.stop_gradient(weights), 0).max(0, keepdims=True)
-        weights = jnp.maximum(weights, top * (2 / weight_span(gains.dtype)))
+        least = jnp.maximum(top * (2 / weight_span(gains.dtype)), jnp.finfo(gains.dtype).tiny)
+        weights = jnp.where(is_waiting, 0, jnp.maximum(weights, least))
     if error is not None and len(error) > 1:
         error = jnp.repeat(error, len(factors), 0)
     layered, least = spread(gains, factors), 4 * jnp.finfo(gains.dtype).tiny

@@ -26,10 +26,9 @@ from jaxsum._network import arguments, city
 from jaxsum._network.arguments import NetworkModelKeywords, along, over_drops, spread
 from jaxsum._network.downlink import CellModel, Downlink, NetworkRates, Padding, serve
 from jaxsum._network.fit import Fit, check_layers, measure_channels
-from jaxsum._network.links import Links, Propagation, Transmitters, all_links
+from jaxsum._network.links import Links, Propagation, Transmitters, all_links, as_propagation
 from jaxsum._network.objective import BORDER_DB, generalised_mean
 from jaxsum._propagation.antennas import Panel, check_panel
-from jaxsum._propagation.gains import check_radio
 from jaxsum._propagation.large_scale import check_drop
 from jaxsum._propagation.layouts import Layout, Users
 
@@ -67,16 +66,6 @@ def links(
     check_drop(layout, users)
     propagation = as_propagation(layout, carrier_ghz, rows, panel, user_antennas, walls)
     return links_in_range(layout, users, propagation, cells_near(layout, users))
-
-
-def as_propagation(
-    layout: Layout, carrier_ghz: float, rows: int, panel: Any, user_antennas: int, walls: str
-) -> Propagation:
-    """A caller's keywords, checked. Without a panel, a handset only rejects interference."""
-    check_not_forked()
-    antennas = check_count("user_antennas", user_antennas, 1, MOST_USER_ANTENNAS)
-    check_radio(layout, carrier_ghz, walls, rows, panel, 1 if panel is None else antennas)
-    return Propagation(float(carrier_ghz), int(rows), panel, antennas, walls)
 
 
 def cells_near(layout: Layout, users: Users) -> city.InRange | None:

@@ -18,8 +18,8 @@ from jaxsum._model.choices import check_count
 from jaxsum._model.conversion import as_numbers
 from jaxsum._model.interference import warn_of_no_load
 from jaxsum._model.keywords import CellKeywords, Numbers
-from jaxsum._network.attachment import attach
-from jaxsum._network.downlink import CellModel, Padding, padded_size
+from jaxsum._network.attachment import attach, padded_size
+from jaxsum._network.downlink import CellModel, Padding
 from jaxsum._network.links import Links, Transmitters
 
 T = TypeVar("T")
@@ -90,15 +90,20 @@ def as_padding(users_per_cell: Any, links: Links, cells: Transmitters, model: Ce
             f"a cell has {needed:,} users, and this model's exact rates take up to "
             f"{model.most_users:,}: drop fewer users"
         )
+    return Padding(count, min(room_for(users_per_cell, needed, users, count), model.most_users))
+
+
+def room_for(users_per_cell: Any, crowd: Any, users: int, cells: int) -> int:
+    """The users that each cell has room for, where the largest has `crowd`, if that is known."""
+    needed = int(crowd or 0)
     if users_per_cell is None:
-        usual = padded_size(3 * users // count + 16)
-        size = usual * 2 ** int(np.ceil(np.log2(max(needed / usual, 1))))
-        return Padding(count, min(size, users, model.most_users))
+        usual = padded_size(3 * users // cells + 16)
+        return min(int(usual * 2 ** np.ceil(np.log2(max(needed / usual, 1)))), users)
     if needed > (size := check_count("users_per_cell", users_per_cell, 1)):
         raise ValueError(
             f"a cell has {needed:,} users, more than users_per_cell={size:,}: raise it"
         )
-    return Padding(count, min(size, users, model.most_users))
+    return min(size, users)
 
 
 @jax.jit

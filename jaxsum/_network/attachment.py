@@ -79,3 +79,8 @@ def positions(cell: Array, cells: int) -> Array:
     order, crowds = in_order_of(cell, cells), jnp.bincount(cell, length=cells + 1)
     place = jnp.zeros_like(cell).at[order].set(jnp.arange(len(cell), dtype=cell.dtype))
     return place - (jnp.cumsum(crowds) - crowds)[cell].astype(cell.dtype)
+
+
+def padded_size(users: int) -> int:
+    """A multiple of 8, so that like networks share a program."""
+    return -(-users // 8) * 8

@@ -42,11 +42,6 @@ class Padding(NamedTuple):
     """The most users in one cell."""
 
 
-def padded_size(users: int) -> int:
-    """A multiple of 8, so that like networks share a program."""
-    return -(-users // 8) * 8
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CellModel:

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsum._backend.threads import check_not_forked
+from jaxsum._model.choices import MOST_USER_ANTENNAS, check_count
 from jaxsum._model.units import amplitude
 from jaxsum._propagation.antennas import Panel
 from jaxsum._propagation.channels import Radio, aimed_links
-from jaxsum._propagation.gains import mean_gains
+from jaxsum._propagation.gains import check_radio, mean_gains
 from jaxsum._propagation.large_scale import by_cell
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._propagation.overlap import signatures
@@ -44,6 +46,16 @@ class Propagation(NamedTuple):
             layout, users, self.carrier_ghz, self.walls, column, self.user_antennas
         )
         return found
+
+
+def as_propagation(
+    layout: Layout, carrier_ghz: float, rows: int, panel: Any, user_antennas: int, walls: str
+) -> Propagation:
+    """A caller's keywords, checked. Without a panel, a handset only rejects interference."""
+    check_not_forked()
+    antennas = check_count("user_antennas", user_antennas, 1, MOST_USER_ANTENNAS)
+    check_radio(layout, carrier_ghz, walls, rows, panel, 1 if panel is None else antennas)
+    return Propagation(float(carrier_ghz), int(rows), panel, antennas, walls)
 
 
 class Transmitters(NamedTuple):

@@ -10,14 +10,16 @@ from jax import Array
 
 from jaxsum._backend.folds import scaled
 from jaxsum._backend.keywords import lists_keywords
-from jaxsum._model.arguments import standardise, working_dtype
+from jaxsum._model.arguments import Scenarios, standardise, working_dtype
 from jaxsum._model.checks import (
     check_argument,
     check_key,
     check_scenarios,
 )
 from jaxsum._model.choices import (
+    PRIORITISED,
     RECEIVERS,
+    Model,
     channel_model,
     check_array,
     check_count,
@@ -26,7 +28,7 @@ from jaxsum._model.choices import (
 )
 from jaxsum._model.conversion import as_gains
 from jaxsum._model.keywords import ModelKeywords, Numbers, ScheduleKeywords, as_scenarios
-from jaxsum._simulation.checks import as_channels, check_channels, count_layers
+from jaxsum._simulation.checks import as_channels, as_priorities, check_channels, count_layers
 from jaxsum._simulation.draws import Propagation
 from jaxsum._simulation.fading import Fading, local_scattering, rayleigh_fading, rician_fading
 from jaxsum._simulation.layers import schedule_layers, strongest_layers
@@ -44,6 +46,7 @@ def simulate(
     *,
     draws: int = 100_000,
     power: str = "equal",
+    priorities: Numbers | None = None,
     receiver: str = "bound",
     fading: Fading | None = None,
     **keywords: Unpack[ModelKeywords],
@@ -62,7 +65,7 @@ def simulate(
         scheme: Those of `sum_rate`, "sus", "greedy" or "exhaustive". See `schedule`.
         beamformer: "zf", "mrt", or regularised zero forcing, "rzf".
         max_users: The most users served at once, from 1 to `antennas`.
-        admit, power: As for `schedule`.
+        admit, power, priorities: As for `schedule`.
         receiver: With `csi_error`, users are chosen and beams built on the estimates. "bound" then
             counts all error as noise, like the exact functions. "informed" gives the rate at the
             true SINR.
@@ -81,7 +84,7 @@ def simulate(
     model = fading_model({**keywords, "power": power})
     draws = check_count("draws", draws, 2, 10**12)
     propagation = Propagation(fading, check_name("receiver", receiver, RECEIVERS))
-    scenarios = as_scenarios(gains, alpha, snr_db, keywords)
+    scenarios = _prioritised(as_scenarios(gains, alpha, snr_db, keywords), priorities, model)
     users = jax.eval_shape(standardise, scenarios).users * scenarios.layers
     check_set_count(users, model)
     check_scenarios(scenarios)
@@ -89,6 +92,18 @@ def simulate(
         _check_fading(fading, (3, users, model.antennas))
     result: Simulation = simulate_batch(key, scenarios, draws, model, propagation)
     return result
+
+
+def _prioritised(scenarios: Scenarios, priorities: Any, model: Model) -> Scenarios:
+    """The scenarios with any priorities, checked, in the place of weights."""
+    if priorities is None:
+        return scenarios
+    if model.scheme not in PRIORITISED:
+        raise ValueError(
+            f"scheme {model.scheme!r} takes no priorities: choose from {', '.join(PRIORITISED)}, "
+            "or pass weights with scheme='weighted'"
+        )
+    return scenarios._replace(weights=as_priorities(priorities))
 
 
 def _check_fading(fading: Any, shape: tuple[int, int, int]) -> None:
@@ -112,6 +127,7 @@ def schedule(
     dimensions: int | None = None,
     layers: int | None = None,
     power: str = "equal",
+    priorities: Numbers | None = None,
     **keywords: Unpack[ScheduleKeywords],
 ) -> Schedule:
     """Choose users and beams for given channels, and work out the rates.
@@ -139,15 +155,18 @@ def schedule(
             `max_users` counts layers, a user may stand in `users` more than once, and its rate is
             the sum over its layers.
         layer_gains: If given, their number is `layers`. The channels show the gains themselves.
-        weights: `[..., K]`, positive, for the scheme "weighted" only.
+        weights: `[..., K]`, for the scheme "weighted" only. A user of weight 0 is not served.
+        priorities: `[..., K]`, for "sus", "greedy" and "exhaustive", which then count each rate
+            times its user's priority. A user of priority 0 is not served.
         max_users: The most users served at once, from 1 to M.
         admit: What the ranked schemes test a candidate against: each user served ("pairwise"), or
             their span ("span"), in which at most α² of its power may lie.
         csi_error: As for `sum_rate`. `channels` are then the estimates, `gains` are needed, and the
             rates count all error as noise.
         link: As for `sum_rate`.
-        power: "equal", or with "zf" the shares that maximise Σ log(1 + SINR), "waterfilling".
-            A user who is chosen may then get none. The result's `powers` shows them.
+        power: "equal", or with "zf" the shares that maximise Σ priority·log(1 + SINR),
+            "waterfilling". A user who is chosen may then get none. The result's `powers` shows
+            them.
 
     Example:
         >>> import jaxsum
@@ -170,6 +189,7 @@ def schedule(
             "channels are [..., users, antennas]"
         )
     model = channel_model({**keywords, "power": power}, shape[-1])
+    given = _prioritised(given, priorities, model)
     if dimensions is not None:
         limited = model.in_dimensions(check_array(shape[-1], dimensions)[1])
         model = model._replace(max_users=limited.max_users, admit=limited.admit)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,16 +19,28 @@ class UserLinks(NamedTuple):
     """`[K, D]`, what a user would get with all the power and its own best beam."""
     noise: Array | None = None
     """`[K, D]`, where these are estimates: the noise and their error's power, over the noise."""
+    priority: Array | None = None
+    """`[K, D]`, what a bit to each user is worth, where they differ."""
 
     @property
     def effective_snr(self) -> Array:
         """`snr`, with the estimation error counted as noise."""
         return self.snr if self.noise is None else self.snr / self.noise
 
+    def worth(self, rates: Array) -> Array:
+        """The users' rates times their priorities."""
+        return rates if self.priority is None else rates * self.priority
+
+    def with_priorities(self, priorities: Array) -> "UserLinks":
+        """With these priorities, `[K, D or 1]`, of which some are positive."""
+        relative = lax.stop_gradient(priorities / priorities.max(0, keepdims=True))
+        return self._replace(priority=jnp.broadcast_to(relative, self.snr.shape))
+
     def of(self, users: Array) -> "UserLinks":
         """The links of `users`, `[n, D]`. Where that is −1, they are zero."""
         noise = None if self.noise is None else jnp.where(users >= 0, pick(self.noise, users), 1)
-        return UserLinks(pick(self.direction, users[:, None]), pick(self.snr, users), noise)
+        snr, priority = jax.tree.map(lambda x: pick(x, users), (self.snr, self.priority))
+        return UserLinks(pick(self.direction, users[:, None]), snr, noise, priority)
 
 
 def as_links(channels: Array, snr_db: Array) -> tuple[UserLinks, Array]:

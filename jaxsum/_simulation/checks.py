@@ -11,6 +11,7 @@ from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import PER_USER, working_dtype
 from jaxsum._model.checks import (
     any_of,
+    check_argument,
     check_present_weights,
     check_values,
     concrete,
@@ -21,7 +22,7 @@ from jaxsum._model.checks import (
     reject,
 )
 from jaxsum._model.choices import MOST_LAYERS, MOST_USER_ANTENNAS, check_count
-from jaxsum._model.conversion import as_numbers, check_magnitudes
+from jaxsum._model.conversion import as_numbers, as_weights, check_magnitudes
 
 
 def as_channels(channels: Any) -> Any:
@@ -38,6 +39,13 @@ def as_channels(channels: Any) -> Any:
     if isinstance(channels, np.ndarray) and channels.real.dtype == np.float64:
         check_magnitudes("channels", abs(channels).max(-1))
     return channels
+
+
+def as_priorities(priorities: Any) -> Any:
+    """`[..., K]`, checked."""
+    priorities = as_weights(priorities, "priorities")
+    check_argument("priorities", priorities)
+    return priorities
 
 
 def count_layers(layers: Any, shape: tuple[int, ...]) -> int:

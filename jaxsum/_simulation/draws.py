@@ -10,7 +10,7 @@ from jax import Array
 from jaxsum._backend.folds import scaled, sum_over
 from jaxsum._backend.fusion import stored, unfused
 from jaxsum._model.arguments import Scenarios
-from jaxsum._model.choices import Model
+from jaxsum._model.choices import PRIORITISED, Model
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import UserLinks, estimated, normalise, squared_norm
 from jaxsum._simulation.fading import Fading, rayleigh_fading
@@ -56,6 +56,8 @@ def with_beams(
     fading = unfused(lambda: _fading(for_fading, shape, gains.dtype, propagation), always)
     direction, strength = unfused(lambda: normalise(fading), always)
     links, rate = _links(direction, strength, scenario), _rate_of(scenario)
+    if scenario.weights is not None and model.scheme in PRIORITISED:
+        links = links.with_priorities(scenario.weights[:, None])
     rank = _rank(for_order, scenario, strength, model)
     true = None
     if error is not None and propagation.receiver == "informed":

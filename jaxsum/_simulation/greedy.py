@@ -1,6 +1,6 @@
 """Add the user who raises the sum rate most, until none does. Arrays end in an axis of draws.
 
-The sum rate is that of equation (20) of docs/simulation.md.
+The rates are those of equation (20) of docs/simulation.md. Each counts times its user's priority.
 """
 
 from collections.abc import Callable
@@ -23,18 +23,15 @@ Worth = Callable[[Array, Array], Array]
 def greedy(links: UserLinks, present: Array, model: Model, rate_of: RateOf, spare: int) -> Array:
     """`[max_users, D]`. It holds about `spare` values for each draw."""
     if model.beamformer == "zf":
-
-        def worth(gains: Array, served: Array) -> Array:
-            is_equal = model.power == "equal"
-            shares = equal_shares(served, gains.dtype) if is_equal else waterfilling(gains, served)
-            return sum_over(rate_of, 0, gains * shares)
-
-        return greedy_zero_forcing(links, present.astype(links.snr.dtype), model.max_users, worth)
+        priorities = links.worth(present.astype(links.snr.dtype))
+        worth = weighted_sum_rate(rate_of, model.power)
+        return greedy_zero_forcing(links, priorities, model.max_users, worth)
 
     def totals(users: Array, slot: Array, _: None) -> Array:
         def total(candidate: Array) -> Array:
             members = users.at[slot].set(candidate)
-            return transmit(links.of(members), members >= 0, model, rate_of).rates.sum(0)
+            chosen = links.of(members)
+            return chosen.worth(transmit(chosen, members >= 0, model, rate_of).rates).sum(0)
 
         held = 8 * model.max_users**2 * (model.antennas + model.max_users)
         everyone = jnp.arange(len(present), dtype=jnp.int32)
@@ -45,6 +42,19 @@ def greedy(links: UserLinks, present: Array, model: Model, rate_of: RateOf, spar
         return found
 
     return _while_it_pays(totals, lambda *_: None, None, present, model.max_users, links.snr.dtype)
+
+
+def weighted_sum_rate(rate_of: RateOf, power: str) -> Worth:
+    """The worth of a set whose members share the power equally, or by water-filling."""
+
+    def worth(gains: Array, priorities: Array) -> Array:
+        if power == "equal":
+            shares = equal_shares(priorities > 0, gains.dtype)
+        else:
+            shares = waterfilling(gains, priorities)
+        return sum_over(lambda sinr, own: own * rate_of(sinr), 0, gains * shares, priorities)
+
+    return worth
 
 
 def greedy_zero_forcing(links: UserLinks, priorities: Array, slots: int, worth: Worth) -> Array:

@@ -27,7 +27,7 @@ from jaxsum._model.arguments import (
     standardise,
 )
 from jaxsum._model.calling import with_array_gain
-from jaxsum._model.choices import Model
+from jaxsum._model.choices import PRIORITISED, Model
 from jaxsum._model.layers import as_layers, model_of_layers, over_layers
 from jaxsum._simulation.draws import RAYLEIGH, Block, Propagation, with_beams, without_beams
 from jaxsum._simulation.gram import draw_memory, has_gram_form
@@ -75,7 +75,9 @@ def simulate_batch(
     rows = scenarios.gains.shape[:-1]
     streams = jnp.arange(math.prod(rows), dtype=jnp.uint32).reshape(rows)
     is_bound = scenarios.csi_error is None or propagation.receiver == "bound"
+    has_priorities = model.scheme in PRIORITISED and scenarios.weights is not None
     is_plain = has_gram_form(model) and propagation.fading is None and is_bound
+    is_plain &= not has_priorities
     is_beamless = is_plain and model.serves_groups  # A pair's beams cost next to nothing.
     # A group's beams cost far more than its channels, and hold much memory.
     scan = ThresholdScan(scenarios, can_share=is_beamless or not model.serves_groups)

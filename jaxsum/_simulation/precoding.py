@@ -93,7 +93,8 @@ def transmit(links: UserLinks, served: Array, model: Model, rate_of: RateOf) -> 
         aims = scaled(zero_forcing(links.direction), served[:, None])
         if model.power == "waterfilling":
             gains = links.effective_snr * power(inner(links.direction, aims))
-            powers = waterfilling(gains, jnp.broadcast_to(served, gains.shape).astype(gains.dtype))
+            each = jnp.broadcast_to(served, gains.shape).astype(gains.dtype)
+            powers = waterfilling(gains, links.worth(each))
     else:
         aims = _regularised(links.direction, links.snr * powers)
     return Transmission(aims, powers, rate_of(sinrs(links, aims, powers)))

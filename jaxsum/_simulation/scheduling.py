@@ -20,7 +20,7 @@ from jaxsum._model.arguments import (
     sanitise_weights,
     working_dtype,
 )
-from jaxsum._model.choices import Model
+from jaxsum._model.choices import PRIORITISED, Model
 from jaxsum._model.power import power_share
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import UserLinks, as_links, estimated
@@ -69,9 +69,13 @@ class _UnequalSchedule(Schedule):
         return whole
 
 
+def with_powers(users: Array, beams: Array, rates: Array, powers: Array) -> Schedule:
+    """A schedule whose beams do not share the power equally."""
+    return _UnequalSchedule.tree_unflatten(None, (users, beams, rates, powers))
+
+
 def _schedule_of(model: Model, *arrays: Any) -> Schedule:
-    is_equal = model.power == "equal"
-    return Schedule(*arrays[:3]) if is_equal else _UnequalSchedule.tree_unflatten(None, arrays)
+    return Schedule(*arrays[:3]) if model.power == "equal" else with_powers(*arrays)
 
 
 def serve(
@@ -139,6 +143,8 @@ def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
     channels = jnp.where(valid[None, None], channels, 0)
     if gains is not None:
         channels = scaled(channels, gains[:, None] > 0)
+    if weights is not None:
+        channels = scaled(channels, weights[:, None] != 0)
     links, norm = as_links(channels, snr_db)
     if error is not None:
         links = estimated(links, mean_snr(gains, snr_db[None]), error)
@@ -150,6 +156,7 @@ def _schedule_chunk(chunk: tuple[Any, ...], model: Model) -> Schedule:
     if weights is not None:
         weights, good_weights = sanitise_weights(weights, norm > 0)
         rank = weights if model.scheme == "rus" else rank * jnp.sqrt(weights)
+        links = links.with_priorities(weights) if model.scheme in PRIORITISED else links
         valid &= good_weights
     rank = jnp.where((norm > 0) & valid[None], rank, -1)
     spare = spare_values(alpha.dtype) // len(alpha)

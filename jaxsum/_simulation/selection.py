@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxsum._backend.folds import first_highest, pick, scaled
 from jaxsum._backend.fusion import unfused
 from jaxsum._model.choices import Model
+from jaxsum._model.power import power_share
 from jaxsum._simulation.channels import (
     UserLinks,
     inner,
@@ -104,16 +105,24 @@ def _by_rank(links: UserLinks, rank: Array, alpha: Array, test: Admission, max_u
 
 
 def _semi_orthogonal(links: UserLinks, present: Array, alpha: Array, max_users: int) -> Array:
-    """Yoo and Goldsmith: serve the largest component outside the span of those served."""
+    """Yoo and Goldsmith: serve the largest component outside the span of those served.
+
+    With priorities, a component counts by the rate that it would carry in a full group.
+    """
+
+    def score(candidate: Array, snr: Array) -> Array:
+        if links.priority is not None:
+            snr = links.worth(jnp.log1p(snr * power_share(max_users)))
+        return jnp.where(candidate, snr, -1)
 
     def after(user: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         candidate, outside = state
         axis = normalise(pick(outside, user[None, None]))[0]
         outside = outside_of(outside, axis)
         candidate &= passes(power(inner(links.direction, axis)), user, alpha)
-        return jnp.where(candidate, links.snr * squared_norm(outside), -1), (candidate, outside)
+        return score(candidate, links.snr * squared_norm(outside)), (candidate, outside)
 
-    return _in_turn(after, jnp.where(present, links.snr, -1), (present, links.direction), max_users)
+    return _in_turn(after, score(present, links.snr), (present, links.direction), max_users)
 
 
 def _in_turn(after: Callable[..., Any], score: Array, state: Any, max_users: int) -> Array:
@@ -141,7 +150,7 @@ def check_set_count(users: int, model: Model) -> None:
 def _exhaustive(
     links: UserLinks, present: Array, model: Model, rate_of: RateOf, spare: int
 ) -> Array:
-    """The set with the highest sum rate. Of equals, the smallest."""
+    """The set with the highest sum of rates times priorities. Of equals, the smallest."""
     sets = _all_sets(len(present), model.max_users)
     held = 8 * model.max_users**2 * (model.antennas + model.max_users)
     chunks = -(-len(sets) // max(1, spare // held))
@@ -151,7 +160,7 @@ def _exhaustive(
         served = (users >= 0)[:, None]
         members = jax.tree.map(lambda x: x[users], links)
         members = members._replace(direction=scaled(members.direction, served[:, None]))
-        rates = transmit(members, served, model, rate_of).rates
+        rates = members.worth(transmit(members, served, model, rate_of).rates)
         return jnp.where(jnp.all(present[users] | ~served, axis=0), rates.sum(0), -1)
 
     def try_chunk(best: tuple[Array, Array], sets: Array) -> tuple[tuple[Array, Array], None]:

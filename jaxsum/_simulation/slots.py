@@ -1,7 +1,7 @@
 """Scheduling slot after slot, with fading that evolves and each user's running throughput."""
 
 import functools
-from typing import Any, NamedTuple, Unpack
+from typing import Any, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.folds import scaled
-from jaxsum._backend.keywords import lists_keywords
+from jaxsum._backend.keywords import declared, lists_keywords
 from jaxsum._model.arguments import ARGUMENTS, Scenarios, standardise
 from jaxsum._model.calling import with_array_gain
 from jaxsum._model.checks import check_argument, check_key, check_scenarios, concrete
@@ -17,63 +17,25 @@ from jaxsum._model.choices import check_array, check_count
 from jaxsum._model.conversion import as_numbers, as_weights
 from jaxsum._model.keywords import ChannelKeywords, Numbers, ServiceKeywords, as_scenarios
 from jaxsum._model.links import LinkTable
-from jaxsum._model.units import BITS_PER_NAT, mean_snr
+from jaxsum._model.units import amplitude, mean_snr
 from jaxsum._simulation.api import schedule
-from jaxsum._simulation.channels import power
+from jaxsum._simulation.checks import as_priorities
 from jaxsum._simulation.evolution import IndependentLayers, LayeredFading, correlated
 from jaxsum._simulation.fading import rayleigh_fading
 from jaxsum._simulation.layers import of_users
+from jaxsum._simulation.policy import Policy, Scheduler, Sent, as_scheduler
+from jaxsum._simulation.queues import Queues
 from jaxsum._simulation.scheduling import Schedule
+from jaxsum._simulation.states import (
+    LayeredState,
+    QueuedState,
+    ReducedState,
+    State,
+    places,
+    running_mean,
+)
 
-LEAST_THROUGHPUT = 1e-3
-"""In bit/s/Hz. It is added where a throughput of 0 would be divided by."""
-
-
-class State(NamedTuple):
-    """Cells just before a slot."""
-
-    key: Array
-    slot: Array
-    """The slots that have passed."""
-    fading: Array
-    """`[..., K, M]`, with a mean power of 1. With `csi_error`, that of the estimate."""
-    throughput: Array
-    """`[..., K]`, each user's running mean rate in bit/s/Hz."""
-    waited: Array
-    """`[..., K]`, the slots since each was last served."""
-    gains: Array
-    snr_db: Array
-    correlation: Any
-    """A channel's correlation from one slot to the next, or for layers, their `LayeredFading`."""
-    memory: Array
-    csi_error: Array | None
-    link: LinkTable | None
-
-    @property
-    def strength(self) -> Array:
-        """`[..., K]`, the fading's squared norm z. Users are ranked by weight times z."""
-        return power(self.fading).sum(-1)
-
-    @property
-    def snr(self) -> Array:
-        """`[..., K]`, the linear SNR that each user would have in this slot, if served alone."""
-        mean = mean_snr(self.gains, self.snr_db[..., None])
-        if self.csi_error is not None:
-            mean *= (1 - self.csi_error) / (1 + self.csi_error * mean)
-        return mean * self.strength
-
-
-class _ReducedState(State):
-    """Cells whose fading has fewer dimensions than their arrays have antennas."""
-
-
-class _LayeredState(State):
-    """Cells whose users have layers. `fading` is then `[..., K, L, M]`."""
-
-    @property
-    def strength(self) -> Array:
-        """`[..., K]`, the squared norm of each user's first layer."""
-        return power(self.fading[..., 0, :]).sum(-1)
+AnyStateT = TypeVar("AnyStateT", State, QueuedState)
 
 
 @lists_keywords
@@ -85,9 +47,11 @@ def reset(
     correlation: Numbers = 0.0,
     memory: Numbers = 100.0,
     fading: LayeredFading | None = None,
+    arrivals: Numbers | None = None,
+    packet: Numbers | None = None,
     **keywords: Unpack[ChannelKeywords],
-) -> State:
-    """Cells with fresh fading and no throughput yet.
+) -> Any:
+    """Cells with fresh fading and no throughput yet: a `State`, or with traffic a `QueuedState`.
 
     Args:
         key: One JAX random key. Each cell of a batch has its own fading.
@@ -98,6 +62,10 @@ def reset(
             so many, a moving one that gives the newest the weight 1 / memory. It may be infinite.
         fading: Real channels that move in time, from `tr38901.moving_channels`, in place of
             Rayleigh fading. They have their own antennas, layers and correlation.
+        arrivals: One for all or `[..., K]`, each user's mean traffic in bit/s/Hz. By default every
+            user always has data.
+        packet: One for all or `[...]`, a packet's size in bit/s/Hz times slots, 1 by default. The
+            packets arrive by a Poisson process. With 0, the traffic is a steady flow.
 
     Example:
         >>> import jax, jaxsum
@@ -123,7 +91,44 @@ def reset(
     state: State = _reset(
         key, cells, correlation, memory, fading, dimensions, antennas / dimensions
     )
-    return state
+    if arrivals is None:
+        if packet is not None:
+            raise ValueError("packet has no effect without arrivals: pass those too")
+        return state
+    return _with_queues(state, *_checked_traffic(arrivals, packet, state.gains.shape))
+
+
+def _checked_traffic(arrivals: Any, packet: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    arrivals = as_numbers("arrivals", arrivals)
+    packet = as_numbers("packet", 1.0 if packet is None else packet)
+    try:
+        fits = np.broadcast_shapes(np.shape(arrivals), (*np.shape(packet), 1), shape) == shape
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"arrivals {np.shape(arrivals)} and packet {np.shape(packet)} do not match the cells' "
+            f"gains {shape}: arrivals are [..., users], and packet [...]"
+        )
+    check_argument("arrivals", arrivals)
+    check_argument("packet", packet)
+    return arrivals, packet
+
+
+@jax.jit
+def _with_queues(state: State, arrivals: Array, packet: Array) -> QueuedState:
+    arrivals, packet = (
+        jnp.broadcast_to(x, state.gains.shape).astype(state.gains.dtype)
+        for x in (arrivals, jnp.expand_dims(packet, -1))
+    )
+    valid = ARGUMENTS["arrivals"].holds(arrivals) & ARGUMENTS["packet"].holds(packet)
+    arrivals = jnp.where(valid, jnp.where(state.gains > 0, arrivals, 0), jnp.nan)
+    return QueuedState(state, Queues.start(_key_of_arrivals(state), arrivals, packet))
+
+
+def _key_of_arrivals(state: State) -> Array:
+    """A stream apart from the two that `split` gives, so traffic leaves the fading as it is."""
+    return jax.random.fold_in(state.key, 2)
 
 
 def _check_fading(fading: Any, cells: Scenarios, keywords: Any, correlation: Any) -> None:
@@ -156,12 +161,12 @@ def _reset(
     )
     valid = ARGUMENTS["correlation"].holds(correlation) & ARGUMENTS["memory"].holds(memory)
     key, first = jax.random.split(key)
-    kind = State if array_gain == 1 else _ReducedState
+    kind = State if array_gain == 1 else ReducedState
     course: Any = correlation
     if layered is None:
         fading = rayleigh_fading(first, (*by_user, antennas), dtype)
     else:
-        kind, (course, fading) = _LayeredState, layered.start(first, (*by_user, antennas), dtype)
+        kind, (course, fading) = LayeredState, layered.start(first, (*by_user, antennas), dtype)
     return kind(
         key=key,
         slot=jnp.zeros((), jnp.int32),
@@ -179,48 +184,111 @@ def _reset(
 
 @lists_keywords
 def step(
-    state: State,
+    state: AnyStateT,
     weights: Numbers,
-    alpha: Numbers,
+    alpha: Numbers | None = None,
     *,
+    policy: Policy | None = None,
     power: str = "equal",
     **keywords: Unpack[ServiceKeywords],
-) -> tuple[State, Schedule]:
-    """Serve one slot under the scheme "weighted". Gives the next state, and what was sent.
+) -> tuple[AnyStateT, Schedule]:
+    """Serve one slot. Gives the next state, and what was sent.
+
+    With queues, a user who has no data is not served, and the rates are those of the data sent.
 
     Args:
         state: From `reset` or `step`.
-        weights: `[..., K]`, positive.
+        weights: `[..., K]`, those of the scheme "weighted", or a policy's priorities. A user with 0
+            is not served.
         alpha, power, keywords: As for `schedule`. At most `dimensions` users are served.
+        policy: In place of those, a function from one cell's channels and priorities to its beams:
+            see `jaxsum.policies`. It gets a row for each layer. Beams that overspend the power or
+            are NaN are an error, or under tracing give NaN.
     """
-    if isinstance(state, _ReducedState | _LayeredState):
-        wanted = check_count("max_users", keywords["max_users"], 1)
-        keywords["max_users"] = min(wanted, state.fading.shape[-1])
-    channels, gains, error, layers = _channels(state), state.gains, state.csi_error, None
-    if isinstance(state, _LayeredState):
-        factors, layers = state.correlation.mean_gains, channels.shape[-2]
-        channels = channels.reshape(*gains.shape[:-1], -1, channels.shape[-1])
-        gains, weights = (_by_layer(x, factors, state) for x in (gains, as_weights(weights)))
-        error = None if error is None else jnp.repeat(error, layers, -1)
-    sent = schedule(
+    cells = state.cells if isinstance(state, QueuedState) else state
+    if policy is None and (alpha is None or callable(alpha)):
+        raise ValueError("step needs a threshold as alpha, or a function as policy=")
+    weights = as_weights(weights) if policy is None else as_priorities(weights)
+    _check_shapes(cells.gains.shape, np.shape(weights), np.shape(0 if alpha is None else alpha))
+    if isinstance(state, QueuedState):
+        weights = _unless_empty(weights, state.queues.backlog)
+    if policy is None:
+        sent = _by_weights(cells, weights, alpha, {**keywords, "power": power})
+    else:
+        _refuse_with_a_policy({"alpha": alpha, "power": power, **keywords})
+        sent = _by_policy(cells, weights, as_scheduler(policy))
+    if isinstance(cells, LayeredState):
+        sent = of_users(sent, cells.fading.shape[-2])
+    after, rates = _advanced(state, sent.users, sent.rates)
+    return after, sent._replace(rates=rates)
+
+
+def _check_shapes(gains: tuple[int, ...], weights: tuple[int, ...], alpha: tuple[int, ...]) -> None:
+    try:
+        whole = np.broadcast_shapes(gains, weights, (*alpha, 1))
+    except ValueError:
+        raise ValueError(
+            f"shapes do not broadcast: the state's gains {gains}, weights {weights}, alpha {alpha}"
+        ) from None
+    if whole != gains:
+        raise ValueError(
+            f"weights {weights} and alpha {alpha} have more cells than the state, whose gains are "
+            f"{gains}: reset with as many, or use jax.vmap"
+        )
+
+
+def _refuse_with_a_policy(given: dict[str, Any]) -> None:
+    usual = {name: own.default for name, (_, own) in declared(ServiceKeywords).items()}
+    for name, default in (usual | {"alpha": None, "power": "equal"}).items():
+        if given[name] is not default and (default is None or given[name] != default):
+            raise ValueError(f"a policy chooses its users and beams itself: drop {name}")
+
+
+@jax.jit
+def _unless_empty(weights: Array, backlog: Array) -> Array:
+    return jnp.where(backlog > 0, jnp.broadcast_to(weights, backlog.shape), 0 * backlog)
+
+
+def _by_weights(state: State, weights: Any, alpha: Any, service: dict[str, Any]) -> Schedule:
+    if isinstance(state, ReducedState | LayeredState):
+        wanted = check_count("max_users", service["max_users"], 1)
+        service["max_users"] = min(wanted, state.fading.shape[-1])
+    if isinstance(state, LayeredState):
+        weights = _by_layer(weights, state.correlation.mean_gains, state)
+    channels, gains, error = _rows(state)
+    known: Any = {"csi_error": 0.0 if error is None else error, "link": state.link}
+    return schedule(
         channels,
         alpha,
         state.snr_db,
         gains=gains,
         scheme="weighted",
         weights=weights,
-        csi_error=0.0 if error is None else error,
-        link=state.link,
-        power=power,
-        **keywords,
+        **known | service,
     )
-    sent = sent if layers is None else of_users(sent, layers)
-    if sent.rates.shape != state.gains.shape:
-        raise ValueError(
-            f"weights {np.shape(weights)} and alpha {np.shape(alpha)} have more cells than the "
-            f"state, whose gains are {state.gains.shape}: reset with as many, or use jax.vmap"
-        )
-    return _advanced(state, sent.users, sent.rates), sent
+
+
+def _by_policy(state: State, priorities: Any, scheduler: Scheduler) -> Schedule:
+    channels, priorities = _over_the_noise(state, priorities)
+    sent = scheduler.send(channels, priorities)
+    scheduler.check(sent.spent)
+    return _rated(sent, channels, state.link)
+
+
+@jax.jit
+def _over_the_noise(state: State, priorities: Array) -> tuple[Array, Array]:
+    """What a policy takes. The noise holds the estimation error, as that of the whole power."""
+    channels, gains, error = _rows(state)
+    snr_db = state.snr_db[..., None]
+    noise = jnp.ones_like(gains) if error is None else 1 + error * mean_snr(gains, snr_db)
+    priorities = jnp.broadcast_to(priorities, state.gains.shape).astype(gains.dtype)
+    by_row = jnp.repeat(priorities, gains.shape[-1] // priorities.shape[-1], -1)
+    return scaled(channels, (amplitude(snr_db) * jax.lax.rsqrt(noise))[..., None]), by_row
+
+
+@jax.jit
+def _rated(sent: Sent, channels: Array, link: LinkTable | None) -> Schedule:
+    return sent.schedule(sent.rates(channels, link))
 
 
 def _by_layer(values: Any, factors: Array, state: State) -> Array:
@@ -230,44 +298,40 @@ def _by_layer(values: Any, factors: Array, state: State) -> Array:
 
 
 @jax.jit
-def _channels(state: State) -> Array:
-    known = state.gains if state.csi_error is None else state.gains * (1 - state.csi_error)
+def _rows(state: State) -> tuple[Array, Array, Array | None]:
+    """The known channels with a row for each layer, and each row's mean gain and its error."""
+    gains, error = state.gains, state.csi_error
+    known = gains if error is None else gains * (1 - error)
     size = jnp.where(known == 0, 0, jnp.sqrt(jnp.where(known == 0, 1, known)))
-    return scaled(state.fading, jnp.expand_dims(size, range(size.ndim, state.fading.ndim)))
-
-
-@jax.jit
-def _advanced(state: State, users: Array, rates: Array) -> State:
-    key, fresh = jax.random.split(state.key)
-    if isinstance(state, _LayeredState):
-        fading = state.correlation.advance(fresh, state.fading, state.slot + 1)
-    else:
-        fading = correlated(fresh, state.fading, state.correlation)
-    span = jnp.minimum((state.slot + 1).astype(state.memory.dtype), state.memory)[..., None]
-    is_served = (users[..., None] == _places(state)[..., None, :]).any(-2)
-    return state._replace(
-        key=key,
-        slot=state.slot + 1,
-        fading=fading,
-        throughput=state.throughput + ((rates - state.throughput) / span).astype(span.dtype),
-        waited=jnp.where(is_served, 0, state.waited + 1),
+    channels = scaled(state.fading, jnp.expand_dims(size, range(size.ndim, state.fading.ndim)))
+    if not isinstance(state, LayeredState):
+        return channels, gains, error
+    return (
+        channels.reshape(*gains.shape[:-1], -1, channels.shape[-1]),
+        _by_layer(gains, state.correlation.mean_gains, state),
+        None if error is None else jnp.repeat(error, channels.shape[-2], -1),
     )
 
 
-def _places(state: State) -> Array:
-    return jax.lax.broadcasted_iota(jnp.int32, state.gains.shape, state.gains.ndim - 1)
-
-
 @jax.jit
-def proportional_fair(state: State) -> Array:
-    """Weights that rank users by the Shannon rate that each could have, over its throughput."""
-    merit = BITS_PER_NAT * jnp.log1p(state.snr) / (state.throughput + LEAST_THROUGHPUT)
-    return jnp.maximum(merit, 1e-15) / state.strength
-
-
-@jax.jit
-def round_robin(state: State) -> Array:
-    """Weights that rank users by how long they have waited, and then by their order."""
-    users = state.gains.shape[-1]
-    turn = (state.waited + 1) * users - _places(state)
-    return turn.astype(state.gains.dtype) / state.strength
+def _advanced(state: AnyStateT, users: Array, rates: Array) -> tuple[AnyStateT, Array]:
+    """The next state, and the rates of the data that there was to send."""
+    if isinstance(state, QueuedState):
+        rates = jnp.minimum(rates, state.queues.backlog)
+        cells = _advanced(state.cells, users, rates)[0]
+        queues = state.queues.after(_key_of_arrivals(cells), rates, state.cells.slot)
+        return QueuedState(cells, queues), rates
+    key, fresh = jax.random.split(state.key)
+    if isinstance(state, LayeredState):
+        fading = state.correlation.advance(fresh, state.fading, state.slot + 1)
+    else:
+        fading = correlated(fresh, state.fading, state.correlation)
+    is_served = (users[..., None] == places(state)[..., None, :]).any(-2)
+    after = state._replace(
+        key=key,
+        slot=state.slot + 1,
+        fading=fading,
+        throughput=running_mean(state.throughput, rates, state.slot, state.memory),
+        waited=jnp.where(is_served, 0, state.waited + 1),
+    )
+    return after, rates

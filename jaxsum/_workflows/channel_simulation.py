@@ -8,16 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.devices import Devices
+from jaxsum._model.choices import PROPORTIONAL_FAIR
+from jaxsum._model.links import LinkTable
 from jaxsum._network.attachment import Attachment
-from jaxsum._network.simulation import Cells, Simulator, links_over_noise, user_rates
+from jaxsum._network.simulation.cells import USUAL_MEMORY, Cells, History, Simulator, by_name
+from jaxsum._network.simulation.downlink import blocks_of, links_over_noise, user_rates
 from jaxsum._propagation.seeds import Seed
 from jaxsum._workflows.deployment import Deployment, Drop
 from jaxsum._workflows.evaluation import ranking_weights
 from jaxsum._workflows.plan import Plan, Setting
-
-MOST_LINKS, MOST_USERS = 1 << 22, 8192
-_FEWEST_DRAWS, _MOST_DRAWS = 32, 128  # Of a block, whose draws also give each user's CDF.
-_USER_DRAWS = 1 << 17
 
 
 class Simulated(NamedTuple):
@@ -29,15 +28,6 @@ class Simulated(NamedTuple):
     """`[C]`, each cell's mean sum rate."""
     cell_stderr: np.ndarray
     """`[C]`, over the draws."""
-
-
-def check_can_simulate(users: int, cells: int) -> None:
-    """Refuse a drop whose channels would take hours, or all the memory."""
-    if users > MOST_USERS or users * cells > MOST_LINKS:
-        raise ValueError(
-            f"--simulate draws every link, and takes up to {MOST_USERS:,} users and {MOST_LINKS:,} "
-            f"links, not {users:,} users in {cells:,} cells: simulate a district"
-        )
 
 
 def simulate_drop(
@@ -58,48 +48,72 @@ def simulate_drop(
     assert plan.simulate is not None
     assert plan.layer_gains is not None
     users, sender = deployment.users, attachment.cell
-    blocks = -(-plan.simulate // int(np.clip(_USER_DRAWS // users, _FEWEST_DRAWS, _MOST_DRAWS)))
-    draws = max(-(-plan.simulate // blocks), _FEWEST_DRAWS)
+    blocks, draws = blocks_of(plan.simulate, users)
     if load is None:
         attachment = attachment._replace(cell=0 * sender, position=np.arange(users, dtype=np.int32))
-    weights = np.ones(users)
-    if setting.scheme == "weighted":
-        weights = ranking_weights(attachment.gain[None], plan)[0]
-    cells = Cells(
-        attachment,
-        weights,
-        np.nan_to_num(alpha),  # Greedy and exhaustive search have none.
-        np.array([1.0] if load is None else load, float),
-        np.array(plan.layer_gains),
-        None if setting.csi_error_db is None else 10 ** (setting.csi_error_db / 10),
-        plan.link and (np.array(plan.link[0], float), np.array(plan.link[1], float)),
-    )
+    cells, priorities = _cells(plan, setting, attachment, alpha, load)
     radio, layers = deployment.propagation.radio(deployment.layout), len(plan.layer_gains)
-    simulator = Simulator(
-        radio, plan.model_of(setting), layers, setting.dimensions, draws, most_users
+    static = (
+        Simulator(radio, priorities, layers, setting.dimensions, draws, most_users),
+        load is not None,
     )
     left = np.float64(plan.simulate - (blocks - 1) * draws)
     shared = cells, sender, setting.snr_db - deployment.backoff_db, left
-    each = np.stack([np.full(blocks, index), np.arange(blocks)[::-1]], 1)
-    static = simulator, load is not None
-    devices = devices._replace(is_small_job=False)
-    sums = deployment.run(devices, _block, static, shared, each, precision=plan.precision)
-    by_user, by_cell, squares = (total.sum(0, float) / plan.simulate for total in sums)
+    history = History(np.zeros((len(cells.load), most_users)), np.int32(0), USUAL_MEMORY)
+    # The cache knows a program by this package's source alone, and so not a caller's function.
+    cache = None if setting.scheme in plan.policies else devices.cache
+    devices = devices._replace(is_small_job=False, cache=cache)
+    each, parts = np.stack([np.full(blocks, index), np.arange(blocks)[::-1]], 1), []
+    for some in np.split(each, blocks if priorities == PROPORTIONAL_FAIR else 1):
+        given = *shared, history
+        sums, after, spent = deployment.run(devices, _block, static, given, some, 1, plan.precision)
+        cells.scheduler.check(spent)
+        history = History._make(x[-1] for x in after)
+        parts.append(sums)
+    by_user, by_cell, squares = (
+        np.concatenate(total).sum(0, float) / plan.simulate for total in zip(*parts, strict=True)
+    )
     variance = np.maximum(squares - by_cell**2, 0) / (plan.simulate - 1)
     return Simulated(by_user, by_cell, np.sqrt(variance))
 
 
+def _cells(
+    plan: Plan, setting: Setting, users: Attachment, alpha: np.ndarray, load: Sequence[float] | None
+) -> tuple[Cells, str]:
+    """The cells under one setting, and the rule of their priorities."""
+    link = LinkTable(*(np.array(x, float) for x in plan.link)) if plan.link else None
+    scheduler, own = plan.policies.get(setting.scheme), None
+    if scheduler is None:  # Greedy and exhaustive search have no α.
+        scheduler, own = by_name(plan.model_of(setting), np.nan_to_num(alpha), link)
+    is_weighted = setting.scheme == "weighted"
+    cells = Cells(
+        users,
+        scheduler,
+        ranking_weights(users.gain[None], plan)[0] if is_weighted else np.ones(len(users.cell)),
+        np.array([1.0] if load is None else load, float),
+        np.array(plan.layer_gains),
+        None if setting.csi_error_db is None else 10 ** (setting.csi_error_db / 10),
+        link,
+    )
+    return cells, own or plan.priorities or "equal"
+
+
 def _block(
     own: Drop, shared: tuple[Any, ...], simulator: Simulator, has_neighbours: bool
-) -> tuple[Array, ...]:
-    """The sums over a block's draws of each user's rate, each cell's, and that one's square."""
-    cells, sender, snr_db, in_first_block = shared
+) -> tuple[tuple[Array, ...], History, Array]:
+    """The sums over a block's draws of each user's rate, each cell's, and that one's square.
+
+    With them come the history after the block, and the most power that a cell spent.
+    """
+    cells, sender, snr_db, in_first_block, history = shared
     seed, (index, block) = Seed(*own.seed).split(*own.place), own.place
     users = own._replace(place=index).drawn()
     links = links_over_noise(seed.split(1, 0), own.layout, users, own.propagation, snr_db)
-    neighbours = links if has_neighbours else None
-    rates = user_rates(seed.split(2, 0), links.of_cells(sender), neighbours, cells, simulator)
+    serving, neighbours = links.of_cells(sender), links if has_neighbours else None
+    rates, history, spent = user_rates(
+        seed.split(2, 0), serving, neighbours, cells, history, simulator
+    )
     counts = (block > 0) | (jnp.arange(simulator.draws) < in_first_block)
     rates = jnp.where(counts[:, None], rates, 0).T
-    by_cell = cells.attachment.packed(rates, len(cells.alpha), simulator.most_users).sum(1)
-    return rates.sum(1), by_cell.sum(1), (by_cell**2).sum(1)
+    by_cell = cells.attachment.packed(rates, len(cells.load), simulator.most_users).sum(1)
+    return (rates.sum(1), by_cell.sum(1), (by_cell**2).sum(1)), history, spent

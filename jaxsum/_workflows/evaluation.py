@@ -96,6 +96,8 @@ def evaluate(
     """
 
     def results(model: Model) -> Results:
+        if model.scheme in plan.policies:  # All of its results come from the panel's channels.
+            return Results()
         with pinned_settings(plan.precision):
             return _Rows(plan, devices, size, chunk, model).results(alphas)
 

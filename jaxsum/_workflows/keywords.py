@@ -13,6 +13,8 @@ from jaxsum._workflows.axes import Axis, Counts
 
 FilePath: TypeAlias = str | os.PathLike[str]
 Names: TypeAlias = str | Sequence[str]
+Schedulers: TypeAlias = str | Callable[..., Any] | Sequence[Any] | Mapping[str, Any]
+"""Names and policies. A mapping gives each policy a name."""
 Column: TypeAlias = str | int
 
 
@@ -141,11 +143,12 @@ class SettingKeywords(TypedDict, total=False):
         ),
     ]
     scheme: Annotated[
-        Names | None,
+        Schedulers | None,
         _setting(
             "LIST",
             "How users are ranked: mus (strongest first), cus (by fading alone, which is fair), "
-            "rus (at random) or weighted. With --simulate, also sus, greedy or exhaustive. "
+            "rus (at random) or weighted. With --simulate, also sus, greedy or exhaustive, and "
+            "with --array too, a policy of your own as module:function. "
             "Default: cus in a 3GPP scenario or a tuning. Otherwise sweep takes rus,mus,cus, and "
             "network mus.",
         ),
@@ -228,11 +231,19 @@ class SettingKeywords(TypedDict, total=False):
         _setting("B", "Rank users by gain^B times fading. 1 is mus, and 0 is cus.", float),
     ]
     simulate: Annotated[
-        int | None,
+        int | Callable[..., Any] | None,
         _setting(
             "DRAWS",
             "Also simulate each row on so many channel draws. Models with no exact rate need it.",
             int,
+        ),
+    ]
+    priorities: Annotated[
+        str | None,
+        _setting(
+            "RULE",
+            "With --array and --simulate, how a policy, sus, greedy and exhaustive weigh their "
+            "users: equal or proportional-fair. Default: equal.",
         ),
     ]
     precision: _Precision
@@ -573,11 +584,19 @@ class CompareKeywords(ScenarioKeywords, total=False):
         ),
     ]
     methods: Annotated[
-        Names | None,
+        Schedulers | None,
         _setting(
             "LIST",
             "Run only some of wmmse, exhaustive, greedy-waterfilling, greedy, sus, mus, cus, rus, "
-            "mus-pairwise and cus-pairwise.",
+            "mus-pairwise and cus-pairwise, or a policy of your own as module:function.",
+        ),
+    ]
+    against: Annotated[
+        str | None,
+        _setting(
+            "METHOD",
+            "Add each method's lead over this one, with its paired standard error. Default: your "
+            "first policy.",
         ),
     ]
     max_users: Annotated[

@@ -9,8 +9,8 @@ from jaxsum._workflows.plan import Plan
 
 def manifest_entries(plan: Plan) -> dict[str, Any]:
     """The plan's entries. What is not used goes unsaid, so that older folders still match."""
-    stored = dataclasses.asdict(plan)
-    del stored["exact_only_for_pairs"]
+    stored = dataclasses.asdict(dataclasses.replace(plan, policies={}))
+    del stored["exact_only_for_pairs"], stored["policies"]
     stored["overhead"] = plan.overhead or None
     for field in dataclasses.fields(plan):
         if field.default is None and stored[field.name] is None:

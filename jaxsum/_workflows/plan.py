@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxsum._model.choices import (
@@ -59,6 +60,12 @@ class Plan:
     user_antennas: int | None = None
     """Each handset's antennas, if they are more than one."""
     overhead: float | None = None
+    priorities: str | None = None
+    """The rule for the schedulers that take priorities, if those are not equal."""
+    policies: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """The schemes that are a caller's own policies, by name."""
+    behaviours: Mapping[str, list[float]] | None = None
+    """What a folder stores of those."""
     exact_only_for_pairs: bool = False
     """Whether to give exact rates for pairs alone, as the other parts of an older folder do."""
 
@@ -115,7 +122,8 @@ class Plan:
 
     def for_thresholds(self, users: int) -> "Plan":
         """The plan before a simulation on channels. It draws only what has no exact rate."""
-        is_exact = all(self.is_exact(model, users) for model in self.models)
+        named = (model for model in self.models if model.scheme not in self.policies)
+        is_exact = all(self.is_exact(model, users) for model in named)
         return dataclasses.replace(self, simulate=None) if is_exact else self
 
     def is_exact(self, model: Model, users: int) -> bool:
@@ -173,7 +181,14 @@ class Plan:
         """Every setting, in the order of each scenario's rows."""
         axes = self.csi_error_db or [None], self.snr_db, self.alpha or [None]
         return [
-            Setting(scheme, beamformer, *size, error_db, snr_db, alpha)
+            Setting(
+                scheme,
+                "own" if scheme in self.policies else beamformer,
+                *size,
+                error_db,
+                snr_db,
+                alpha,
+            )
             for scheme, beamformer, size, error_db, snr_db, alpha in itertools.product(
                 self.scheme, self.beamformer, self.sizes, *axes
             )

@@ -17,6 +17,8 @@ from jaxsum._model.choices import (
     MOST_LAYERS,
     MOST_SERVED_EXACTLY,
     PAPER_SCHEMES,
+    PRIORITIES,
+    PRIORITISED,
     SCHEMES,
     WITHOUT_THRESHOLD,
     check_count,
@@ -39,6 +41,7 @@ from jaxsum._workflows.axes import (
 )
 from jaxsum._workflows.link_budget import LinkBudget
 from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.policies import parse_schedulers
 
 PRECISIONS = ("float32", "float64")
 _USUAL: dict[str, Any] = {"antennas": (2,), "max_users": (2,), "admit": "pairwise"}
@@ -58,7 +61,8 @@ class PlanRequest:
     def parse(cls, keywords: Mapping[str, Any]) -> "PlanRequest":
         """From the keywords of `sweep` or `network`."""
         parsers: dict[str, tuple[Any, ...]] = {
-            "scheme": (parse_names, SCHEMES),
+            "scheme": (parse_schedulers, SCHEMES),
+            "priorities": (check_name, PRIORITIES),
             "beamformer": (parse_names, BEAMFORMERS),
             "antennas": (parse_counts, 2, MAX_PANEL),
             "dimensions": (parse_counts, 2, MAX_ANTENNAS),
@@ -74,6 +78,8 @@ class PlanRequest:
         found = {name: optional(keywords, name, *parser) for name, parser in parsers.items()}
         given = {name for name in (*found, "seed") if keywords.get(name) is not None}
         found |= {name: usual for name, usual in _USUAL.items() if name not in given}
+        found["scheme"], found["policies"] = found["scheme"] or (None, {})
+        found["priorities"] = None if found["priorities"] == "equal" else found["priorities"]
         if "weight_exponent" in given and "scheme" not in given:
             found["scheme"], given = ("weighted",), given | {"scheme"}
         alpha, antennas, seed = keywords["alpha"], keywords["user_antennas"], seed_of(keywords)
@@ -95,8 +101,8 @@ class PlanRequest:
         left_open = {name: value for name, value in usual.items() if name not in self.given}
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **left_open))
 
-    def plan(self, source: Source) -> Plan:
-        """The plan for the scenarios of `source`, checked as a whole."""
+    def plan(self, source: Source, is_on_channels: bool = False) -> Plan:
+        """The plan for the scenarios of `source`, checked as a whole. They may have a panel."""
         own, tx_dbm = self.settings, self.budget.tx_dbm
         serves_groups = own.admit == "span" and max(own.max_users) > 2
         plan = dataclasses.replace(
@@ -108,6 +114,7 @@ class PlanRequest:
             bandwidth_mhz=self.budget.bandwidth_mhz,
         )
         _check_sizes(plan)
+        _check_policies(plan, is_on_channels)
         _check_models(plan)
         if "seed" in self.given and not source.is_random and plan.simulate is None:
             warn("--seed has no effect: nothing here is random")
@@ -131,6 +138,25 @@ def _check_sizes(plan: Plan) -> None:
             f"the sweep has {settings:,} settings, past the limit of {MOST_SETTINGS:,}: "
             "take longer steps in --snr-db or --alpha"
         )
+
+
+def _check_policies(plan: Plan, is_on_channels: bool) -> None:
+    what = f"the policy {min(plan.policies)}" if plan.policies else "--priorities"
+    if (plan.policies or plan.priorities) and not (is_on_channels and plan.simulate):
+        raise ValueError(
+            f"{what} needs a panel's channels: pass --array, such as 8x8x2, and --simulate DRAWS"
+        )
+    if plan.priorities and {*plan.scheme} <= {*EXACT_SCHEMES}:
+        raise ValueError(
+            f"--priorities is for a policy, or for {', '.join(PRIORITISED)}: add one to --scheme"
+        )
+    if plan.policies and max(map(len, (plan.beamformer, plan.sizes, plan.alpha or ()))) > 1:
+        raise ValueError(
+            f"{what} chooses its users and beams itself: give one value each of --alpha, "
+            "--beamformer, --max-users and --dimensions, for the other schemes"
+        )
+    if plan.alpha is not None and {*plan.scheme} <= {*plan.policies}:
+        warn(f"--alpha has no effect on {what}")
 
 
 def _admission(flag: str, given: Any) -> str:

@@ -17,17 +17,18 @@ from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ
 from jaxsum._network.city import is_city
 from jaxsum._network.fit import Fit
 from jaxsum._network.links import Propagation
+from jaxsum._network.simulation.downlink import check_size
 from jaxsum._propagation.large_scale import check_carrier, warn_of_walls
 from jaxsum._propagation.layouts import SCENARIOS, hex_layout
 from jaxsum._runner.folder import stored_entry
 from jaxsum._runner.job import Chunk, Piece, Source, Survey
 from jaxsum._workflows.areas import Area
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
-from jaxsum._workflows.channel_simulation import check_can_simulate
 from jaxsum._workflows.deployment import Deployment, in_precision
 from jaxsum._workflows.link_budget import LinkBudget
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.planning import PlanRequest
+from jaxsum._workflows.policies import with_behaviours
 from jaxsum._workflows.scenario_request import ScenarioRequest
 from jaxsum._workflows.sources import DEFAULT_DROPS, DEFAULT_USERS
 
@@ -95,7 +96,7 @@ class ScenarioDrops(Source):
                 "counts a city in blocks"
             )
         if request.is_on_channels:
-            check_can_simulate(users, cells)
+            check_size("--simulate", users, cells)
         slow, quick = (100, DEFAULT_DROPS) if is_one_cell else (4, 100)
         drops = slow if request.is_on_channels else quick
         if users * cells > _LINKS_OF_A_SMALL_DROP:
@@ -149,7 +150,8 @@ class ScenarioDrops(Source):
         if not {*asked.settings.scheme} & {*EXACT_SCHEMES}:
             del usual["admit"]
         fitted = dataclasses.replace(own, notes=self.notes + notes, record={"fit": fit._asdict()})
-        return fitted, asked.with_defaults(**usual).plan(self)
+        plan = asked.with_defaults(**usual).plan(self, is_on_channels=True)
+        return fitted, with_behaviours(plan, folder)
 
     def on_channels(self, plan: Plan) -> Deployment | None:
         """The deployment, if the plan's simulation is on its channels."""

@@ -98,3 +98,31 @@ def test_an_environment_on_3gpps_channels():
     assert_allclose(info["rates"].sum(1), (alone * (info["rates"] > 0)).sum(1), 1e-4)
     with pytest.raises(ValueError, match="needs a scenario"):
         gymnasium.make(NAME, speed_kmh=30)
+
+
+@pytest.mark.exhaustive
+def test_queues_under_max_weight():
+    traffic = {"gains": GAINS, "arrivals": [0.8, 0.4, 0], "packet": 2}
+    envs = gymnasium.make_vec(NAME, 64, policy=jaxsum.policies.greedy(), **traffic)
+    observation, total = envs.reset(seed=0)[0], 0
+    for _ in range(400):
+        backlog = observation[:, 6:]
+        observation, reward, _, _, info = envs.step(backlog / (1 + backlog.max(1, keepdims=True)))
+        assert observation in envs.observation_space
+        assert (info["rates"] <= backlog).all()
+        assert_allclose(reward, (info["rates"] - backlog).sum(1) / 1.2, 1e-4, 1e-5)
+        total += reward.mean() / 400
+    assert_array_equal(info["backlog"], observation[:, 6:])
+    assert_allclose(1 - total, (info["delay"] @ traffic["arrivals"]).mean() / 1.2, 0.02)
+
+
+@pytest.mark.exhaustive
+def test_an_action_of_0_waits_only_with_queues():
+    for traffic, is_served in (({}, True), ({"arrivals": 5, "packet": 0}, False)):
+        env = gymnasium.make(NAME, gains=GAINS, **traffic)
+        env.reset(seed=0)
+        assert env.step([0, 0, 0, 0.5])[4]["rates"].any() == is_served
+    env = gymnasium.make(NAME, gains=GAINS, policy=lambda h, p: np.ones((2, 3)))
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="6 times the cell's power"):
+        env.step([1, 1, 1])

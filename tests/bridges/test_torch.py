@@ -194,3 +194,18 @@ def test_a_batch_marked_dynamic(function):
         gains = torch.tensor([CELL] * batch) * torch.arange(1, batch + 1)[:, None]
         torch._dynamo.mark_dynamic(gains, 0)
         assert_allclose(compiled(gains), function(gains), 1e-5)
+
+
+def test_beam_rates_against_pytorchs_own_autograd():
+    torch.manual_seed(0)
+    channels = torch.randn(4, 3, 2, dtype=torch.complex128, requires_grad=True)
+    beams = (0.2 * torch.randn(4, 2, 3, dtype=torch.complex128)).requires_grad_()
+    heard = 10 * (channels @ beams).abs() ** 2
+    signal = heard.diagonal(0, 1, 2)
+    truth = torch.log2(1 + signal / (1 + heard.sum(2) - signal))
+    found = jaxsum.torch.beam_rates(channels, beams, 10)
+    torch.testing.assert_close(found, truth)
+    slopes = (torch.autograd.grad(x.square().sum(), (channels, beams)) for x in (found, truth))
+    torch.testing.assert_close(*slopes)
+    with pytest.raises(ValueError, match="times the cell's power"):
+        jaxsum.torch.beam_rates(channels, 9 * beams, 10)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxsum
 from jaxsum import tr38901
 from jaxsum._backend.planar import Planar
-from jaxsum._network.receiver import mmse_sinrs
+from jaxsum._network.simulation.receiver import mmse_sinrs
 from jaxsum._network.tuning import ascent
 from jaxsum._workflows.deployment import Deployment
 

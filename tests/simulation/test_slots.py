@@ -49,4 +49,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match="correlation must"):
         slots.reset(key, GAINS, 10, correlation=1.5)
     with pytest.raises(ValueError, match="weights must be positive"):
-        slots.step(slots.reset(key, GAINS, 10), [1, 0, 1, 1], 0.5)
+        slots.step(slots.reset(key, GAINS, 10), [1, -1, 1, 1], 0.5)

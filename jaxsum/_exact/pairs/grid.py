@@ -36,7 +36,13 @@ from jaxsum._exact.common.threshold import make_threshold
 from jaxsum._exact.pairs.beamformers import PAIRINGS
 from jaxsum._exact.pairs.integrands import rate_increments
 from jaxsum._exact.pairs.tails import shared_tails
-from jaxsum._model.arguments import Scenarios, nan_unless, sanitise_weights, sanitised
+from jaxsum._model.arguments import (
+    Scenarios,
+    nan_unless,
+    sanitise_weights,
+    sanitised,
+    unless_waiting,
+)
 from jaxsum._model.choices import Model
 from jaxsum._model.power import in_a_pair, rate_alone
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
@@ -171,6 +177,7 @@ def weighted_grid(chunk: Scenarios, model: Model) -> Array:
     """`[S, A, B]`, from gains and weights `[K, B]`, α `[A, B or 1]` and SNRs `[S, B or 1]`."""
     assert chunk.weights is not None
     axes = _grid_axes(chunk)
+    axes = axes._replace(gains=unless_waiting(axes.gains, chunk.weights))
     gains, rule = axes.gains, _weighted_rule(len(axes.gains), model.antennas, axes.gains.dtype)
     weights, good_weights = sanitise_weights(chunk.weights, gains > 0)
     scales, anchor, count = _shared_nodes(axes, rule, jnp.inf)

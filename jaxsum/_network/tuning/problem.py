@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.keywords import warn
-from jaxsum._network.attachment import attach
+from jaxsum._network.attachment import attach, padded_size
 from jaxsum._network.city import cells_in_range, drawn_links, is_city
-from jaxsum._network.downlink import CellModel, Downlink, Padding, padded_size, serve
+from jaxsum._network.downlink import CellModel, Downlink, Padding, serve
 from jaxsum._network.links import AnyLinks, Links, Propagation, Transmitters
 from jaxsum._network.objective import BORDER_DB, generalised_mean
 from jaxsum._propagation.layouts import Layout

@@ -20,7 +20,7 @@ from jaxsum._model.choices import ADMISSIONS, MOST_LAYERS, check_count, check_na
 from jaxsum._network.fit import MOST_LAYERS_A_CELL
 from jaxsum._runner.tables import check_table_path, table_file
 from jaxsum._simulation.selection import check_set_count
-from jaxsum._workflows.axes import MOST_DB, as_texts, is_best, parse_axis, parse_names, seed_of
+from jaxsum._workflows.axes import MOST_DB, is_best, optional, parse_axis, seed_of
 from jaxsum._workflows.compare.channels import (
     Channels,
     drawn_channels,
@@ -42,8 +42,10 @@ from jaxsum._workflows.keywords import CompareKeywords, FilePath
 from jaxsum._workflows.link_budget import DEFAULT_SNR_DB
 from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.planning import PRECISIONS
+from jaxsum._workflows.policies import parse_schedulers
 from jaxsum._workflows.scenario_request import ScenarioRequest, asks_for_a_scenario
 
+_KNOWN = (*METHODS, *WITH_NAMED_TEST)
 _MOST_SETS_UNASKED = 2000
 _USUAL_SCENARIO = {"array": "8x8x2", "drops": 4}
 
@@ -68,6 +70,8 @@ class Comparison:
     """The devices that did the work."""
     notes: tuple[str, ...]
     """What was left out, and why."""
+    against: str | None = None
+    """The method over which `summary` has each one's `lead`, with the paired `lead_stderr`."""
     layer_gains: tuple[float, ...] | None = None
     """As `fit_channels` measures them, for users with several antennas."""
 
@@ -93,6 +97,9 @@ def compare(
         snr_db: Transmit SNRs: a number, several, or text such as "0:30:5".
         alpha: "best", a threshold to compare with the best, or several to take the best of.
         methods: Which to run besides the capacity. "mus-pairwise" and the like name their test.
+            A policy of your own is a function, "module:function", or `{"name": function}`. It gets
+            equal priorities. For users with several antennas, name the "capacity" to get it.
+        against: The method that the others are paired with. By default, the first policy.
         max_users, admit: As for `schedule`, but M and "span" by default.
         precision, out, keep_rows, progress: As for `sweep`. `out` is one file.
 
@@ -117,22 +124,29 @@ def compare(
     users, user_antennas, antennas = channels.values.shape[-3:]
     layers = min(2, user_antennas) if keywords["layers"] is None else keywords["layers"]
     layers = check_count("--layers", layers, 1, min(user_antennas, antennas, MOST_LAYERS))
-    bench, served = Bench(channels, layers, seed, precision), min(antennas, users * layers)
+    wanted, policies = optional(keywords, "methods", parse_schedulers, _KNOWN) or (None, {})
+    bench, served = (
+        Bench(channels, layers, seed, precision, policies),
+        min(antennas, users * layers),
+    )
     if keywords["max_users"] is not None:
         served = min(served, check_count("--max-users", keywords["max_users"], 1, antennas))
     elif keywords["scenario"] is not None or keywords["array"] is not None:
         served = min(served, MOST_LAYERS_A_CELL)
-    methods, notes = _methods(keywords["methods"], channels, layers, served, admit)
-    if alphas and not set(map(scheme_of, methods)) & set(WITH_THRESHOLD):
+    methods, notes = _methods(wanted, channels, layers, served, admit)
+    schedulers = [method for method in methods if method not in (*BASELINES, *policies)]
+    against = next(iter(policies), None)
+    if keywords["against"] is not None:
+        against = check_name("--against", keywords["against"], methods)
+    if alphas and not set(map(scheme_of, schedulers)) & set(WITH_THRESHOLD):
         warn("--alpha has no effect: none of these methods has a threshold")
     warn_of_mean_snr(bench.strongest[:, None], np.array([min(snrs), max(snrs)]))
 
-    schedulers = (method for method in methods if method not in BASELINES)
     bench.expect(model_of(method, antennas, served, admit) for method in schedulers)
     measured = measure(channels.values, layers)
     study = Study(channels, bench, measured, snrs, alphas, served, admit)
     findings = _run_all(study, list(itertools.product(methods, snrs)), progress)
-    summary, rows, curves = as_tables(findings)
+    summary, rows, curves = as_tables(findings, against)
     if out is not None:
         with table_file(Path(out)) as write:
             write(rows)
@@ -140,6 +154,7 @@ def compare(
         summary=summary,
         rows=rows if keywords["keep_rows"] else None,
         curves=curves,
+        against=against,
         dimensions=measured.dimensions,
         layer_gains=measured.layer_gains,
         shape=(len(bench.channels), users, antennas),
@@ -191,9 +206,6 @@ def _methods(
             f"it needs the mean gains, like the exact model, and {channels.why_no_gains}"
         )
         notes.append(f"no mean gains, so no exact model: {channels.why_no_gains}")
-    if user_antennas > 1:
-        reasons |= dict.fromkeys(BASELINES, "it is for users with one antenna")
-        notes.append(f"left out capacity: {reasons['capacity']}")
     if given is None:
         sets = sum(math.comb(users * layers, n) for n in range(1, served + 1))
         if sets > _MOST_SETS_UNASKED:
@@ -205,13 +217,12 @@ def _methods(
             if test != admit and served > 2
         ]
         left_out = tuple(f"left out {name}: {why}" for name, why in reasons.items())
-        return tuple(
-            method for method in (*METHODS, *others) if scheme_of(method) not in reasons
-        ), left_out
+        every = [method for method in (*METHODS, *others) if scheme_of(method) not in reasons]
+        # Programs find a handset's rows by their places, so its baselines come last.
+        return tuple(sorted(every, key=lambda x: user_antennas > 1 and x in BASELINES)), left_out
 
-    wanted = [*["capacity"] * ("capacity" not in reasons), *as_texts(given)]
-    chosen = parse_names("--methods", wanted, (*METHODS, *WITH_NAMED_TEST))
-    for name in reasons.keys() & set(map(scheme_of, chosen)):
+    chosen = tuple(dict.fromkeys([*["capacity"] * (user_antennas == 1), *given]))
+    for name in reasons.keys() & {scheme_of(method) for method in chosen if method in _KNOWN}:
         raise ValueError(f"--methods {name} cannot run on these channels: {reasons[name]}")
     if "exhaustive" in chosen:
         check_set_count(users * layers, model_of("exhaustive", antennas, served, "pairwise"))

@@ -1,7 +1,7 @@
 """Each method's sum rates on the same channels."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._baselines import programs
 from jaxsum._model.choices import ADMISSIONS, Model
 from jaxsum._simulation.layers import strongest_layers
+from jaxsum._simulation.policy import Scheduler, policy_rates
 from jaxsum._simulation.ranking import by_mean_gain
 from jaxsum._workflows.compare.channels import Channels
 
@@ -19,6 +20,7 @@ RANKED = ("mus", "cus", "rus")
 WITH_THRESHOLD = ("sus", *RANKED)
 METHODS = (*BASELINES, "exhaustive", "greedy-waterfilling", "greedy", *WITH_THRESHOLD)
 WITH_NAMED_TEST = tuple(f"{scheme}-{test}" for scheme in RANKED for test in ADMISSIONS)
+_POLICY_VALUES = 1 << 20
 
 
 def scheme_of(method: str) -> str:
@@ -39,7 +41,15 @@ def model_of(method: str, antennas: int, max_users: int, admit: str) -> Model:
 class Bench:
     """Runs methods on the draws of all drops, one after another. Each layer stands as a user."""
 
-    def __init__(self, channels: Channels, layers: int, seed: int, precision: str) -> None:
+    def __init__(
+        self,
+        channels: Channels,
+        layers: int,
+        seed: int,
+        precision: str,
+        policies: Mapping[str, Scheduler],
+    ) -> None:
+        self.policies = policies
         values = _as_layers(
             channels.values.reshape(-1, *channels.values.shape[2:]), layers, precision
         )
@@ -75,8 +85,9 @@ class Bench:
         count: int = 0,
     ) -> np.ndarray:
         """The sum rates `[draws, alphas]`, of the first `count` draws or else of all."""
+        if method in self.policies:
+            return self._policy_rates(self.policies[method], snr_db, count or len(self.channels))
         weights = self._weights.get(scheme_of(method), self._weights["mus"])
-
         program, static, place = self._program(method, model, is_scan=len(alphas) > 1)
 
         def rows_at(draw: np.ndarray) -> programs.Draws:
@@ -95,6 +106,22 @@ class Bench:
             for column in np.flatnonzero(np.isnan(found).any(0)).tolist():
                 found[:, column] = self.rates(method, model, snr_db, [alphas[column]], count)[:, 0]
         return found
+
+    def _policy_rates(self, policy: Scheduler, snr_db: float, count: int) -> np.ndarray:
+        """`[count, 1]`. A policy's code is the caller's, so it cannot be a stored program."""
+        (draws, users, antennas), found = self.channels.shape, []
+        tile = min(max(1, _POLICY_VALUES // (users * (users + antennas))), draws)
+        for start in range(0, count, tile):
+            draw = np.minimum(np.arange(start, start + tile), draws - 1)
+            size = 10 ** ((snr_db + self._shift_db[draw]) / 20)
+            channels = (self.channels[draw] * size[:, None, None]).astype(self.channels.dtype)
+            with pinned_settings(self._precision):
+                rates, spent = policy_rates(
+                    policy, channels, np.ones((tile, users), self._precision)
+                )
+            policy.check(spent)
+            found.append(np.asarray(rates).sum(1, keepdims=True))
+        return np.concatenate(found)[:count]
 
     def _program(
         self, method: str, model: Model | None, is_scan: bool

@@ -72,7 +72,8 @@ class Study:
         self._predict = once_for_each(self._prediction)
 
     def _model(self, method: str) -> Model | None:
-        return None if method in BASELINES else model_of(method, *self._size)
+        is_whole = method in BASELINES or method in self._bench.policies
+        return None if is_whole else model_of(method, *self._size)
 
     def tune(self, method: str, snr_db: float) -> Tuned:
         """Choose this method's α at this SNR, and compile it. Threads may do this side by side."""
@@ -152,7 +153,17 @@ def _stderr(values: np.ndarray) -> float | None:
     )
 
 
-def as_tables(results: Sequence[MethodResult]) -> tuple[pa.Table, pa.Table, pa.Table]:
+def _with_leads(summary: pa.Table, results: Sequence[MethodResult], against: str) -> pa.Table:
+    """With each method's mean lead over one of them on the same draws, and its standard error."""
+    base = {x.summary["snr_db"]: x.rates for x in results if x.summary["method"] == against}
+    leads = [x.rates.astype(float) - base[x.summary["snr_db"]] for x in results]
+    summary = summary.append_column("lead", [[lead.mean() for lead in leads]])
+    return summary.append_column("lead_stderr", pa.array(map(_stderr, leads), pa.float64()))
+
+
+def as_tables(
+    results: Sequence[MethodResult], against: str | None
+) -> tuple[pa.Table, pa.Table, pa.Table]:
     """The summary, the rows and the curves of a `Comparison`."""
     found = [result.summary for result in results]
     capacity = {row["snr_db"]: row["sum_rate"] for row in found if row["method"] == "capacity"}
@@ -167,7 +178,7 @@ def as_tables(results: Sequence[MethodResult]) -> tuple[pa.Table, pa.Table, pa.T
     rows = settings.add_column(0, "draw", [np.tile(np.arange(draws), len(found))])
     rows = rows.append_column("sum_rate", [np.concatenate([result.rates for result in results])])
     return (
-        summary,
+        summary if against is None else _with_leads(summary, results, against),
         rows,
         pa.Table.from_pylist([row for result in results for row in result.curve], _CURVES),
     )

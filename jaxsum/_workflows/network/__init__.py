@@ -53,6 +53,10 @@ def network(
         load: The share of its power that a cell's neighbours hear, from 0 to 1: one for all, or one
             a cell. Its own users get their full rate, even at 0.
         scheme: By default "cus" with `scenario`, `sites` or `tune`, and otherwise "mus".
+            With `array` and `simulate`, it may hold your own policies, as `methods` in `compare`.
+            A policy as `simulate` is short for adding it, with 128 draws.
+        priorities: For policies, "sus", "greedy" and "exhaustive" on a panel's channels: "equal",
+            or "proportional-fair" over a memory of 100 slots.
         keywords: Also those of `sweep`, with the beamformer "zf" by default, and of `read_gains`.
 
     Example:

@@ -149,6 +149,7 @@ class Carrier:
             overview=tally.overview(),
             summary=tally.summary(self.job.about_cells),
             quantiles=tally.quantiles(),
+            paired=tally.paired(),
             rows=rows,
             drops=source.drops,
             users=source.users,

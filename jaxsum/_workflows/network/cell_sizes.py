@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsum._network.downlink import padded_size
+from jaxsum._network.attachment import padded_size
 
 _USUAL_SHARE = 0.9
 

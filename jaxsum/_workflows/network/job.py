@@ -9,9 +9,8 @@ import pyarrow as pa
 from jaxsum._backend.devices import Devices
 from jaxsum._exact.dispatch import looks_up
 from jaxsum._model.choices import MAX_USERS, MOST_USERS_OF_A_GROUP
-from jaxsum._network.attachment import Attachment
+from jaxsum._network.attachment import Attachment, padded_size
 from jaxsum._network.directions import shared_by_separation
-from jaxsum._network.downlink import padded_size
 from jaxsum._runner.job import Chunk, Job
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES
 from jaxsum._workflows.channel_simulation import simulate_drop
@@ -160,8 +159,9 @@ class NetworkJob(Job):
             name: np.stack([of_cells(getattr(outcome, field)) for outcome in by_model], 1)
             for field, name in wanted.items()
         }
-        rates = [outcome.user_rates for outcome in by_model if outcome.user_rates is not None]
-        found["rate"] = np.stack([of_model[row, users.position[:, None]] for of_model in rates], 1)
+        place = row, users.position[:, None]
+        rates = [of_cells(None) if x.user_rates is None else x.user_rates[place] for x in by_model]
+        found["rate"] = np.stack(rates, 1)
         for model, point in np.ndindex(found["rate"].shape[1:3]):
             own, apart = found["rate"][:, model, point], (pooled.cell, users.separation)
             own[...] = shared_by_separation(own, *apart, drops * cells, plan.models[model])

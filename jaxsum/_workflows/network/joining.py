@@ -45,7 +45,9 @@ def joined(each: Sequence[NetworkResult]) -> NetworkResult:
             [_with_carrier(table, mhz) for mhz, table in tables.items() if table is not None]
         )
 
-    changes = {name: of_all(name) for name in ("summary", "quantiles", "rows", "settings")}
+    changes = {
+        name: of_all(name) for name in ("summary", "quantiles", "paired", "rows", "settings")
+    }
     changes |= dict.fromkeys(("tuning", "fit", "simulated_gain"))
     shared = [note for note in each[0].notes if all(note in result.notes for result in each)]
     own = [

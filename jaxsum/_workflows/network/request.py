@@ -30,6 +30,7 @@ from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.planning import PlanRequest
 from jaxsum._workflows.scenario_request import ScenarioRequest, asks_for_a_scenario, handset_of
 
+_DRAWS_OF_A_POLICY = 128
 _OF_GAINS = ("values", "path_loss_exponent", *LAYOUT_KEYWORDS, "cell_columns")
 
 
@@ -51,6 +52,9 @@ class NetworkRequest:
     def parse(cls, source: Any, keywords: Mapping[str, Any]) -> "NetworkRequest":
         """Check all that needs no input read."""
         check_outputs(source, keywords)
+        if callable(policy := keywords["simulate"]):
+            beside = "cus" if keywords["scheme"] is None else keywords["scheme"]
+            keywords = {**keywords, "scheme": [policy, beside], "simulate": _DRAWS_OF_A_POLICY}
         running, goal, load = Running.checked(keywords), _goal(keywords), keywords["load"]
         # A scenario has its own default of the scheme.
         usual = {"beamformer": ("zf",), "scheme": ("mus",) if goal is None else ("cus",)}

@@ -15,6 +15,7 @@ from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._runner.job import Tally
 from jaxsum._runner.tables import beside
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
+from jaxsum._workflows.network import pairing
 from jaxsum._workflows.network.source import NetworkSource
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.throughput import with_throughput
@@ -40,6 +41,9 @@ class NetworkResult:
     and `cell_rate`. The mean of α leaves out the drops in which the cell is empty."""
     quantiles: pa.Table
     """The users' `rate` at each `quantile`, for each setting."""
+    paired: pa.Table | None = None
+    """With a policy among the schemes, for each setting and `figure`: the mean over the drops of
+    the `simulated_rate`, its `lead` over the first policy's, and the paired `lead_stderr`."""
     rows: pa.Table | None
     """A row for each drop, setting and user, if `keep_rows` asked for them."""
     drops: int
@@ -153,6 +157,7 @@ class NetworkTally(Tally):
         self._sums = np.zeros((3, self._settings, self._cells))
         self._is_exact = np.ones(self._settings, bool)
         self._first_drops: dict[int, pa.Table] = {}
+        self._paired = pairing.PairedFigures(plan, is_counted)
 
     def add(self, rows: pa.Table) -> None:
         shape = len(rows) // (self._settings * self._users), self._settings
@@ -170,6 +175,8 @@ class NetworkTally(Tally):
             parts = rates.reshape(*shape, -1), cell.reshape(*shape, -1), by_cell(rates)
             for k, own in enumerate(by_setting):
                 own.add(*(part[:, k] for part in parts))
+        if self._plan.policies:
+            self._paired.add(*parts[:2])
         if (wanted := max(1, _USERS_OF_A_MAP // self._users) - start) > 0:
             first_setting = np.arange(len(rows)).reshape(*shape, -1)[:wanted, 0]
             self._first_drops[start] = rows.take(first_setting.ravel())
@@ -181,6 +188,7 @@ class NetworkTally(Tally):
         for prefix, by_setting in self._rates.items():
             for own, theirs in zip(by_setting, other._rates[prefix], strict=True):
                 own.merge(theirs)
+        self._paired.merge(other._paired)
         self._first_drops |= other._first_drops
         self.scenarios += other.scenarios
 
@@ -200,6 +208,14 @@ class NetworkTally(Tally):
             error = found["rate"] / np.where(is_measured, truth, np.nan) - 1
             found["difference"] = pa.array(error, mask=np.isnan(error))
         return self._table(len(FIGURES), found, "rate")
+
+    def paired(self) -> pa.Table | None:
+        """See `NetworkResult.paired`."""
+        return (
+            self._table(len(pairing.FIGURES), self._paired.columns())
+            if self._plan.policies
+            else None
+        )
 
     def summary(self, about_cells: pa.Table | None) -> pa.Table:
         """See `NetworkResult.summary`."""
@@ -226,7 +242,7 @@ class NetworkTally(Tally):
         shares = {"quantile": np.tile(QUANTILES, self._settings)}
         return self._table(len(QUANTILES), shares | found, "rate")
 
-    def _table(self, repeats: int, found: dict[str, Any], rate: str) -> pa.Table:
+    def _table(self, repeats: int, found: dict[str, Any], rate: str = "") -> pa.Table:
         """These columns, after those of the settings, and with each `rate` in Mbit/s too."""
         names = *self._plan.setting_columns, *(["alpha"] if self._plan.alpha else [])
         settings = self._plan.settings
@@ -234,5 +250,5 @@ class NetworkTally(Tally):
             name: np.repeat([getattr(setting, name) for setting in settings], repeats)
             for name in names
         }
-        rates = (f"{prefix}{rate}" for prefix in self._rates)
+        rates = (f"{prefix}{rate}" for prefix in self._rates if rate)
         return with_throughput(pa.table(columns | found), self._plan, *rates)

@@ -92,6 +92,7 @@ def sweep(
         coverage_db: SINRs. Each adds a column, of the mean number of users served above it.
         weight_exponent: B, for the scheme "weighted" with weights g^B.
         simulate: Channel draws a row, for a simulated rate beside the exact one.
+        priorities: As for `network`, which also takes policies as `scheme`.
         per_user: Whether to add each user's rate and the Jain index.
         precision: "float32" or "float64". No JAX setting outside the call changes.
         out: A .csv or .parquet file for the rows, or else a resumable folder.

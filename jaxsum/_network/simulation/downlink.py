@@ -1,14 +1,14 @@
-"""A drop of a network on 3GPP's channels. It uses no exact rate.
+"""The downlink where every user always has data, in blocks of draws.
 
-In each draw, every cell ranks its users' layers, chooses some and builds their beams. Each handset
+In each draw, every cell's scheduler chooses layers and builds their beams. Each handset
 then receives its layers by MMSE, against every other beam of every cell. A neighbour at the load ρ
 sends in that share of the draws.
 
 A serving link's rays get new phases in each draw. A neighbour's get them once for all draws of a
-call, and each of its clusters a random sign in each. A draw is then still one of the standard's.
+block, and each of its clusters a random sign in each. A draw is then still one of the standard's.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,54 +19,36 @@ from jaxsum._backend.folds import scaled
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.planar import Planar
 from jaxsum._backend.tiling import on_cpu
-from jaxsum._model.arguments import Scenarios
-from jaxsum._model.choices import Model
-from jaxsum._network.attachment import Attachment
 from jaxsum._network.links import Propagation
-from jaxsum._network.receiver import mmse_sinrs
-from jaxsum._propagation.channels import AimedLinks, Radio, aimed_links, sample
+from jaxsum._network.simulation.cells import Cells, History, Simulator, layers_over_noise, scheduled
+from jaxsum._network.simulation.receiver import mmse_sinrs
+from jaxsum._propagation.channels import AimedLinks, aimed_links, sample
 from jaxsum._propagation.clusters import cluster_places
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._propagation.rays import scattering, steering, summed
 from jaxsum._propagation.seeds import Seed
-from jaxsum._simulation.channels import power
-from jaxsum._simulation.layers import strongest_layers
-from jaxsum._simulation.precoding import rate_of
-from jaxsum._simulation.ranking import by_own_cdf
-from jaxsum._simulation.scheduling import Schedule, schedule_batch
+from jaxsum._simulation.beams import worst_spent
+from jaxsum._simulation.policy import Sent
 
-_ORDER, _SIGNS, _ACTIVITY = range(3)
-
-
-class Simulator(NamedTuple):
-    """The static choices of a simulation."""
-
-    radio: Radio
-    model: Model
-    """The scheduler. Its antennas are the panel's ports."""
-    layers: int
-    dimensions: int
-    """The shape of the Gamma distribution on which `cus` compares layers."""
-    draws: int
-    """The draws of one call. They also give each layer's distribution."""
-    most_users: int
-    """The most users of a cell."""
+MOST_LINKS, MOST_USERS = 1 << 22, 8192
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 128  # Of a block, whose draws also give each user's CDF.
+_USER_DRAWS = 1 << 17
+_SIGNS, _ACTIVITY = 1, 2
 
 
-class Cells(NamedTuple):
-    """What the cells know of their users, and how they are set."""
+def check_size(caller: str, users: int, cells: int) -> None:
+    """Refuse a drop whose channels would take hours, or all the memory."""
+    if users > MOST_USERS or users * cells > MOST_LINKS:
+        raise ValueError(
+            f"{caller} draws every link, and takes up to {MOST_USERS:,} users and {MOST_LINKS:,} "
+            f"links, not {users:,} users in {cells:,} cells: simulate a district"
+        )
 
-    attachment: Attachment
-    weights: Any
-    """`[U]`, for the scheme "weighted", and else all 1."""
-    alpha: Any
-    """`[C]`, each cell's threshold."""
-    load: Any
-    """`[C]`, the share of the draws in which each cell sends."""
-    layer_gains: Any
-    """`[L]`, the layers' mean gains, by which `cus` weighs them."""
-    csi_error: Any
-    link: Any
+
+def blocks_of(draws: int, users: int) -> tuple[int, int]:
+    """The number of blocks for so many draws, and the draws of each. This is a stored format."""
+    blocks = -(-draws // int(np.clip(_USER_DRAWS // users, _FEWEST_DRAWS, _MOST_DRAWS)))
+    return blocks, max(-(-draws // blocks), _FEWEST_DRAWS)
 
 
 def links_over_noise(
@@ -77,38 +59,56 @@ def links_over_noise(
     return links._replace(links=links.links._replace(loss_db=links.links.loss_db - snr_db[:, None]))
 
 
+def serving_channels(serving: AimedLinks, error: Any, simulator: Simulator) -> tuple[Array, Array]:
+    """The channels `[draws, U, N, M]` of each user's own link: as known, and as they are."""
+    if error is None:
+        true = sample(serving, simulator.radio, jnp.arange(simulator.draws))
+        return true, true
+    # What the estimate misses is another draw on the same rays.
+    known, missed = jnp.split(sample(serving, simulator.radio, jnp.arange(2 * simulator.draws)), 2)
+    error = jnp.reshape(error, (1, -1, 1, 1))
+    known = scaled(known, jnp.sqrt(1 - error))
+    return known, known + scaled(missed, jnp.sqrt(error))
+
+
 def user_rates(
     seed: Seed,
     serving: AimedLinks,
     neighbours: AimedLinks | None,
     cells: Cells,
+    history: History,
     simulator: Simulator,
-) -> Array:
-    """`[draws, U]`, in bit/s/Hz. The links are those of `links_over_noise`.
+) -> tuple[Array, History, Array]:
+    """One block: the rates `[draws, U]`, the history after it, and the most power spent.
 
     Args:
-        serving: `[U]`, each user's link to its own cell.
+        serving: `[U]`, each user's link to its own cell, out of `links_over_noise`.
         neighbours: `[C, U]`, all links. None for one cell alone.
     """
-    draws = jnp.arange(simulator.draws)
-    if cells.csi_error is None:
-        known = true = sample(serving, simulator.radio, draws)
-    else:  # What the estimate misses is another draw on the same rays.
-        known, missed = jnp.split(
-            sample(serving, simulator.radio, jnp.arange(2 * simulator.draws)), 2
-        )
-        known = scaled(known, jnp.sqrt(1 - cells.csi_error))
-        true = known + scaled(missed, jnp.sqrt(cells.csi_error))
-    sent = _schedule(seed, known, cells, simulator)
-    beams = scaled(sent.beams, jnp.sqrt(sent.powers)[..., None, :])
+    known, true = serving_channels(serving, cells.csi_error, simulator)
+    rows = layers_over_noise(known, cells.attachment.noise, simulator.layers)
+    sent, history = scheduled(seed, rows, cells, history, simulator)
+    rates = _received(seed, true, sent, neighbours, cells, simulator)
+    # A link table would hide NaN.
+    rates = jnp.where(jnp.isnan(sent.beams).any((1, 2, 3))[:, None], jnp.nan, rates)
+    return rates, history, worst_spent(sent.spent)
+
+
+def _received(
+    seed: Seed,
+    true: Array,
+    sent: Sent,
+    neighbours: AimedLinks | None,
+    cells: Cells,
+    simulator: Simulator,
+) -> Array:
+    beams, layers = sent.beams, jnp.arange(simulator.layers)[None, :, None, None]
     interference_at = _Neighbours(seed, beams, cells.load, simulator)
-    rate = rate_of(*((None, None) if cells.link is None else (x[:, None] for x in cells.link)))
-    layers = jnp.arange(simulator.layers)[None, :, None, None]
 
     def of_some(user: Array) -> Array:
         cell, position = cells.attachment.cell[user], cells.attachment.position[user]
         received = jnp.einsum("dunm,dumk->kndu", true[:, user], beams[:, cell], precision="highest")
-        is_own = sent.users[:, cell].transpose(2, 0, 1)[:, None] == (
+        is_own = sent.rows[:, cell].transpose(2, 0, 1)[:, None] == (
             simulator.layers * position[None, None, None] + layers
         )
         quiet = jnp.zeros((received.shape[1], *received.shape[1:]), received.real.dtype)
@@ -117,7 +117,7 @@ def user_rates(
             links = jax.tree.map(lambda x: x[:, user], neighbours)
             interference = interference_at.added_to(interference, links, cell)
         sinr = mmse_sinrs(interference, Planar.of(received), is_own.astype(quiet.dtype))
-        return rate(sinr.reshape(simulator.layers, -1)).reshape(sinr.shape).sum(0)
+        return cells.rates_at(sinr).sum(0)
 
     count = len(cells.weights)
     chunks = -(-count // (64 if on_cpu() else 1024))
@@ -125,45 +125,6 @@ def user_rates(
     return (
         lax.map(of_some, jnp.asarray(users)).swapaxes(0, 1).reshape(simulator.draws, -1)[:, :count]
     )
-
-
-def _schedule(seed: Seed, known: Array, cells: Cells, simulator: Simulator) -> Schedule:
-    """What each cell sends in each draw, `[draws, C, ...]`, to layers at position·L + l."""
-    rows = scaled(
-        strongest_layers(known, simulator.layers),
-        lax.rsqrt(cells.attachment.noise)[None, :, None, None],
-    )
-
-    def by_cell(values: Array) -> Array:
-        """Regroup `[draws, U, L, ...]` by cell, as `[draws, C, most_users·L, ...]`."""
-        packed = cells.attachment.packed(
-            values.swapaxes(0, 1), len(cells.alpha), simulator.most_users
-        )
-        packed = jnp.moveaxis(packed, 2, 0)
-        return packed.reshape(*packed.shape[:2], -1, *packed.shape[4:])
-
-    model, no_gains = simulator.model, cast(Array, None)
-    given = Scenarios(no_gains, cells.alpha[None], jnp.zeros_like(cells.alpha[:1]))
-    if model.scheme in ("rus", "cus", "weighted"):
-        strength = power(rows).sum(-1)
-        metric = _metric(seed, strength, cells, simulator)
-        # The scheme "weighted" ranks by weight times strength over gain, which is then the metric.
-        given = given._replace(gains=by_cell(strength), weights=by_cell(metric))
-        model = model._replace(scheme="weighted")
-    if cells.link is not None:
-        given = given._replace(sinr_db=cells.link[0], link_rates=cells.link[1])
-    sent: Schedule = schedule_batch(by_cell(rows), given, None, model)
-    return sent
-
-
-def _metric(seed: Seed, strength: Array, cells: Cells, simulator: Simulator) -> Array:
-    """`[draws, U, L]`, which ranks the layers. Users do not fade alike, so each has its own CDF."""
-    own = seed.split(_ORDER, jnp.arange(strength.size).reshape(strength.shape))
-    chance = own.uniforms(strength.dtype)[0]
-    if simulator.model.scheme == "rus":
-        return chance
-    fading = by_own_cdf(strength, chance, simulator.dimensions)
-    return fading * cells.weights[None, :, None] * cells.layer_gains[None, None]
 
 
 class _Neighbours:

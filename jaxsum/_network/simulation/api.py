@@ -1,0 +1,258 @@
+"""The public `cellular.simulate`: its checks, and the means over its slots."""
+
+import functools
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsum._backend.keywords import declared, lists_keywords
+from jaxsum._model.checks import check_argument, check_key, concrete
+from jaxsum._model.choices import (
+    PRIORITIES,
+    PROPORTIONAL_FAIR,
+    SCHEMES,
+    WITHOUT_THRESHOLD,
+    channel_model,
+    check_array,
+    check_count,
+    check_name,
+)
+from jaxsum._model.keywords import CellKeywords, Numbers, as_csi_error
+from jaxsum._model.layers import as_layer_gains
+from jaxsum._model.links import as_table
+from jaxsum._network.arguments import along, as_transmitters, room_for, spread
+from jaxsum._network.attachment import Attachment, attach, padded_size
+from jaxsum._network.fit import check_layers
+from jaxsum._network.links import Propagation, Transmitters, all_links, as_propagation
+from jaxsum._network.simulation import downlink
+from jaxsum._network.simulation.cells import USUAL_MEMORY, Cells, History, Simulator, by_name
+from jaxsum._propagation.antennas import Panel, check_panel
+from jaxsum._propagation.large_scale import check_drop
+from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.seeds import Seed
+from jaxsum._simulation.beams import worst_spent
+from jaxsum._simulation.policy import Policy, Scheduler, as_scheduler
+
+BATCHES = 16
+_OF_ANY_POLICY = ("link", "csi_error")
+
+
+class SimulatedRates(NamedTuple):
+    """The means over the slots of one drop, in bit/s/Hz."""
+
+    rate: Array
+    """`[U]`, each user's rate."""
+    stderr: Array
+    """`[U]`, its standard error."""
+    cell: Array
+    """`[U]`, each user's cell, or −1 if no cell that is on reaches it."""
+    cell_rate: Array
+    """`[C]`, the sum of each cell's users' rates."""
+    batches: Array
+    """`[16, U]`, the rates in 16 consecutive parts of the slots. Two policies under one key see the
+    same channels, so the spread of their batches' differences gives a paired standard error."""
+
+
+@lists_keywords
+def simulate(
+    key: Array,
+    layout: Layout,
+    users: Users,
+    panel: Panel,
+    policy: Policy | str,
+    snr_db: Numbers,
+    *,
+    slots: int = 256,
+    priorities: Numbers | str = "equal",
+    memory: float | None = None,
+    alpha: Numbers | None = None,
+    weights: Numbers | None = None,
+    user_antennas: int = 1,
+    layers: int | None = None,
+    load: Numbers = 1.0,
+    bias_db: Numbers = 0.0,
+    users_per_cell: int | None = None,
+    carrier_ghz: float = 3.5,
+    walls: str = "mixed",
+    **keywords: Unpack[CellKeywords],
+) -> SimulatedRates:
+    """One drop on 3GPP's channels, under any scheduler. It uses no exact rate.
+
+    In each slot, every cell's policy sees its users' layers over their mean noise and interference.
+    Each handset then receives by MMSE, against every other beam of every cell.
+
+    Args:
+        key: One JAX random key, for the fading. The slots are independent.
+        layout, users, panel, user_antennas, carrier_ghz, walls: As for `links`.
+        policy: A function from one cell's channels and priorities to its beams: see
+            `jaxsum.policies`. As under `jit`, it is traced once, so it must not read a value that
+            changes. Or the name of a scheme of `schedule`.
+        snr_db, bias_db, users_per_cell: As for `downlink`.
+        slots: At least 16. Memory does not grow with it.
+        priorities: "equal", "proportional-fair", or `[U]`. The ranked schemes have their own.
+        memory: For proportional fairness, the slots over which a throughput is a mean: 100.
+        alpha, weights, keywords: With a scheme's name, as for `downlink`: pass the result of
+            `fitted_model`. A function takes only `link` and `csi_error`.
+        layers: The most layers of one user. By default 2, or 1 with one antenna.
+        load: One for all or `[C]`, the share of the slots in which a cell's neighbours hear it.
+
+    Example:
+        >>> import jax
+        >>> from jaxsum import cellular, policies, tr38901
+        >>> key, site = jax.random.key(0), tr38901.hex_layout(rings=0)
+        >>> users, panel = tr38901.drop(key, site, 12), tr38901.Panel(4, 2, 2, 4)
+        >>> found = jax.eval_shape(
+        ...     lambda: cellular.simulate(key, site, users, panel, policies.greedy(), 130))
+        >>> found.rate.shape, found.cell_rate.shape
+        ((12,), (3,))
+    """
+    check_key(key)
+    check_drop(layout, users)
+    propagation = as_propagation(layout, carrier_ghz, 1, check_panel(panel), user_antennas, walls)
+    count, people = len(layout.site), len(users.height_m)
+    downlink.check_size("cellular.simulate", people, count)
+    slots = check_count("slots", slots, BATCHES, 1 << 26)
+    layer_gains = _layer_gains(keywords["layer_gains"], layers, propagation)
+    alpha, weights = _of_one_drop(
+        alpha=along("alpha", alpha, count), weights=along("priorities", weights, people, "users")
+    )
+    scheduler, own = _scheduler(policy, panel, alpha, weights, keywords)
+    rule, weights = _priorities(priorities, own, weights, people)
+    if memory is not None and rule != PROPORTIONAL_FAIR:
+        raise ValueError(f"memory has no effect without priorities={PROPORTIONAL_FAIR!r}")
+    check_argument("memory", memory := USUAL_MEMORY if memory is None else memory)
+    settings = as_transmitters(snr_db, load, bias_db, count)
+    error = along("csi_error", as_csi_error(keywords["csi_error"]), people, "users")
+    _of_one_drop(**settings._asdict(), csi_error=error, priorities=weights)
+
+    attachment, settings = _attached(layout, users, settings, propagation)
+    crowd = concrete(jnp.bincount(attachment.cell, length=count).max())
+    room = room_for(users_per_cell, crowd, people, count)
+    if users_per_cell is None and crowd is not None:  # A policy's cost grows fast with its rows.
+        room = min(padded_size(max(int(crowd), 1)), people)
+    link = None if keywords["link"] is None else as_table(keywords["link"])
+    cells = Cells(attachment, scheduler, weights, settings.load, layer_gains, error, link)
+    dimensions = check_array(panel.ports, keywords["dimensions"] or min(panel.ports, 64))[1]
+    draws = downlink.blocks_of(slots, people)[1]
+    simulator = Simulator(
+        propagation.radio(layout), rule, len(layer_gains), dimensions, draws, room
+    )
+    drop = key, layout, users, settings.snr_db
+    found, spent = _full_buffers(*drop, cells, memory, simulator, propagation, slots)
+    scheduler.check(spent)
+    result: SimulatedRates = found
+    return result
+
+
+def _of_one_drop(**given: Any) -> tuple[Any, ...]:
+    for name, values in given.items():
+        if np.ndim(values) > 1:
+            raise ValueError(f"{name} {np.shape(values)} is for several drops: use jax.lax.map")
+    return tuple(given.values())
+
+
+def _layer_gains(given: Any, layers: int | None, propagation: Propagation) -> Any:
+    """`[L]`. Without any given, all layers count alike."""
+    assert propagation.panel is not None
+    if (gains := as_layer_gains(given)) is not None and layers not in (None, len(gains)):
+        raise ValueError(f"layers={layers}, but layer_gains has {len(gains)}: drop one")
+    wanted = layers if gains is None else len(gains)
+    count = check_layers("layers", wanted, propagation.panel, propagation.user_antennas)
+    return np.ones(count, np.float32) if gains is None else gains
+
+
+def _scheduler(
+    policy: Any, panel: Panel, alpha: Any, weights: Any, keywords: Any
+) -> tuple[Scheduler, str | None]:
+    """A function or a scheme's name as a scheduler, and the priorities if it brings its own."""
+    if not isinstance(policy, str):
+        given = {"alpha": alpha is not None, "weights": weights is not None} | {
+            name: keywords[name] is not None
+            if own.default is None
+            else keywords[name] != own.default
+            for name, (_, own) in declared(CellKeywords).items()
+            if name not in _OF_ANY_POLICY
+        }
+        for name in filter(given.get, given):
+            raise ValueError(f"a policy chooses its users and beams itself: drop {name}")
+        return as_scheduler(policy), None
+    if keywords["antennas"] not in (2, panel.ports):
+        raise ValueError(f"antennas={keywords['antennas']}, but the panel has {panel.ports} ports")
+    if (alpha is None) != (check_name("scheme", policy, SCHEMES) in WITHOUT_THRESHOLD):
+        mend = "needs a threshold: pass" if alpha is None else "has no threshold: drop"
+        raise ValueError(f"scheme {policy!r} {mend} alpha")
+    model = channel_model({**keywords, "scheme": policy, "weights": weights}, panel.ports)
+    link = None if keywords["link"] is None else as_table(keywords["link"])
+    return by_name(model, 0.0 if alpha is None else alpha, link)
+
+
+def _priorities(given: Any, own: str | None, weights: Any, users: int) -> tuple[str, Any]:
+    """The rule of the priorities, and each user's fixed factor."""
+    is_rule = isinstance(given, str)
+    rule = check_name("priorities", given, PRIORITIES) if is_rule else "equal"
+    if own is None:
+        return rule, 1.0 if is_rule else along("priorities", given, users, "users")
+    if not is_rule or rule != "equal":
+        raise ValueError(
+            "a ranked scheme has its own priorities: drop them, or pass policies.threshold(alpha)"
+        )
+    return own, 1.0 if weights is None else weights
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _attached(
+    layout: Layout, users: Users, settings: Transmitters, propagation: Propagation
+) -> tuple[Attachment, Transmitters]:
+    links = all_links(layout, users, propagation)
+    settings = spread(settings, links.cells, links)
+    return attach(links, links.loudest(settings), settings), settings
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+def _full_buffers(
+    key: Array,
+    layout: Layout,
+    users: Users,
+    snr_db: Array,
+    cells: Cells,
+    memory: Array,
+    simulator: Simulator,
+    propagation: Propagation,
+    slots: int,
+) -> tuple[SimulatedRates, Array]:
+    """The result, and the power that the policy spent at worst."""
+    cell, count, dtype = cells.attachment.cell, len(snr_db), snr_db.dtype
+    cells = jax.tree.map(
+        lambda x: jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), cells
+    )
+    weights, error = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, cell.shape), (cells.weights, cells.csi_error)
+    )
+    cells = cells._replace(weights=weights, csi_error=error)
+
+    def add_block(state: tuple[Any, ...], block: Array) -> tuple[tuple[Any, ...], Array]:
+        history, sums = state
+        seed = Seed.of_key(key).split(0, block)
+        links = downlink.links_over_noise(seed.split(1, 0), layout, users, propagation, snr_db)
+        rates, history, spent = downlink.user_rates(
+            seed.split(2, 0), links.of_cells(cell), links, cells, history, simulator
+        )
+        batch = (block * simulator.draws + jnp.arange(simulator.draws)) * BATCHES // slots
+        return (history, sums.at[batch].add(rates, mode="drop")), spent
+
+    history = History(
+        jnp.zeros((count, simulator.most_users), dtype), 0, jnp.asarray(memory, dtype)
+    )
+    start = history, jnp.zeros((BATCHES, len(cell)), dtype)
+    (_, sums), spent = lax.scan(add_block, start, jnp.arange(-(-slots // simulator.draws)))
+    is_cut = (cells.attachment.position >= simulator.most_users) & (cell < count)
+    sums = jnp.where(is_cut.any(), jnp.nan, jnp.where((cell < count)[None], sums, 0))
+    lengths = np.diff(-(-np.arange(BATCHES + 1) * slots // BATCHES))
+    rate, batches = sums.sum(0) / slots, sums / lengths[:, None].astype(dtype)
+    stderr = batches.std(0, ddof=1) / BATCHES**0.5
+    by_cell = jax.ops.segment_sum(rate, cell, count)
+    found = SimulatedRates(rate, stderr, jnp.where(cell < count, cell, -1), by_cell, batches)
+    return found, worst_spent(spent)
