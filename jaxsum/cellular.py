@@ -2,17 +2,25 @@
 
 from jaxsum._network.api import downlink, fitted_model, links, links_from_gains, mean_rate
 from jaxsum._network.downlink import NetworkRates
+from jaxsum._network.energy import power_draw
 from jaxsum._network.links import Links
 from jaxsum._network.simulation.api import SimulatedRates, simulate
+from jaxsum._network.simulation.counters import SimulatedTraffic
+from jaxsum._network.traffic.api import traffic
+from jaxsum._network.traffic.queues import Traffic
 
 __all__ = [
     "Links",
     "NetworkRates",
     "SimulatedRates",
+    "SimulatedTraffic",
+    "Traffic",
     "downlink",
     "fitted_model",
     "links",
     "links_from_gains",
     "mean_rate",
+    "power_draw",
     "simulate",
+    "traffic",
 ]

@@ -79,6 +79,7 @@ COMMANDS = (
             "rsrp.csv --values power-dbm --noise-dbm -125 --link nr --out users.csv",
             "--scenario uma --array 8x8x2 --ports 32 --user-antennas 4 --link nr --simulate 100",
             "--sites cells.csv --tune tilt,power --tuned-out tuned.csv --plot map.png",
+            "--scenario uma --array 8x8x2 --link nr --traffic-mbps 20:200:20 --plot traffic.png",
             "map.npy --snr-db 135 --drops 100 --users 200 --plot map.png",
         ),
     ),

@@ -76,6 +76,25 @@ _NETWORK_COLUMNS = {
     "difference": _COLUMNS["difference"],
 }
 
+_TRAFFIC_COLUMNS = {
+    "traffic_mbps": ("traffic", "{:g}"),
+    "load": ("load", "{:.1%}"),
+    "throughput_5_mbps": ("5% user", "{:.1f}"),
+    "throughput_median_mbps": ("median", "{:.1f}"),
+    "throughput_mean_mbps": ("mean", "{:.1f}"),
+    "stderr_mbps": ("stderr", "{:.2g}"),
+    "blocked": ("blocked", "{:.1%}"),
+    "carried_mbps": ("carried", "{:#.4g}"),
+    "draw": ("of full draw", "{:.1%}"),
+    "watts": ("W", "{:,.0f}"),
+    "kbit_a_joule": ("kbit/J", "{:#.4g}"),
+}
+_FILE_COLUMNS = {
+    "file_5_mbps": ("5% file", "{:.1f}"),
+    "file_mean_mbps": ("mean file", "{:.1f}"),
+    "difference": ("exact mean is off by", "{:+.1%}"),
+}
+
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
@@ -118,6 +137,8 @@ def print_network(result: "NetworkResult") -> None:
     overview = result.overview.to_pylist()
     for row in overview if result.carriers else ():
         row["carrier"] = "all" if row["carrier_mhz"] is None else f"{row['carrier_mhz']:g} MHz"
+    if result._has_traffic:
+        return _print_traffic(result, overview)
     _print_table(overview, {"carrier": ("carrier", "{}")} | _NETWORK_COLUMNS)
     if result.paired is not None:
         say("Each scheduler's lead over your first policy, on the same channels:")
@@ -128,6 +149,33 @@ def print_network(result: "NetworkResult") -> None:
         _print_tuning(own)
     _print_notes(result.notes)
     say("Rates are in bit/s/Hz. Cells' figures are means over the drops, and so are the errors.")
+
+
+def _print_traffic(result: "NetworkResult", overview: list[dict[str, Any]]) -> None:
+    settings = {"carrier": ("carrier", "{}")} | {
+        name: own
+        for name, own in _COLUMNS.items()
+        if name in _NETWORK_COLUMNS and name != "difference"
+    }
+    _print_table(overview, settings | _TRAFFIC_COLUMNS)
+    if "files" in overview[0]:
+        say("Simulated on the channels, with each file's own throughput:")
+        simulated = {f"simulated_{name}": own for name, own in _TRAFFIC_COLUMNS.items()}
+        _print_table(
+            overview,
+            settings
+            | {"traffic_mbps": _TRAFFIC_COLUMNS["traffic_mbps"]}
+            | simulated
+            | _FILE_COLUMNS,
+        )
+    for mhz, own in (dict(result.carriers) or {0.0: result}).items():
+        if own.most_traffic_mbps is not None:
+            carrier = f" at {mhz:g} MHz" * bool(mhz)
+            most = f"{own.most_traffic_mbps:g} Mbit/s a cell"
+            say(f"The 5% user gets the target up to {most}{carrier}.")
+        _print_tuning(own)
+    _print_notes(result.notes)
+    say("Traffic and throughputs are in Mbit/s. All are means over the cells and the drops.")
 
 
 def _print_cells(result: "NetworkResult", carrier: str) -> None:

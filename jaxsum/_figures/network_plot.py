@@ -1,11 +1,13 @@
 """The plot of a network: the distribution of its users' rates, and their map."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
@@ -25,12 +27,18 @@ _AXIS_LABELS = {
     "latitude": "Latitude",
 }
 _USERS_A_TILE = 8
+_THROUGHPUTS = {
+    "throughput_median_mbps": "Median user",
+    "throughput_mean_mbps": "Mean",
+    "throughput_5_mbps": "5% user",
+}
 
 
 def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
     """Draw the distribution of the users' rates and, where they have places, their map.
 
     Each carrier has a row. The map is that of the first setting, before and after any tuning.
+    Under traffic, it draws the throughputs against the traffic, and a map of the loads.
 
     Args:
         result: What `network` returned.
@@ -42,7 +50,7 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
     figure, panels = style.new_figure(len(each), columns)
     for row, (mhz, own) in enumerate(each.items()):
         distribution, *maps = panels[row * columns : (row + 1) * columns]
-        _draw_distribution(distribution, own)
+        (_draw_throughputs if own._has_traffic else _draw_distribution)(distribution, own)
         distribution.set_title(f"{mhz:g} MHz" * bool(mhz), fontsize=10)
         if isinstance(source := own._source, AreaDrops):
             _draw_rate_maps(figure, maps, own, source)
@@ -53,13 +61,33 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
     return saved(figure, path)
 
 
+def _by_setting(table: pa.Table) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+    """Each setting's label and columns."""
+    names = [name for name in style.SETTING_LABELS if name in table.column_names]
+    shown = [name for name in names if len(table[name].unique()) > 1] or names[:2]
+    for key, columns in style.groups(table, *shown):
+        parts = zip(shown, key, strict=True)
+        yield ", ".join(style.SETTING_LABELS[name].format(value) for name, value in parts), columns
+
+
+def _draw_throughputs(axes: Axes, result: NetworkResult) -> None:
+    """Lines for the exact model, and crosses for any simulation."""
+    settings = list(_by_setting(result.overview.sort_by("traffic_mbps")))
+    for number, (label, columns) in enumerate(settings):
+        for kind, (name, figure) in enumerate(_THROUGHPUTS.items()):
+            look = style.line_style(kind, number, len(traffic := columns["traffic_mbps"]))
+            axes.plot(
+                traffic, columns[name], label=figure + f": {label}" * (len(settings) > 1), **look
+            )
+            if (simulated := columns.get(f"simulated_{name}")) is not None:
+                axes.plot(traffic, simulated, "x", color=look["color"], label="Simulated")
+    if result.most_traffic_mbps is not None:
+        axes.axvline(result.most_traffic_mbps, color="0.5", linestyle=":", label="Meets the target")
+    axes.set(xlabel="Offered traffic a cell (Mbit/s)", ylabel="Throughput (Mbit/s)", ylim=(0, None))
+
+
 def _draw_distribution(axes: Axes, result: NetworkResult) -> None:
-    names = [name for name in style.SETTING_LABELS if name in result.quantiles.column_names]
-    shown = [name for name in names if len(result.quantiles[name].unique()) > 1] or names[:2]
-    for kind, (key, columns) in enumerate(style.groups(result.quantiles, *shown)):
-        label = ", ".join(
-            style.SETTING_LABELS[name].format(value) for name, value in zip(shown, key, strict=True)
-        )
+    for kind, (label, columns) in enumerate(_by_setting(result.quantiles)):
         look = style.line_style(kind, kind // len(style.COLOURS), len(columns["rate"]))
         axes.plot(columns["rate"], columns["quantile"], label=label, **look)
     if result._untuned is not None:
@@ -68,17 +96,26 @@ def _draw_distribution(axes: Axes, result: NetworkResult) -> None:
     axes.set(xlabel=_RATE_LABEL, ylabel="Fraction of users below")
 
 
+def _mapped(result: NetworkResult) -> tuple[str, str | None]:
+    """The column that a map shows, and its label unless that is the rate."""
+    if not (rows := result._first_drops) or not result._has_traffic:
+        return "rate", None
+    name = "simulated_load" if rows["load"].null_count else "load"
+    return name, f"Load at {rows['traffic_mbps'][0].as_py():g} Mbit/s"
+
+
 def _draw_radio_map(
     figure: Figure, axes: Axes, result: NetworkResult, strongest: np.ndarray
 ) -> None:
     """The loudest cell's gain in grey, under the first drop's users, coloured by rate."""
     loudest = np.ma.masked_equal(strongest, 0)
     ground = axes.imshow(10 * np.ma.log10(loudest), cmap="Greys_r", origin="lower", alpha=0.7)
+    shown, label = _mapped(result)
     x, y, rate = (
-        result._first_drops[name][: result.users].to_numpy() for name in ("x", "y", "rate")
+        result._first_drops[name][: result.users].to_numpy() for name in ("x", "y", shown)
     )
     dots = axes.scatter(x, y, c=rate, s=min(16, 6000 / len(x)), cmap="plasma", linewidths=0)
-    figure.colorbar(dots, ax=axes, label=_RATE_LABEL)
+    figure.colorbar(dots, ax=axes, label=label or _RATE_LABEL)
     figure.colorbar(
         ground, ax=axes, label="Loudest cell's gain (dB)", location="bottom", shrink=0.7
     )
@@ -92,11 +129,15 @@ def _draw_rate_maps(
     """The median rate of the users in each tile, on one scale, as one user's is mostly chance."""
     users, frame = user_map(result), source.area.frame
     x, y = (users[name].to_numpy() for name in frame.names)
-    shown = {"rate": ""}
-    if "rate_before" in users.column_names:
-        shown = {"rate_before": "Before tuning", "rate": "After tuning"}
-    top = max(np.quantile(users["rate"], 0.9), 1e-3)
-    scale = LogNorm(np.clip(np.quantile(users["rate"], 0.1), top / 100, top / 2), top, clip=True)
+    column, label = _mapped(result)
+    shown, scale = {column: ""}, Normalize(0, 1)
+    if f"{column}_before" in users.column_names:
+        shown = {f"{column}_before": "Before tuning", column: "After tuning"}
+    if label is None:
+        top = max(np.quantile(users["rate"], 0.9), 1e-3)
+        scale = LogNorm(
+            np.clip(np.quantile(users["rate"], 0.1), top / 100, top / 2), top, clip=True
+        )
     width, height = np.maximum(np.ptp([x, y], axis=1) * frame.metres_a_unit, 1)
     across = np.clip(math.sqrt(len(x) / _USERS_A_TILE * width / height), 8, 120)
     grid = round(across), int(np.clip(across * height / width / math.sqrt(3), 1, 120))
@@ -121,8 +162,9 @@ def _draw_rate_maps(
         axes.grid(False)
     for unused in panels[len(shown) :]:
         unused.set_visible(False)
-    bar = figure.colorbar(tiles, ax=panels, label="Median rate (bit/s/Hz)", format="%g")
-    bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+    bar = figure.colorbar(tiles, ax=panels, label=label or "Median rate (bit/s/Hz)", format="%g")
+    if label is None:
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
     bar.minorticks_off()
 
 

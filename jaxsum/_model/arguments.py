@@ -80,6 +80,15 @@ ARGUMENTS = {
     "arrivals": Argument(
         _is_size, "arrivals are each user's mean traffic in bit/s/Hz, at least 0", per_user=True
     ),
+    "offered": Argument(_is_size, "offered is a mean traffic in bit/s/Hz, at least 0"),
+    "file_size": Argument(
+        lambda x: (x > 0) & (x < np.inf), "file_size must be positive, in bit/s/Hz times slots"
+    ),
+    **{
+        name: Argument(_is_share, f"{name} is a linear share in [0, 1], not a percentage or dB")
+        for name in ("antenna_share", "power_share", "asleep")
+    },
+    **{name: Argument(_is_size, f"{name} is a draw of at least 0") for name in ("full", "idle")},
     "packet": Argument(_is_size, "packet is a size of at least 0, in bit/s/Hz times slots"),
     "gain_db": Argument(lambda x: x < np.inf, "Use -inf for an absent user"),
     **{

@@ -32,6 +32,12 @@ MOST_USERS_OF_A_GROUP = 256
 MOST_LAYERS = 4
 MOST_USER_ANTENNAS = 16
 MOST_FAIRNESS = 8
+MOST_ACTIVE = 32
+"""The files in progress at which a cell turns new ones away, by default."""
+MOST_BLOCKED = 0.01
+"""The share of its files that a cell may turn away before it counts as overloaded."""
+LEAST_RATE = 0.05
+"""In bit/s/Hz. A place that gets less, even alone in a silent network, is not covered."""
 MEAN_SNR_RANGE_DB = (-60.0, 100.0)
 
 # The paper's cell: a gain is (distance / 1 km)^−4.

@@ -222,13 +222,12 @@ def mean_rate(
         >>> bool(slope(jnp.zeros(2))[1] > 0)  # The emptier cell should take over the last user.
         True
     """
-    if concrete(fairness) is None or concrete(border_db) is None:
-        raise ValueError("fairness and border_db are static under jit: pass Python numbers")
+    if concrete(fairness) is None:
+        raise ValueError("fairness is static under jit: pass a Python number")
     check_values(fairness=fairness)
-    if not 0 <= border_db <= 20:
-        raise ValueError(f"border_db must lie in [0, 20], got {border_db}")
+    border_db = arguments.check_border(border_db)
     call = _checked(links, alpha, snr_db, load, bias_db, user_power, users_per_cell, keywords)
-    mean: Array = _mean_rate(links, *call, 1 - float(fairness), float(border_db))
+    mean: Array = _mean_rate(links, *call, 1 - float(fairness), border_db)
     return mean
 
 
@@ -261,11 +260,7 @@ def _checked(
             "user_power has an exact rate only where it just scales the gains: with beamformer "
             "'zf', scheme 'cus' or 'rus', and no csi_error. Use those, or drop it"
         )
-    if links.panel is not None and keywords["antennas"] != links.panel.ports:
-        raise ValueError(
-            f"the links' panel has {links.panel.ports} ports, but antennas={keywords['antennas']}: "
-            "pass the keywords of cellular.fitted_model"
-        )
+    arguments.check_ports(links, keywords["antennas"])
     by_user = {"user_power": user_power, "weights": given.weights, "csi_error": given.csi_error}
     by_user = {name: along(name, values, users, "users") for name, values in by_user.items()}
     if (weights := concrete(by_user["weights"])) is not None:

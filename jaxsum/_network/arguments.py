@@ -20,7 +20,7 @@ from jaxsum._model.interference import warn_of_no_load
 from jaxsum._model.keywords import CellKeywords, Numbers
 from jaxsum._network.attachment import attach, padded_size
 from jaxsum._network.downlink import CellModel, Padding
-from jaxsum._network.links import Links, Transmitters
+from jaxsum._network.links import Links, OnOrOff, Transmitters
 
 T = TypeVar("T")
 
@@ -46,6 +46,24 @@ def check_links(links: Any) -> tuple[int, int]:
             "from an array with cellular.links_from_gains"
         )
     return links.cells, links.gains.shape[-1]
+
+
+def check_ports(links: Links, antennas: int) -> None:
+    """Raise unless the model has as many antennas as the links' panel."""
+    if links.panel is not None and antennas != links.panel.ports:
+        raise ValueError(
+            f"the links' panel has {links.panel.ports} ports, but antennas={antennas}: "
+            "pass the keywords of cellular.fitted_model"
+        )
+
+
+def check_border(border_db: Any) -> float:
+    """A caller's `border_db`, checked."""
+    if concrete(border_db) is None:
+        raise ValueError("border_db is static under jit: pass a Python number")
+    if not 0 <= border_db <= 20:
+        raise ValueError(f"border_db must lie in [0, 20], got {border_db}")
+    return float(border_db)
 
 
 def along(name: str, values: Any, count: int, axis: str = "cells") -> Any:
@@ -77,7 +95,7 @@ def as_transmitters(snr_db: Any, load: Any, bias_db: Any, cells: int) -> Transmi
         # A cell that is off in some drop needs no warning.
         is_off = power is not None and (power == -np.inf).any(tuple(range(power.ndim - 1)))
         warn_of_no_load(np.where(is_off, 1, known), "give it an snr_db of -inf")
-    return found
+    return found if known is not None and (known == 1).all() else OnOrOff(*found)
 
 
 def as_padding(users_per_cell: Any, links: Links, cells: Transmitters, model: CellModel) -> Padding:

@@ -10,7 +10,8 @@ from jax import Array
 from jaxsum._model.interference import in_order_of, loudest
 from jaxsum._model.units import amplitude
 from jaxsum._network.directions import beam_factors, separations
-from jaxsum._network.links import AnyLinks, LoudLinks, Transmitters
+from jaxsum._network.links import AnyLinks, LoudLinks, OnOrOff, Transmitters
+from jaxsum._network.neighbours import gain_from_quiet_slots
 
 
 class Attachment(NamedTuple):
@@ -21,7 +22,8 @@ class Attachment(NamedTuple):
     position: Any
     """How many earlier users that cell has."""
     gain: Any
-    """The mean gain from that cell, over the user's noise and interference."""
+    """The mean gain from that cell, over the user's noise and interference. Where the neighbours
+    are `OnOrOff`, the steady gain that gives the same mean rate."""
     noise: Any
     """That noise and interference, over the noise alone."""
     separation: Any = None
@@ -63,6 +65,16 @@ def attach(links: AnyLinks, loud: LoudLinks, cells: Transmitters) -> Attachment:
         cells.bias_db[loud.cell],
     )
     each = jnp.broadcast_to(loud.cell, loud.gains.shape)
+    if isinstance(cells, OnOrOff) and factors is not None:
+        received = jnp.minimum(
+            loud.gains * cells.relative_power[each] * half * half / floor[None], 1e30
+        )
+        is_own = jnp.arange(len(each))[:, None] == row[None]
+        own, others = (
+            jnp.where(is_own, received, 0).sum(0),
+            jnp.where(is_own, 0, received * factors),
+        )
+        gain *= gain_from_quiet_slots(own, others, cells.load[each], links.user_antennas)
     cell = jnp.take_along_axis(each, row[None], 0, mode="fill", fill_value=count)[0]
     apart = None if loud.signatures is None else separations(loud.signatures[0], cell, count + 1)
     return Attachment(cell, positions(cell, count), gain, noise * floor, apart)

@@ -18,6 +18,7 @@ from jaxsum._backend.fusion import stored
 from jaxsum._network.links import (
     USERS_A_BLOCK,
     AnyLinks,
+    FarLinks,
     Geometry,
     Links,
     LoudLinks,
@@ -140,23 +141,28 @@ class UndrawnCity(NamedTuple):
 
     def loudest(self, cells: Transmitters) -> LoudLinks:
         """The links that count one by one, when the cells send so."""
+        return self.loudest_few(cells)._replace(far=None)
+
+    def loudest_few(self, cells: Transmitters) -> LoudLinks:
+        """`loudest`, with the gains of all other links in range."""
         people = drop_without_links(self.key, self.layout, self.users)
 
-        def of_block(user: Array, own: InRange) -> LoudLinks:
+        def of_block(user: Array, own: InRange) -> tuple[LoudLinks, Array]:
             users = with_links(jax.tree.map(lambda x: x[user], people), self.key, own.sites, user)
             part, cell = _part(self.layout, own), jnp.maximum(own.cells, 0)
             gains = _block_gains(part, users, self.propagation, own.cells)
-            loud = loudest_of_many(gains, cell[:, None], cells)
+            loud, far = loudest_of_many(gains, cell[:, None], cells)
             if self.propagation.panel is None:
-                return loud
+                return loud, far
             # The block's cells are in rising order, with the padding last.
             rows = jnp.searchsorted(jnp.where(own.cells < 0, len(cells.load), cell), loud.cell)
             in_block = jax.tree.map(lambda x: x[cell], cells)
             geometry = Geometry(part, users, self.propagation)
             aimed = with_directions(loud._replace(cell=rows), in_block, geometry)
-            return _with_features_swapped(aimed._replace(cell=loud.cell))
+            return _with_features_swapped(aimed._replace(cell=loud.cell)), far
 
-        return _with_features_swapped(_over_blocks(of_block, self.near, self.users))
+        loud, far = _over_blocks(of_block, self.near, self.users)
+        return _with_features_swapped(loud)._replace(far=FarLinks(far, self.near.cells.T))
 
 
 def _with_features_swapped(loud: LoudLinks) -> LoudLinks:

@@ -79,6 +79,26 @@ class Transmitters(NamedTuple):
         return jnp.where(self.snr_db > -jnp.inf, amplitude(self.snr_db - self.top_db) ** 2, 0)
 
 
+class OnOrOff(Transmitters):
+    """Cells whose load is the share of the slots in which they send, at their whole power."""
+
+
+class FarLinks(NamedTuple):
+    """The links that count only by their sum."""
+
+    gains: Array
+    """`[J, U]`, with 0 for each link that counts by itself."""
+    cell: Array
+    """`[J, B]`, their cells, for each block of 128 users."""
+
+    def heard(self, powers: Array) -> Array:
+        """`[U]`, what each user receives over them, when the cells send these `powers`, `[C]`."""
+        (rows, users), blocks = self.gains.shape, self.cell.shape[1]
+        padded = jnp.pad(self.gains, ((0, 0), (0, blocks * USERS_A_BLOCK - users)))
+        by_block = padded.reshape(rows, blocks, -1), powers[jnp.maximum(self.cell, 0)]
+        return jnp.einsum("jbu,jb->bu", *by_block, precision="highest").ravel()[:users]
+
+
 class LoudLinks(NamedTuple):
     """The links that count one by one under some powers: all C, or in a city a user's K loudest."""
 
@@ -92,6 +112,8 @@ class LoudLinks(NamedTuple):
     """On a panel, `[n, U]`: the rows of each user's own link and of its strongest interferers."""
     signatures: Array | None = None
     """`[n, U, F]`, their directions: see `_propagation/overlap.py`."""
+    far: FarLinks | None = None
+    """The links that `distant` sums up, if there are any."""
 
 
 class AnyLinks(Protocol):
@@ -107,6 +129,9 @@ class AnyLinks(Protocol):
 
     def loudest(self, cells: Transmitters) -> LoudLinks:
         """The links that count one by one, when the cells send so."""
+
+    def loudest_few(self, cells: Transmitters) -> LoudLinks:
+        """`loudest`, but never more than in a city, for work that is repeated on each link."""
 
 
 @jax.tree_util.register_dataclass
@@ -174,11 +199,20 @@ class Links:
         gains = jnp.asarray(self.gains)
         if self.cell is not None:
             cell = jnp.repeat(self.cell, USERS_A_BLOCK, 1)[:, : gains.shape[1]]
-            loud = loudest_of_many(gains, jnp.maximum(cell, 0), cells)
+            loud, far = loudest_of_many(gains, jnp.maximum(cell, 0), cells)
+            loud = loud._replace(far=FarLinks(far, self.cell))
         else:
             every = jnp.arange(self.cells, dtype=jnp.int32)[:, None]
             loud = LoudLinks(gains, every, jnp.zeros_like(gains[0]))
         return loud if self.geometry is None else with_directions(loud, cells, self.geometry)
+
+    def loudest_few(self, cells: Transmitters) -> LoudLinks:
+        """`loudest`, but never more than in a city. It is not for callers."""
+        if self.cell is not None or self.cells <= LOUDEST_IN_A_CITY:
+            return self.loudest(cells)
+        blocks = -(-self.gains.shape[1] // USERS_A_BLOCK)
+        every = jnp.tile(jnp.arange(self.cells, dtype=jnp.int32)[:, None], blocks)
+        return self._replace(cell=every).loudest(cells)
 
 
 def all_links(layout: Layout, users: Users, propagation: Propagation) -> Links:
@@ -188,13 +222,14 @@ def all_links(layout: Layout, users: Users, propagation: Propagation) -> Links:
     return Links(gains, None, geometry, len(gains), propagation.user_antennas)
 
 
-def loudest_of_many(gains: Array, cell: Array, cells: Transmitters) -> LoudLinks:
-    """Each user's loudest links out of `[J, U]`, and the sum of the others."""
+def loudest_of_many(gains: Array, cell: Array, cells: Transmitters) -> tuple[LoudLinks, Array]:
+    """Each user's loudest links out of `[J, U]` with the sum of the others, and their gains."""
     rows = _own_and_loudest(gains, cell, cells, min(LOUDEST_IN_A_CITY, len(gains)))
     index = rows, jnp.arange(rows.shape[1])[None]
     interference = gains * (cells.load * cells.relative_power)[cell]
     own_cells = jnp.broadcast_to(cell, gains.shape)[index]
-    return LoudLinks(gains[index], own_cells, interference.at[index].set(0).sum(0))
+    loud = LoudLinks(gains[index], own_cells, interference.at[index].set(0).sum(0))
+    return loud, gains.at[index].set(0)
 
 
 def with_directions(loud: LoudLinks, cells: Transmitters, geometry: Geometry) -> LoudLinks:

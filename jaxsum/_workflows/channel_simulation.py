@@ -51,7 +51,7 @@ def simulate_drop(
     blocks, draws = blocks_of(plan.simulate, users)
     if load is None:
         attachment = attachment._replace(cell=0 * sender, position=np.arange(users, dtype=np.int32))
-    cells, priorities = _cells(plan, setting, attachment, alpha, load)
+    cells, priorities = cells_under(plan, setting, attachment, alpha, load)
     radio, layers = deployment.propagation.radio(deployment.layout), len(plan.layer_gains)
     static = (
         Simulator(radio, priorities, layers, setting.dimensions, draws, most_users),
@@ -60,9 +60,7 @@ def simulate_drop(
     left = np.float64(plan.simulate - (blocks - 1) * draws)
     shared = cells, sender, setting.snr_db - deployment.backoff_db, left
     history = History(np.zeros((len(cells.load), most_users)), np.int32(0), USUAL_MEMORY)
-    # The cache knows a program by this package's source alone, and so not a caller's function.
-    cache = None if setting.scheme in plan.policies else devices.cache
-    devices = devices._replace(is_small_job=False, cache=cache)
+    devices = devices_for(devices, plan, setting)
     each, parts = np.stack([np.full(blocks, index), np.arange(blocks)[::-1]], 1), []
     for some in np.split(each, blocks if priorities == PROPORTIONAL_FAIR else 1):
         given = *shared, history
@@ -77,7 +75,13 @@ def simulate_drop(
     return Simulated(by_user, by_cell, np.sqrt(variance))
 
 
-def _cells(
+def devices_for(devices: Devices, plan: Plan, setting: Setting) -> Devices:
+    """The cache knows a program by this package's source alone, so it keeps none with a policy."""
+    cache = None if setting.scheme in plan.policies else devices.cache
+    return devices._replace(is_small_job=False, cache=cache)
+
+
+def cells_under(
     plan: Plan, setting: Setting, users: Attachment, alpha: np.ndarray, load: Sequence[float] | None
 ) -> tuple[Cells, str]:
     """The cells under one setting, and the rule of their priorities."""

@@ -64,6 +64,8 @@ class Deployment:
     backoff_db: np.ndarray
     """`[C]`, how far each cell's power is below the strongest's."""
     bias_db: np.ndarray
+    kind: type[Transmitters] = Transmitters
+    """How its cells send at a partial load: steadily, or `OnOrOff`."""
 
     @functools.cached_property
     def near(self) -> InRange | None:
@@ -110,9 +112,35 @@ class Deployment:
     ) -> Attachment:
         """`[drops, SNRs, U]`, with gains that go with the strongest cell's SNR."""
         load = np.broadcast_to(np.asarray(load, float), self.backoff_db.shape)
-        cells = Transmitters(np.subtract.outer(snr_db, self.backoff_db), load, self.bias_db)
+        cells = self.kind(np.subtract.outer(snr_db, self.backoff_db), load, self.bias_db)
         found: Attachment = self._run_in_blocks(devices, _attached, (cells, self.near), drops)
         return found._replace(gain=found.gain * 10 ** (-self.backoff_db / 10)[found.cell])
+
+    def on_links(
+        self,
+        devices: Devices,
+        drops: range,
+        program: Any,
+        snr_db: float,
+        shared: Any,
+        own: np.ndarray,
+        precision: str,
+    ) -> Any:
+        """`program(links, cells, shared, own[k])` for each of these drops, at full load."""
+        cells = Transmitters(snr_db - self.backoff_db, np.ones_like(self.backoff_db), self.bias_db)
+        found = (
+            self.run(
+                devices,
+                _on_links,
+                (program,),
+                (cells, self.near, shared, x),
+                np.array([drop]),
+                1,
+                precision,
+            )
+            for drop, x in zip(drops, own, strict=True)
+        )
+        return jax.tree.map(lambda *each: np.concatenate(each), *found)
 
     def places(self, devices: Devices, drops: Any) -> np.ndarray:
         """Where the users of these drops stand, `[drops, U, 2]`, in metres."""
@@ -150,6 +178,13 @@ def _attached(own: Drop, shared: tuple[Transmitters, InRange | None]) -> Attachm
     cells, near = shared
     return attach_at_each_snr(
         drawn_links(own.key, own.layout, own.users, own.propagation, near), cells
+    )
+
+
+def _on_links(own: Drop, given: tuple[Any, ...], program: Callable[..., Any]) -> Any:
+    cells, near, *others = given
+    return program(
+        drawn_links(own.key, own.layout, own.users, own.propagation, near), cells, *others
     )
 
 

@@ -7,12 +7,12 @@ EDGES = {"alpha": np.linspace(0, 1, BINS + 1), "rate": np.geomspace(1e-7, 1e3, B
 QUANTILES = np.linspace(0, 1, 201)
 
 
-def histogram(values: np.ndarray, kind: str) -> np.ndarray:
+def histogram(values: np.ndarray, kind: str, weights: np.ndarray | None = None) -> np.ndarray:
     """`[BINS]`, for one of the kinds in `EDGES`."""
     low, high = EDGES[kind][[0, -1]]
     if kind == "rate":
         values = np.log(np.maximum(values, low) / low) / np.log(high / low)
-    return np.bincount(np.minimum((values * BINS).astype(int), BINS - 1), minlength=BINS)
+    return np.bincount(np.minimum((values * BINS).astype(int), BINS - 1), weights, BINS)
 
 
 def quantiles(counts: np.ndarray, kind: str) -> np.ndarray:

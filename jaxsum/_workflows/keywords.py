@@ -26,7 +26,7 @@ def _in_panel(panel: str) -> Callable[..., Keyword]:
 
 
 _input, _doubt = _in_panel("Scenarios"), _in_panel("Where a file is in doubt")
-_sheet = _in_panel("Your own sites")
+_sheet, _traffic = _in_panel("Your own sites"), _in_panel("Traffic")
 _setting, _output = _in_panel("Settings"), _in_panel("Output and running")
 
 _Dataset: TypeAlias = Annotated[
@@ -432,8 +432,47 @@ class SheetKeywords(TypedDict, total=False):
     ]
 
 
+class TrafficKeywords(TypedDict, total=False):
+    """Files that arrive at random, in place of users who always have data."""
+
+    traffic_mbps: Annotated[
+        Axis | None,
+        _traffic("MBPS", "A cell's mean offered traffic: 50, a list 20,50 or a range 20:200:20."),
+    ]
+    target_mbps: Annotated[
+        float | None,
+        _traffic("MBPS", "Find the most traffic at which the 5% user still gets this much.", float),
+    ]
+    most_active: Annotated[
+        int | None,
+        _traffic(
+            "N", "A cell with so many files in progress turns new ones away. Default: 32.", int
+        ),
+    ]
+    file_mb: Annotated[
+        float | None,
+        _traffic(
+            "MB", "A file's size, where --simulate counts slots of 1 ms. Default: 0.5.", float
+        ),
+    ]
+    watts: Annotated[
+        Axis | None,
+        _traffic(
+            "IDLE,FULL",
+            "A cell's draw when idle and when sending, such as 600,1200. Default: TR 38.864's "
+            "55 to 280, as shares of the full draw.",
+        ),
+    ]
+
+
 class NetworkKeywords(
-    ColumnKeywords, SheetKeywords, FileKeywords, SettingKeywords, RunKeywords, total=False
+    ColumnKeywords,
+    SheetKeywords,
+    TrafficKeywords,
+    FileKeywords,
+    SettingKeywords,
+    RunKeywords,
+    total=False,
 ):
     """The keywords of `network`."""
 

@@ -48,6 +48,12 @@ def sites_request(request: SitesRequest, folder: Path | None) -> SitesRequest:
     return request
 
 
+def has_steady_neighbours(folder: Path | None) -> bool:
+    """Whether a folder was begun when a panel's neighbours counted by their mean power alone."""
+    begun = stored_entry(folder, "input")
+    return begun is not None and "neighbours" not in begun
+
+
 def warn_of_a_miscompiled_fit(folder: Path | None) -> None:
     """Under JAX 0.10.2, version 0.3 could give a handset's second layer the gain of its first."""
     for own in [folder, *folder.glob("*-mhz")] if folder else ():

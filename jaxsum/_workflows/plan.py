@@ -150,6 +150,16 @@ class Plan:
         """The columns that tell the settings apart, α aside."""
         return *self.model_columns, *(("csi_error_db",) if self.csi_error_db else ()), "snr_db"
 
+    def setting_values(self) -> dict[str, list[Any]]:
+        """Those columns, and α if it is given, with a value for each setting."""
+        names, settings = (*self.setting_columns, *["alpha"] * bool(self.alpha)), self.settings
+        return {name: [getattr(setting, name) for setting in settings] for name in names}
+
+    @property
+    def useful_mhz(self) -> float:
+        """The Mbit/s of 1 bit/s/Hz, or 0 with no bandwidth."""
+        return (self.bandwidth_mhz or 0) * (1 - (self.overhead or 0))
+
     @property
     def notes(self) -> tuple[str, ...]:
         """A note on each setting that is left out, and on Mbit/s that count no overhead."""

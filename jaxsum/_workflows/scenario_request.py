@@ -47,6 +47,7 @@ class ScenarioRequest:
     seed: int
     is_on_channels: bool
     """Whether the panel's channels are to be simulated."""
+    has_traffic: bool
 
     @classmethod
     def parse(cls, keywords: Mapping[str, Any]) -> "ScenarioRequest":
@@ -73,6 +74,7 @@ class ScenarioRequest:
             drops=optional(keywords, "drops", check_count, 1, 1 << 32),
             seed=seed_of(keywords),
             is_on_channels=panel is not None and keywords.get("simulate") is not None,
+            has_traffic=any(keywords.get(x) is not None for x in ("traffic_mbps", "target_mbps")),
         )
 
 

@@ -16,7 +16,7 @@ from jaxsum._model.choices import EXACT_SCHEMES, MAX_USERS, check_count
 from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ
 from jaxsum._network.city import is_city
 from jaxsum._network.fit import Fit
-from jaxsum._network.links import Propagation
+from jaxsum._network.links import OnOrOff, Propagation
 from jaxsum._network.simulation.downlink import check_size
 from jaxsum._propagation.large_scale import check_carrier, warn_of_walls
 from jaxsum._propagation.layouts import SCENARIOS, hex_layout
@@ -37,6 +37,7 @@ _MOST_ELEMENTS = 192  # Those of a large commercial panel.
 _MOST_INDEPENDENT = 4
 _TOP_OF_FR1_GHZ = 7.125
 _MOST_USERS = 1_000_000
+_PLACES_A_CELL, _DROPS_OF_TRAFFIC = 30, (1, 10)  # With fewer places, chance makes the loads uneven.
 _LINKS_OF_A_SMALL_DROP, _USERS_OF_ALL_DROPS = 1 << 22, 200_000
 
 
@@ -87,7 +88,8 @@ class ScenarioDrops(Source):
         area = area or Area(hex_layout(request.scenario, 0, request.spacing_m))
         layout, cells = area.layout, len(area.layout.site)
         most = MAX_USERS if is_one_cell else _MOST_USERS
-        usual_users = min(area.users or DEFAULT_USERS * (1 if is_one_cell else cells), most)
+        each = _PLACES_A_CELL if request.has_traffic else DEFAULT_USERS
+        usual_users = min(area.users or each * (1 if is_one_cell else cells), most)
         users = check_count("--users", request.users or usual_users, 1, most)
         if not is_city(layout) and users * cells > MOST_SCENARIO_VALUES:
             raise ValueError(
@@ -98,6 +100,7 @@ class ScenarioDrops(Source):
         if request.is_on_channels:
             check_size("--simulate", users, cells)
         slow, quick = (100, DEFAULT_DROPS) if is_one_cell else (4, 100)
+        slow, quick = _DROPS_OF_TRAFFIC if request.has_traffic else (slow, quick)
         drops = slow if request.is_on_channels else quick
         if users * cells > _LINKS_OF_A_SMALL_DROP:
             drops = min(drops, max(2, _USERS_OF_ALL_DROPS // users))
@@ -225,6 +228,7 @@ class ScenarioDrops(Source):
         drawn |= {"walls": propagation.walls} if propagation.walls != "mixed" else {}
         if (panel := propagation.panel) is not None:
             drawn |= {"array": str(panel), "ports": panel.ports, "element_spacing": panel.spacing}
+        drawn |= {"neighbours": "on or off"} if own.kind is OnOrOff else {}
         if (cells := self.area.about_cells()) is not None:
             names = hashlib.sha256(json.dumps(cells.to_pydict()).encode()).hexdigest()
             drawn |= {"placement": self.area.placement}

@@ -8,7 +8,6 @@ from jaxsum._workflows.plan import Plan
 
 def with_throughput(table: pa.Table, plan: Plan, *rates: str) -> pa.Table:
     """The table with each of these columns in Mbit/s too, less any overhead, given a bandwidth."""
-    useful_mhz = (plan.bandwidth_mhz or 0) * (1 - (plan.overhead or 0))
     for name in rates if plan.bandwidth_mhz else ():
-        table = table.append_column(f"{name}_mbps", pc.multiply(table[name], useful_mhz))
+        table = table.append_column(f"{name}_mbps", pc.multiply(table[name], plan.useful_mhz))
     return table

@@ -35,6 +35,8 @@ KERNELS = {
     ),
     "cell_gains": lambda g: jaxsum.cell_gains(g, 10.0),
     "cellular": lambda g: cellular.mean_rate(cellular.links_from_gains(g), None, g[:, 0]),
+    "traffic": lambda g: cellular.traffic(cellular.links_from_gains(g), g[0], 0.5, g[:, 0]).load,
+    "beam_rates": lambda g: jaxsum.beam_rates(g, g.T, 10.0),
     "sum_capacity": lambda g: jaxsum.sum_capacity(lax.complex(g, g), 10.0),
     "wmmse": lambda g: jaxsum.wmmse(lax.complex(g, g)[:4], 10.0).rates,
 }
@@ -79,7 +81,8 @@ def flaws(function, platform="cuda", sorts=0):
     text = re.sub(r"loc\(.*", "", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
     return [
-        *re.findall(r"\S*callback\S*|stablehlo\.(?:case|if)\b", text),
+        *re.findall(r"\S*callback\S*", text),
+        *re.findall(r"^ *\}, \{$", text, re.M),  # A second branch. A choice of platform has one.
         *re.findall(r"stablehlo\.sort", text)[sorts:],
         # A Python number enters as a float64 scalar, which is converted at once.
         *re.findall(r"stablehlo\.(?!constant|convert)\w+ .*f64>", text),

@@ -145,7 +145,10 @@ def test_tuned_settings_read_back_as_the_same_network(tmp_path):
     )
     tuning, settings = result.tuning, pd.read_csv(out)
     assert tuning.gain > 5 * tuning.gain_stderr
-    assert_allclose(tuning.after, np.exp(np.log(tuning.rates_after + 1e-4).mean()), 1e-4)
+    floor = 1e-4 * tuning.rates_after.mean(1, keepdims=True)
+    assert_allclose(
+        tuning.after, np.exp(np.log(np.maximum(tuning.rates_after, floor)).mean()), 1e-4
+    )
     assert settings.longitude.tolist() == NINE.LONGITUDE.tolist()
     assert (settings.tilt_deg == 2).tolist() == (NINE.LATITUDE < 47.311).tolist()
     assert settings.backoff_db[2] == 4

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.keywords import declared, lists_keywords
+from jaxsum._model.arguments import ARGUMENTS
 from jaxsum._model.checks import check_argument, check_key, concrete
 from jaxsum._model.choices import (
+    MOST_ACTIVE,
     PRIORITIES,
     PROPORTIONAL_FAIR,
     SCHEMES,
@@ -27,8 +29,15 @@ from jaxsum._network.arguments import along, as_transmitters, room_for, spread
 from jaxsum._network.attachment import Attachment, attach, padded_size
 from jaxsum._network.fit import check_layers
 from jaxsum._network.links import Propagation, Transmitters, all_links, as_propagation
-from jaxsum._network.simulation import downlink
-from jaxsum._network.simulation.cells import USUAL_MEMORY, Cells, History, Simulator, by_name
+from jaxsum._network.simulation import counters, downlink, files
+from jaxsum._network.simulation.cells import (
+    BATCHES,
+    USUAL_MEMORY,
+    Cells,
+    History,
+    Simulator,
+    by_name,
+)
 from jaxsum._propagation.antennas import Panel, check_panel
 from jaxsum._propagation.large_scale import check_drop
 from jaxsum._propagation.layouts import Layout, Users
@@ -36,7 +45,7 @@ from jaxsum._propagation.seeds import Seed
 from jaxsum._simulation.beams import worst_spent
 from jaxsum._simulation.policy import Policy, Scheduler, as_scheduler
 
-BATCHES = 16
+USUAL_FILE_SIZE = 200.0
 _OF_ANY_POLICY = ("link", "csi_error")
 
 
@@ -65,7 +74,10 @@ def simulate(
     policy: Policy | str,
     snr_db: Numbers,
     *,
-    slots: int = 256,
+    slots: int | None = None,
+    offered: Numbers | None = None,
+    file_size: Numbers | None = None,
+    most_active: int | None = None,
     priorities: Numbers | str = "equal",
     memory: float | None = None,
     alpha: Numbers | None = None,
@@ -78,11 +90,14 @@ def simulate(
     carrier_ghz: float = 3.5,
     walls: str = "mixed",
     **keywords: Unpack[CellKeywords],
-) -> SimulatedRates:
+) -> Any:
     """One drop on 3GPP's channels, under any scheduler. It uses no exact rate.
 
     In each slot, every cell's policy sees its users' layers over their mean noise and interference.
     Each handset then receives by MMSE, against every other beam of every cell.
+
+    It gives `SimulatedRates` where all users always have data, and with `offered`,
+    `SimulatedTraffic`.
 
     Args:
         key: One JAX random key, for the fading. The slots are independent.
@@ -91,9 +106,12 @@ def simulate(
             `jaxsum.policies`. As under `jit`, it is traced once, so it must not read a value that
             changes. Or the name of a scheme of `schedule`.
         snr_db, bias_db, users_per_cell: As for `downlink`.
-        slots: At least 16. Memory does not grow with it.
+        slots: At least 16. By default 256, or 8,192 with `offered`. Memory does not grow with it.
+        offered, most_active: As for `traffic`. Each file in progress is a user to the policy.
+        file_size: In bit/s/Hz times slots. The default of 200 is 0.5 MB in 20 MHz, at 1 ms a slot.
         priorities: "equal", "proportional-fair", or `[U]`. The ranked schemes have their own.
         memory: For proportional fairness, the slots over which a throughput is a mean: 100.
+            A file's is the mean since it arrived.
         alpha, weights, keywords: With a scheme's name, as for `downlink`: pass the result of
             `fitted_model`. A function takes only `link` and `csi_error`.
         layers: The most layers of one user. By default 2, or 1 with one antenna.
@@ -114,15 +132,18 @@ def simulate(
     propagation = as_propagation(layout, carrier_ghz, 1, check_panel(panel), user_antennas, walls)
     count, people = len(layout.site), len(users.height_m)
     downlink.check_size("cellular.simulate", people, count)
-    slots = check_count("slots", slots, BATCHES, 1 << 26)
+    slots = check_count(
+        "slots", (256 if offered is None else 8192) if slots is None else slots, BATCHES, 1 << 26
+    )
     layer_gains = _layer_gains(keywords["layer_gains"], layers, propagation)
     alpha, weights = _of_one_drop(
         alpha=along("alpha", alpha, count), weights=along("priorities", weights, people, "users")
     )
     scheduler, own = _scheduler(policy, panel, alpha, weights, keywords)
     rule, weights = _priorities(priorities, own, weights, people)
-    if memory is not None and rule != PROPORTIONAL_FAIR:
-        raise ValueError(f"memory has no effect without priorities={PROPORTIONAL_FAIR!r}")
+    if memory is not None and (rule != PROPORTIONAL_FAIR or offered is not None):
+        raise ValueError(f"memory has no effect but on full buffers under {PROPORTIONAL_FAIR!r}")
+    traffic = _traffic(offered, file_size, most_active, load, people)
     check_argument("memory", memory := USUAL_MEMORY if memory is None else memory)
     settings = as_transmitters(snr_db, load, bias_db, count)
     error = along("csi_error", as_csi_error(keywords["csi_error"]), people, "users")
@@ -141,10 +162,27 @@ def simulate(
         propagation.radio(layout), rule, len(layer_gains), dimensions, draws, room
     )
     drop = key, layout, users, settings.snr_db
-    found, spent = _full_buffers(*drop, cells, memory, simulator, propagation, slots)
+    if traffic is None:
+        found, spent = _full_buffers(*drop, cells, memory, simulator, propagation, slots)
+    else:
+        files.check_pool("cellular.simulate", count * people, simulator)
+        static = simulator._replace(draws=files.POOL), propagation, traffic[2]
+        found, spent = _with_files(*drop, cells, (*traffic[:2], -(-slots // BATCHES)), *static)
     scheduler.check(spent)
-    result: SimulatedRates = found
-    return result
+    return found
+
+
+def _traffic(offered: Any, size: Any, most_active: Any, load: Any, users: int) -> Any:
+    """The checked traffic, the size of its files and the most in progress, or None."""
+    if offered is None:
+        if size is not None or most_active is not None:
+            raise ValueError("file_size and most_active have no effect without offered: pass it")
+        return None
+    if not (isinstance(load, int | float) and load == 1):
+        raise ValueError("with offered, the loads follow from the traffic: drop load")
+    size = along("file_size", USUAL_FILE_SIZE if size is None else size, 1, "kinds of file")
+    most = check_count("most_active", MOST_ACTIVE if most_active is None else most_active, 1, 256)
+    return *_of_one_drop(offered=along("offered", offered, users, "users"), file_size=size), most
 
 
 def _of_one_drop(**given: Any) -> tuple[Any, ...]:
@@ -225,13 +263,7 @@ def _full_buffers(
 ) -> tuple[SimulatedRates, Array]:
     """The result, and the power that the policy spent at worst."""
     cell, count, dtype = cells.attachment.cell, len(snr_db), snr_db.dtype
-    cells = jax.tree.map(
-        lambda x: jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), cells
-    )
-    weights, error = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, cell.shape), (cells.weights, cells.csi_error)
-    )
-    cells = cells._replace(weights=weights, csi_error=error)
+    cells = _in_precision(cells, dtype)
 
     def add_block(state: tuple[Any, ...], block: Array) -> tuple[tuple[Any, ...], Array]:
         history, sums = state
@@ -248,11 +280,57 @@ def _full_buffers(
     )
     start = history, jnp.zeros((BATCHES, len(cell)), dtype)
     (_, sums), spent = lax.scan(add_block, start, jnp.arange(-(-slots // simulator.draws)))
-    is_cut = (cells.attachment.position >= simulator.most_users) & (cell < count)
-    sums = jnp.where(is_cut.any(), jnp.nan, jnp.where((cell < count)[None], sums, 0))
+    sums = jnp.where(
+        _is_bad(cells, snr_db, simulator), jnp.nan, jnp.where((cell < count)[None], sums, 0)
+    )
     lengths = np.diff(-(-np.arange(BATCHES + 1) * slots // BATCHES))
     rate, batches = sums.sum(0) / slots, sums / lengths[:, None].astype(dtype)
     stderr = batches.std(0, ddof=1) / BATCHES**0.5
     by_cell = jax.ops.segment_sum(rate, cell, count)
     found = SimulatedRates(rate, stderr, jnp.where(cell < count, cell, -1), by_cell, batches)
     return found, worst_spent(spent)
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+def _with_files(
+    key: Array,
+    layout: Layout,
+    users: Users,
+    snr_db: Array,
+    cells: Cells,
+    traffic: tuple[Any, Any, Any],
+    simulator: Simulator,
+    propagation: Propagation,
+    most_active: int,
+) -> tuple[counters.SimulatedTraffic, Array]:
+    """The result, and the power that the policy spent at worst."""
+    seed, cells, slots = Seed.of_key(key), _in_precision(cells, snr_db.dtype), traffic[2]
+    offered, size = (jnp.asarray(x, snr_db.dtype) for x in traffic[:2])
+    offered, size = jnp.broadcast_to(offered, cells.weights.shape), size.reshape(())
+    links = downlink.links_over_noise(seed.split(1, 0), layout, users, propagation, snr_db)
+    batches, is_covered, spent = counters.count_files(
+        seed.split(2, 0), links, cells, offered, size, slots, simulator, most_active
+    )
+    is_bad = _is_bad(cells, snr_db, simulator, offered=offered, file_size=size)
+    batches = jax.tree.map(lambda x: jnp.where(is_bad, jnp.nan, x), batches)
+    return counters.figures(batches, slots, cells.attachment.cell, is_covered), spent
+
+
+def _in_precision(cells: Cells, dtype: Any) -> Cells:
+    """With one float type, and with a weight for each user."""
+    found: Cells = jax.tree.map(
+        lambda x: jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), cells
+    )
+    return found._replace(
+        weights=jnp.broadcast_to(found.weights, found.attachment.cell.shape).astype(dtype)
+    )
+
+
+def _is_bad(cells: Cells, snr_db: Array, simulator: Simulator, **more: Array) -> Array:
+    """Whether a cell has no room for its users, or a traced value breaks its rule."""
+    users, given = cells.attachment, {"power_db": snr_db, "load": cells.load, **more}
+    is_cut = (users.position >= simulator.most_users) & (users.cell < len(snr_db))
+    return (
+        is_cut.any()
+        | ~jnp.stack([ARGUMENTS[name].holds(x).all() for name, x in given.items()]).all()
+    )

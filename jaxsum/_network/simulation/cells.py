@@ -21,6 +21,8 @@ from jaxsum._simulation.ranking import by_own_cdf
 from jaxsum._simulation.states import inverse_of, running_mean
 
 USUAL_MEMORY = 100.0
+BATCHES = 16
+"""The consecutive parts of a run, whose spread gives the standard errors."""
 _ORDER = 0
 
 

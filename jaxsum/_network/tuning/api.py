@@ -14,7 +14,6 @@ from jaxsum._model.keywords import Numbers
 from jaxsum._network.api import as_propagation
 from jaxsum._network.arguments import FairKeywords, as_transmitters
 from jaxsum._network.downlink import CellModel
-from jaxsum._network.links import Transmitters
 from jaxsum._network.tuning.ascent import STEPS, Tuning, tuned
 from jaxsum._network.tuning.problem import (
     MOST_BACKOFF_DB,
@@ -94,7 +93,7 @@ def tune_network(
         raise ValueError(
             f"snr_db, load and bias_db {shape} must be one value, or one for each cell"
         )
-    cells = Transmitters._make(np.broadcast_to(np.asarray(x, float), count) for x in given)
+    cells = given._make(np.broadcast_to(np.asarray(x, float), count) for x in given)
     users, model = check_count("users", users, 1), CellModel.of(keywords)
     key = key_of(check_count("seed", seed, 0, 2**64 - 1))
     problem = layout_problem(layout, users, propagation, cells, model, goal)

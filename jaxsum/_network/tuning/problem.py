@@ -55,45 +55,51 @@ class Network:
     order: float
     """The order of the generalised mean: 1 − fairness."""
     model: CellModel
-    load: Array
+    cells: Transmitters
+    """Their loads count, and their powers and biases are those of the controls."""
     drops_a_step: int = 8
 
-    def _cells(self, controls: Controls) -> Transmitters:
-        return Transmitters(controls["snr_db"], self.load, controls["bias_db"])
+    def sending(self, controls: Controls) -> Transmitters:
+        """The cells under these settings."""
+        return self.cells._replace(snr_db=controls["snr_db"], bias_db=controls["bias_db"])
 
     def _serve(self, links: AnyLinks, controls: Controls, padding: Padding) -> Downlink:
-        return serve(links, controls["alpha"], self._cells(controls), self.model, padding)
+        return serve(links, controls["alpha"], self.sending(controls), self.model, padding)
 
     def mean_rate(self, key: Array, controls: Controls, padding: Padding) -> Array:
         """`cellular.mean_rate` of one drop. NaN if it does not fit the `padding`."""
         links = self.draw(key, controls)
         found, sizes = self._serve(links, controls, padding), (links.user_antennas, padding.users)
-        cells = self._cells(controls)
+        cells = self.sending(controls)
         return generalised_mean(found, cells, self.model, *sizes, self.order, BORDER_DB)
 
     def rates(self, keys: Array, controls: Controls, padding: Padding) -> np.ndarray:
         """The users' rates `[drops, U]`, in cells of any size."""
         while np.isnan(rates := np.asarray(self._rates(keys, controls, padding))).any():
             most = min(rates.shape[1], self.model.most_users)
-            if padding.users >= most and padding.cells == len(self.load):
+            if padding.users >= most and padding.cells == len(self.cells.load):
                 raise ValueError(
                     f"the network's rates are not finite. Exact rates take up to "
                     f"{self.model.most_users:,} users in a cell: draw fewer, or check the settings"
                 )
-            padding = Padding(min(2 * padding.cells, len(self.load)), min(2 * padding.users, most))
+            padding = Padding(
+                min(2 * padding.cells, len(self.cells.load)), min(2 * padding.users, most)
+            )
         return rates
+
+    def rates_of_drop(self, key: Array, controls: Controls, padding: Padding) -> Array:
+        """The users' rates in one drop. NaN if it does not fit the `padding`."""
+        return self._serve(self.draw(key, controls), controls, padding).rate
 
     @functools.partial(jax.jit, static_argnums=(0, 3))
     def _rates(self, keys: Array, controls: Controls, padding: Padding) -> Array:
-        def of_one(key: Array) -> Array:
-            return self._serve(self.draw(key, controls), controls, padding).rate
-
+        of_one = functools.partial(self.rates_of_drop, controls=controls, padding=padding)
         found: Array = lax.map(of_one, keys, batch_size=self.drops_a_step)
         return found
 
     def usual_padding(self, keys: Array, controls: Controls, spare: float) -> Padding:
         """Room for the cells and their users in these drops, times `spare`."""
-        cells, count = self._cells(controls), len(self.load)
+        cells, count = self.sending(controls), len(self.cells.load)
 
         def most(key: Array) -> Array:
             links = self.draw(key, controls)
@@ -146,7 +152,7 @@ def layout_problem(
             bounds["tilt_deg"] = goal.tilt_range_deg
         else:
             warn("one element has no electrical tilt, so the tilts stay: pass rows, such as 8")
-    network = Network(draw, 1 - goal.fairness, model, cells.load, 8 if near is None else 2)
+    network = Network(draw, 1 - goal.fairness, model, cells, 8 if near is None else 2)
     return Problem(network, network, start, bounds, layout, is_tuned)
 
 
@@ -166,7 +172,7 @@ def gains_problem(
             gains = jax.random.choice(key, jnp.asarray(places), (users,)).T
             return Links(gains, None, None, len(gains), user_antennas)
 
-        return Network(draw, 1 - goal.fairness, model, cells.load)
+        return Network(draw, 1 - goal.fairness, model, cells)
 
     training, test = map(drawing_from, halves)
     return Problem(training, test, _start(cells), goal.bounds(cells))

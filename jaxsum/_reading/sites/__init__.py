@@ -34,7 +34,7 @@ class Sites:
     columns: dict[str, np.ndarray]
     """Any of `azimuth_deg` (clockwise from north), `is_omni`, `height_m`, `tilt_deg`,
     `added_tilt_deg` (on top of the antenna's own), `power_dbm`, `backoff_db`, `bias_db`,
-    `carrier_mhz`, `alpha`, `cell_name`, `site_name`, `pattern` and `is_tuned`."""
+    `carrier_mhz`, `traffic`, `alpha`, `cell_name`, `site_name`, `pattern` and `is_tuned`."""
     patterns: dict[str, Pattern]
     notes: tuple[str, ...]
 
@@ -71,13 +71,16 @@ def _cell_settings(fields: Fields) -> dict[str, np.ndarray]:
     columns |= {"height_m": fields.values("height")} | antennas.read_tilts(fields)
     columns |= settings.read_tuned_settings(fields) | settings.read_powers(fields)
     columns |= read_carriers(fields)
+    columns["traffic"] = fields.values("traffic") if fields.options.wants_traffic else None
     columns |= {"cell_name": fields.names("cell"), "site_name": fields.names("site")}
     return {name: column for name, column in columns.items() if column is not None}
 
 
 def _warn_of_hidden_columns(fields: Fields, columns: dict[str, np.ndarray]) -> None:
     roles = {"azimuth_deg": "azimuth", "height_m": "height", "power_dbm": "power"}
-    roles |= {"carrier_mhz": "frequency"}
+    roles |= {"carrier_mhz": "frequency"} | (
+        {"traffic": "traffic"} if fields.options.wants_traffic else {}
+    )
     for role in (role for name, role in roles.items() if name not in columns):
         fields.warn_of_lookalikes(role)
     if "tilt" not in fields.used and "tilt" not in fields.options.columns:

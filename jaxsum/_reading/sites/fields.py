@@ -43,7 +43,8 @@ class Fields:
                 "it needs columns named latitude and longitude, or x and y in metres. Give their "
                 f"names or numbers, as in {self.flag('latitude=COLUMN,longitude=COLUMN')}"
             )
-        numeric = (role for role in names.UNITS if role in self.claims and role != "band")
+        numeric = [role for role in names.UNITS if role in self.claims and role != "band"]
+        numeric += ["traffic"] * (options.wants_traffic and "traffic" in self.claims)
         self.sheet.settle_decimal([self.claims[role][0].column for role in numeric])
         self.used: dict[str, Found] = {}
         self.is_good = np.ones(len(self.sheet.rows), bool)

@@ -64,6 +64,8 @@ _WORDS = {
     "operator": "(operator|provider|licensee|licencee)(name)?|mno|(mcc)?mnc|plmn(id)?|net|运营商",
     "technology": "(radio)?(access)?(technology|tech)|radio(type)?|rat|generation|system|制式",
     "alpha": "alpha",
+    "traffic": "(offered|mean|avg|average|busyhour|bh)?(data)?(traffic|demand)(volume)?"
+    "(mbps|mbits|kbps|gb|mb|tb|erl)?",
     "weight": r"(weight|users|population|pop|traffic|demand|count)((19|20)\d\d)?",
 }
 _NAMES = {
@@ -80,6 +82,7 @@ _HINTS = {
     "power": r"power|pwr|\bp?tx\b|e[ir]+p\b|dbm|watt|leistung|puissance|potencia|功率",
     "frequency": r"freq|fcn|carrier|band(?! ?width)|channel|\b[mg] ?hz|频",
     "weight": r"weight|user|pop|traffic|demand|count|dens|inhab|people|einwohner|^(z|value|n)$",
+    "traffic": r"traffic|demand|volume|throughput|payload|[mk]bps|\b[gmt]b\b|erlang|流量",
     "active": r"activ|status|state|service",
 }
 """Parts of names that are too loose to claim a role."""

@@ -38,6 +38,7 @@ class SheetOptions:
     join_mhz: float = 0.0
     bandwidth_mhz: float = USUAL_BANDWIDTH_MHZ
     spacing_m: float | None = None
+    wants_traffic: bool = False
     is_plain: bool = False
     """Whether to read only columns with plain names, and every row as and where it stands."""
 
@@ -50,6 +51,9 @@ class SheetOptions:
         if not 0 <= (join_mhz := float(keywords.get("join_carriers_mhz") or 0)) <= 1000:
             raise ValueError(f"--join-carriers-mhz must lie in [0, 1000], got {join_mhz:g}")
         patterns = keywords.get("patterns")
+        wants_traffic = any(keywords.get(x) is not None for x in ("traffic_mbps", "target_mbps"))
+        if not wants_traffic and columns.get("traffic", NamedColumn("none")).name != "none":
+            raise ValueError("--site-columns traffic has no effect without --traffic-mbps: drop it")
         return cls(
             reading=read_options(keywords),
             columns=columns,
@@ -61,6 +65,7 @@ class SheetOptions:
             join_mhz=join_mhz,
             bandwidth_mhz=float(keywords.get("bandwidth_mhz") or USUAL_BANDWIDTH_MHZ),
             spacing_m=keywords.get("spacing_m"),
+            wants_traffic=wants_traffic,
         )
 
     @classmethod

@@ -66,6 +66,7 @@ RANGES = {
     "bias": Range("a bias in dB", (-100, 100)),
     "alpha": Range("a threshold", (0, 1)),
     "weight": Range("the number of users at each place", (0, 1e18)),
+    "traffic": Range("each cell's traffic, in any one unit", (0, 1e18)),
     "active": Range("whether each cell is in service", (0, 1)),
 }
 MAY_BE_MISSING = tuple(role for role in RANGES if role in ("height", "power") or "tilt" in role)

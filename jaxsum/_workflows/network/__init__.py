@@ -52,6 +52,12 @@ def network(
             the places and rates of the first drops' users.
         load: The share of its power that a cell's neighbours hear, from 0 to 1: one for all, or one
             a cell. Its own users get their full rate, even at 0.
+        traffic_mbps: Files arrive at random, with this mean traffic a cell: a number, several, or
+            text such as "20:200:20". The results are then those of `cellular.traffic`, on 10 drops
+            of 30 places a cell by default, and `simulate` counts slots.
+        target_mbps: Find the most such traffic at which the 5% user still gets this throughput.
+        most_active, file_mb, watts: With traffic: the most files in a cell at once (32), a
+            simulated file's size (0.5), and a cell's draw in watts when idle and when sending.
         scheme: By default "cus" with `scenario`, `sites` or `tune`, and otherwise "mus".
             With `array` and `simulate`, it may hold your own policies, as `methods` in `compare`.
             A policy as `simulate` is short for adding it, with 128 draws.

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,13 +12,15 @@ from jaxsum._backend.devices import Devices
 from jaxsum._model.choices import MAX_USERS
 from jaxsum._network.attachment import Attachment
 from jaxsum._network.downlink import CellModel
-from jaxsum._network.links import Transmitters
+from jaxsum._network.links import OnOrOff, Transmitters
 from jaxsum._network.tuning.ascent import Tuning
 from jaxsum._network.tuning.problem import Goal, Problem, layout_problem
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._reading.sites.geography import Frame
 from jaxsum._runner.job import Piece
 from jaxsum._runner.tables import beside
+from jaxsum._workflows import older
+from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.network.source import Crowds, NetworkSource
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.scenarios import ScenarioDrops, Undrawn
@@ -41,6 +44,9 @@ class _Networks(Undrawn):
 
     def attached(self, devices: Devices, snr_db: Sequence[float], load: Any) -> Attachment:
         return self.deployment.attached(devices, self.drops, snr_db, load)
+
+    def on_links(self, devices: Devices, program: Any, *given: Any) -> Any:
+        return self.deployment.on_links(devices, self.drops, program, *given)
 
     def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         about = {"user": np.tile(np.arange(self.deployment.users), len(self))}
@@ -66,6 +72,21 @@ class AreaDrops(ScenarioDrops, NetworkSource):
     def is_counted(self) -> np.ndarray:
         return self.area.is_counted
 
+    @property
+    def power_share(self) -> np.ndarray:
+        return 10 ** (-np.maximum(self.deployment.backoff_db, 0) / 10)
+
+    @property
+    def drawn_by(self) -> Deployment:
+        return self.deployment
+
+    def under_loads(self, loads: Sequence[float], folder: Path | None) -> Self:
+        if not self.has_panel or min(loads) == 1 or older.has_steady_neighbours(folder):
+            return self
+        return dataclasses.replace(
+            self, deployment=dataclasses.replace(self.deployment, kind=OnOrOff)
+        )
+
     def about_cells(self) -> pa.Table | None:
         return self.area.about_cells()
 
@@ -90,7 +111,14 @@ class AreaDrops(ScenarioDrops, NetworkSource):
         columns |= dict(zip(("x_m", "y_m"), layout.sites_m[list(layout.site)].T, strict=True))
         columns |= {"height_m": layout.height_m, "azimuth_deg": (90 - layout.azimuth_deg) % 360}
         columns["tilt_deg"] = layout.tilt_deg
-        copied = *self.area.frame.names, "cell_name", "site_name", "pattern", "carrier_mhz"
+        copied = (
+            *self.area.frame.names,
+            "cell_name",
+            "site_name",
+            "pattern",
+            "carrier_mhz",
+            "traffic",
+        )
         columns |= {name: known[name] for name in copied if name in known}
         if known and "carrier_mhz" not in known:
             columns["carrier_mhz"] = np.full(self.cells, 1000 * own.propagation.carrier_ghz)
@@ -102,7 +130,7 @@ class AreaDrops(ScenarioDrops, NetworkSource):
         self, full_db: float, loads: Sequence[float], model: CellModel, goal: Goal
     ) -> Problem:
         own = self.deployment
-        cells = Transmitters(full_db - own.backoff_db, np.array(loads, float), own.bias_db)
+        cells = own.kind(full_db - own.backoff_db, np.array(loads, float), own.bias_db)
         return layout_problem(own.layout, own.users, own.propagation, cells, model, goal)
 
     def tuned(self, tuning: Tuning, full_db: float, stored_digest: str | None = None) -> Self:
@@ -132,10 +160,10 @@ class AreaDrops(ScenarioDrops, NetworkSource):
         found.append("the exact model is a fit to the panel's channels, which --simulate checks")
         if not plan.user_antennas and self.request.scenario in _WITH_ONE_ANTENNA:
             found.append(f"with one antenna a user, {_WITH_ONE_ANTENNA[self.request.scenario]}")
-        if not plan.user_antennas and min(loads) < 1:
+        if not plan.user_antennas and min(loads) < 1 and self.deployment.kind is Transmitters:
             found.append(
-                "with one antenna a user, idle neighbours help more than their mean power says, so "
-                "below full --load the exact rates are up to a third too low. --simulate shows it"
+                "this folder counts idle neighbours by their mean power, so with one antenna "
+                "its exact rates are up to a third too low. A new folder takes them as on or off"
             )
         return *found, "real networks carry far less: see --csi-error-db and --overhead"
 

@@ -19,10 +19,10 @@ from jaxsum._runner.folder import another_sweep, stored_entry
 from jaxsum._runner.runner import Running, describe, run
 from jaxsum._runner.tables import beside
 from jaxsum._workflows.manifest import manifest_entries
-from jaxsum._workflows.network.job import NetworkJob
 from jaxsum._workflows.network.request import NetworkRequest
+from jaxsum._workflows.network.service import CarrierJob, CarrierTally, Service
 from jaxsum._workflows.network.source import NetworkSource
-from jaxsum._workflows.network.summary import NetworkResult, NetworkTally
+from jaxsum._workflows.network.summary import NetworkResult
 from jaxsum._workflows.older import UnstoredTuning
 from jaxsum._workflows.plan import Plan
 
@@ -44,7 +44,9 @@ class Carrier:
     """A source with its job. Nothing is written until `result`."""
 
     source: NetworkSource
-    job: NetworkJob
+    service: Service
+    loads: tuple[float, ...]
+    job: CarrierJob
     running: Running
     pending: PendingTuning | None = None
     tuning: Tuning | None = None
@@ -56,16 +58,18 @@ class Carrier:
     ) -> "Carrier":
         """Raise for all that can be known before a tuning. All carriers have so many `cells`."""
         loads, is_tuned = request.loads_of(source, cells), source.columns.get("is_tuned")
-        source, plan = source.planned(request.settings, running.folder)
+        source = source.under_loads(loads, running.folder)
+        (source, plan), service = source.planned(request.settings, running.folder), request.service
         if request.goal is None or (is_tuned is not None and not is_tuned.any()):
             source, alphas = _with_alphas_of_sheet(source, plan)
-            return cls(
-                source, NetworkJob.of(source, plan, loads, running.chunk_size, alphas), running
-            ).checked()
-        goal = request.goal._replace(only=is_tuned)
-        pending = _pending(source, plan, loads, goal, request, running)
-        job = NetworkJob.of(source, plan, loads, running.chunk_size)
-        return cls(source, job, running, pending)
+            job = service.job(source, plan, loads, running, alphas)
+            return cls(source, service, loads, job, running).checked()
+        pending = _pending(
+            source, plan, loads, request.goal._replace(only=is_tuned), request, running
+        )
+        job = service.job(source, plan, loads, running)
+        pending = dataclasses.replace(pending, problem=job.problem(source, pending.problem))
+        return cls(source, service, loads, job, running, pending)
 
     def checked(self) -> "Carrier":
         """Raise if its folder holds another sweep."""
@@ -77,7 +81,7 @@ class Carrier:
         """The carrier after any tuning, which it remembers together with its state before."""
         if (pending := self.pending) is None:
             return self
-        plan, loads, running, old = self.job.plan, self.job.load, self.running, pending.unstored
+        plan, loads, running, old = self.job.plan, self.loads, self.running, pending.unstored
         known = pending.known and {name: jnp.asarray(x, float) for name, x in pending.known.items()}
         tuning = ascent.tuned(pending.problem, ascent.STEPS, key_of(seed), running.progress, known)
         source, alphas = self.source.tuned(tuning, plan.heard_db[0]), tuple(tuning.alpha.tolist())
@@ -92,10 +96,11 @@ class Carrier:
         source = _with(
             source, record={**source.record, "tuning": entry}, notes=source.notes + taken
         )
-        before = dataclasses.replace(self.job, alphas=(tuning.start_alpha,) * source.cells)
-        job = NetworkJob.of(source, plan, loads, running.chunk_size, alphas)
-        return Carrier(
-            source, job, running, pending, tuning, Carrier(self.source, before, running)
+        job = self.service.job(source, plan, loads, running, alphas, self.source)
+        before = self.job.as_before(job, (tuning.start_alpha,) * source.cells)
+        untuned = dataclasses.replace(self, job=before, pending=None)
+        return dataclasses.replace(
+            self, source=source, job=job, tuning=tuning, untuned=untuned
         ).checked()
 
     def settings(self) -> pa.Table:
@@ -123,7 +128,7 @@ class Carrier:
             running._replace(out=None, write=None, keep_rows=is_simulated)
         )
         rates = [
-            found.rows["simulated_rate"].to_numpy().reshape(found.drops, -1)
+            self.job.simulated_rates(found.rows)
             for found in (before, after)
             if is_simulated and found.rows
         ]
@@ -140,16 +145,10 @@ class Carrier:
     def _evaluated(self, running: Running) -> NetworkResult:
         source, plan = self.source, self.job.plan
         tally, rows, device, notes = run(source, source.drops, self.job, running)
-        assert isinstance(tally, NetworkTally)
-        starves = (
-            "mus serves the strongest users, so the 5% user gets next to 0. --scheme cus is fair"
-        )
-        caveats = (starves,) * ("mus" in plan.scheme) + source.caveats(plan, self.job.load)
+        assert isinstance(tally, CarrierTally)
+        caveats = tally.notes() + source.caveats(plan, self.loads)
         return NetworkResult(
-            overview=tally.overview(),
-            summary=tally.summary(self.job.about_cells),
-            quantiles=tally.quantiles(),
-            paired=tally.paired(),
+            **tally.tables(),
             rows=rows,
             drops=source.drops,
             users=source.users,
@@ -161,7 +160,6 @@ class Carrier:
             device=device,
             notes=source.notes + plan.notes + caveats + notes,
             _source=source,
-            _first_drops=tally.first_drops(),
         )
 
 
@@ -198,7 +196,10 @@ def _pending(
     problem = source.problem(plan.heard_db[0], loads, model, goal)
     only = None if goal.only is None else goal.only.tolist()
     asked = source.fingerprint(), manifest_entries(plan)["settings"], loads
-    text = json.dumps([*asked, sorted(goal.tune), only, goal.fairness], sort_keys=True)
+    text = json.dumps(
+        [*asked, sorted(goal.tune), only, goal.fairness, *request.service.described()],
+        sort_keys=True,
+    )
     digest, stored = hashlib.sha256(text.encode()).hexdigest(), stored_entry(folder, "tuning")
     running.check(None)
     if old := UnstoredTuning.of(folder, source.cells):

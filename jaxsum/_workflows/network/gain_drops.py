@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from jax import Array
 
-from jaxsum._backend.devices import Devices
+from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._backend.keywords import refuse_given
 from jaxsum._model.choices import MAX_USERS, check_count
 from jaxsum._network.attachment import Attachment, attach_at_each_snr
@@ -24,6 +24,7 @@ from jaxsum._reading.places import Places, read_places, warn_of_amplifying
 from jaxsum._reading.rows import Rows
 from jaxsum._runner.job import Piece, Survey
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
+from jaxsum._workflows.deployment import in_precision
 from jaxsum._workflows.network.source import Crowds, NetworkSource
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.planning import PlanRequest
@@ -70,6 +71,21 @@ class _GivenDrops:
         with jax.enable_x64(), jax.default_device(devices.each[0]):
             return _attached(self.gains, cells, self.user_antennas).at(...)
 
+    def on_links(self, devices: Devices, program: Any, *given: Any) -> Any:
+        """The gains take the SNR in float64, as a file's may have any scale."""
+        (snr_db, shared, own, precision), zero = given, np.zeros_like(self.bias_db)
+        links = Links(
+            self.gains.swapaxes(1, 2) * 10 ** (snr_db / 10),
+            None,
+            None,
+            len(zero),
+            self.user_antennas,
+        )
+        arrays = (links, own), Transmitters(zero, zero + 1, self.bias_db), shared
+        with pinned_settings(precision), jax.default_device(devices.each[0]):
+            found = _on_links(program, *jax.tree.map(lambda x: in_precision(x, precision), arrays))
+            return jax.tree.map(np.asarray, found)
+
     def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         return self.columns
 
@@ -78,6 +94,11 @@ class _GivenDrops:
 def _attached(gains: Array, cells: Transmitters, user_antennas: int) -> Attachment:
     links = Links(gains.swapaxes(1, 2), None, None, len(cells.load), user_antennas)
     return jax.vmap(attach_at_each_snr, (0, None))(links, cells)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_links(program: Any, by_drop: Any, cells: Transmitters, shared: Any) -> Any:
+    return jax.lax.map(lambda own: program(own[0], cells, shared, own[1]), by_drop)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -148,6 +169,14 @@ class GainDrops(NetworkSource):
     @property
     def has_places(self) -> bool:
         return self.places.map_shape is not None
+
+    @property
+    def power_share(self) -> np.ndarray:
+        return (
+            np.ones(self.cells)
+            if self.backoff_db is None
+            else 10 ** (-self.backoff_db.clip(0) / 10)
+        )
 
     def planned(self, asked: PlanRequest, folder: Path | None) -> tuple[Self, Plan]:
         full_dbm = asked.budget.tx_dbm[0] if asked.budget.tx_dbm else None

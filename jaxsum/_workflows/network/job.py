@@ -11,14 +11,17 @@ from jaxsum._exact.dispatch import looks_up
 from jaxsum._model.choices import MAX_USERS, MOST_USERS_OF_A_GROUP
 from jaxsum._network.attachment import Attachment, padded_size
 from jaxsum._network.directions import shared_by_separation
-from jaxsum._runner.job import Chunk, Job
+from jaxsum._network.tuning.problem import Problem
+from jaxsum._runner.job import Chunk
+from jaxsum._runner.runner import Running
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES
 from jaxsum._workflows.channel_simulation import simulate_drop
-from jaxsum._workflows.deployment import Deployment
 from jaxsum._workflows.evaluation import Results, evaluate, work_of
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
 from jaxsum._workflows.manifest import manifest_entries
 from jaxsum._workflows.network.cell_sizes import CellSizes
+from jaxsum._workflows.network.rows import place_rows
+from jaxsum._workflows.network.service import CarrierJob, Service
 from jaxsum._workflows.network.source import NetworkSource, SomeDrops
 from jaxsum._workflows.network.summary import NetworkTally
 from jaxsum._workflows.plan import Plan
@@ -30,24 +33,28 @@ _OF_A_CELL = {"alpha": "alpha", "sum_rate": "cell_rate"}
 _SIMULATED = {"simulated_rate": "simulated_cell_rate", "simulated_stderr": "simulated_stderr"}
 
 
-@dataclasses.dataclass(frozen=True)
-class NetworkJob(Job):
+class FullBuffers(Service):
+    """The downlink, where every user always has data."""
+
+    def job(
+        self,
+        source: NetworkSource,
+        plan: Plan,
+        loads: tuple[float, ...],
+        running: Running,
+        alphas: tuple[float, ...] | None = None,
+        untuned: NetworkSource | None = None,
+    ) -> "NetworkJob":
+        return NetworkJob.of(source, plan, loads, running.chunk_size, alphas)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NetworkJob(CarrierJob):
     """Each cell of each drop is a scenario of a sweep, with its neighbours counted as noise."""
 
-    plan: Plan
     load: tuple[float, ...]
     """One for each cell."""
-    about_cells: pa.Table | None
-    """The columns that say which cell it is, a row each."""
-    drops: int
-    users: int
     sizes: CellSizes
-    alphas: tuple[float, ...] | None = None
-    """Each cell's tuned threshold."""
-    on_channels: Deployment | None = None
-    """If given, the simulation runs on its channels, and not on independent fading."""
-    is_counted: Any = None
-    """For each cell, whether the network's figures count it."""
 
     @classmethod
     def of(
@@ -74,8 +81,7 @@ class NetworkJob(Job):
             raise ValueError(
                 "a chunk would be too large: lower --chunk-size, --users or the settings"
             )
-        drawn = source.about_cells(), source.drops, source.users, sizes, alphas
-        return cls(plan, loads, *drawn, source.on_channels(plan), source.is_counted)
+        return cls(**cls.shared(source, plan, alphas), load=loads, sizes=sizes)
 
     @property
     def rows_per_scenario(self) -> int:
@@ -91,9 +97,8 @@ class NetworkJob(Job):
         return work_of(self.plan, scenarios * len(self.load), self.sizes.limits[0])
 
     def tally(self) -> NetworkTally:
-        return NetworkTally(
-            self.plan, self.is_counted, self.users, self.drops, self.on_channels is not None
-        )
+        sizes = self.users, self.drops, self.on_channels is not None
+        return NetworkTally(self.plan, self.is_counted, self.about_cells, *sizes)
 
     def manifest(self) -> dict[str, Any]:
         entries = manifest_entries(self.plan)
@@ -110,30 +115,22 @@ class NetworkJob(Job):
         ]
         shape = drops, len(plan.models), len(plan.csi_error_db or [0]), -1, self.users
         found = {
-            name: np.stack([found[name].reshape(shape) for found in by_snr], 3).ravel()
+            name: np.stack([found[name].reshape(shape) for found in by_snr], 3).reshape(
+                drops, -1, 1, self.users
+            )
             for name in by_snr[0]
         }
-        drop, setting, user = np.indices((drops, len(plan.settings), self.users)).reshape(3, -1)
-        columns: dict[str, Any] = {"scenario": chunk.start + drop}
-        columns |= {
-            name: column.take(drop * self.users + user)
-            for name, column in chunk.about_users(devices).items()
-        }
-        columns["cell"] = found.pop("cell").astype(np.int64)
-        if self.about_cells is not None:
-            own = self.about_cells.take(columns["cell"])
-            columns |= dict(zip(own.column_names, own.columns, strict=True))
-        for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
-            columns[name] = pa.array([getattr(setting, name) for setting in plan.settings]).take(
-                setting
-            )
-        measured = {
-            name: pa.array(values, mask=np.isnan(values))
-            for name, values in found.items()
-            if name not in columns
-        }
         rates = "cell_rate", "rate", *["simulated_rate"] * (self.on_channels is not None)
-        return with_throughput(pa.table(columns | measured), plan, *rates)
+        return with_throughput(
+            place_rows(devices, chunk, plan, self.about_cells, found), plan, *rates
+        )
+
+    def problem(self, source: NetworkSource, full_buffers: Problem) -> Problem:
+        return full_buffers
+
+    def simulated_rates(self, rows: pa.Table) -> np.ndarray:
+        rates: np.ndarray = rows["simulated_rate"].to_numpy().reshape(self.drops, -1)
+        return rates
 
     def _at(
         self, snr_db: float, devices: Devices, size: int, start: int, users: Attachment

@@ -48,7 +48,7 @@ def joined(each: Sequence[NetworkResult]) -> NetworkResult:
     changes = {
         name: of_all(name) for name in ("summary", "quantiles", "paired", "rows", "settings")
     }
-    changes |= dict.fromkeys(("tuning", "fit", "simulated_gain"))
+    changes |= dict.fromkeys(("tuning", "fit", "simulated_gain", "most_traffic_mbps"))
     shared = [note for note in each[0].notes if all(note in result.notes for result in each)]
     own = [
         f"at {mhz:g} MHz, {note}"
@@ -59,7 +59,7 @@ def joined(each: Sequence[NetworkResult]) -> NetworkResult:
     return dataclasses.replace(
         each[0],
         **changes,
-        overview=stacked([of_all("overview"), _total(each)]),
+        overview=stacked([of_all("overview"), *([] if each[0]._has_traffic else [_total(each)])]),
         users=sum(result.users for result in each),
         cells=sum(result.cells for result in each),
         notes=(*shared, *own),

@@ -20,6 +20,14 @@ _GEOJSON = ".geojson"
 _OF_A_USER = ("carrier_mhz", "scenario", "user", "x", "y", "longitude", "latitude", "x_m", "y_m")
 _OF_A_CELLS_PLACE = ("cell_longitude", "cell_latitude", "cell_x_m", "cell_y_m")
 _OF_ITS_SERVICE = ("cell", "cell_name", "is_outer", "rate", "rate_mbps", "simulated_rate")
+_OF_TRAFFIC = (
+    "traffic_mbps",
+    "offered_mbps",
+    "throughput_mbps",
+    "load",
+    "simulated_throughput_mbps",
+    "simulated_load",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,8 +90,13 @@ def user_map(result: NetworkResult) -> pa.Table:
     """The users of the first drops under the first setting, with any rate before a tuning."""
     table = result._source.with_places(result._first_drops)
     table = table.select(
-        [name for name in (*_OF_A_USER, *_OF_ITS_SERVICE) if name in table.column_names]
+        [
+            name
+            for name in (*_OF_A_USER, *_OF_ITS_SERVICE, *_OF_TRAFFIC)
+            if name in table.column_names
+        ]
     )
-    if result._untuned is not None:
-        table = table.append_column("rate_before", result._untuned._first_drops["rate"])
+    for name in ("rate", "throughput_mbps", "load") if result._untuned else ():
+        if result._untuned and name in table.column_names:
+            table = table.append_column(f"{name}_before", result._untuned._first_drops[name])
     return table

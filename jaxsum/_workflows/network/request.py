@@ -24,8 +24,11 @@ from jaxsum._workflows.keywords import FileKeywords, SheetKeywords
 from jaxsum._workflows.link_budget import LinkBudget
 from jaxsum._workflows.network.area_drops import AreaDrops
 from jaxsum._workflows.network.gain_drops import GainDrops, GainsRequest
+from jaxsum._workflows.network.job import FullBuffers
 from jaxsum._workflows.network.maps import Files
+from jaxsum._workflows.network.service import Service
 from jaxsum._workflows.network.source import NetworkSource
+from jaxsum._workflows.network.traffic.request import FileTraffic
 from jaxsum._workflows.outputs import check_outputs
 from jaxsum._workflows.planning import PlanRequest
 from jaxsum._workflows.scenario_request import ScenarioRequest, asks_for_a_scenario, handset_of
@@ -40,6 +43,7 @@ class NetworkRequest:
 
     open: Callable[[], Sequence[NetworkSource]]
     """Reads the input, and gives the drops of each carrier."""
+    service: Service
     settings: PlanRequest
     loads: tuple[float, ...]
     """One for all, or one for each cell of all carriers."""
@@ -57,13 +61,18 @@ class NetworkRequest:
             keywords = {**keywords, "scheme": [policy, beside], "simulate": _DRAWS_OF_A_POLICY}
         running, goal, load = Running.checked(keywords), _goal(keywords), keywords["load"]
         # A scenario has its own default of the scheme.
-        usual = {"beamformer": ("zf",), "scheme": ("mus",) if goal is None else ("cus",)}
+        service = FileTraffic.parse(keywords) or FullBuffers()
+        usual = {
+            "beamformer": ("zf",),
+            "scheme": (service.usual_scheme if goal is None else "cus",),
+        }
         settings = PlanRequest.parse(keywords).with_defaults(**usual)
         loads = parse_numbers("--load", load if isinstance(load, str) else np.ravel(load), 0, 1)
         opener = _opener(source, keywords, settings.budget, running.folder)
         older.warn_of_a_miscompiled_fit(running.folder)
         warn_of_no_load(loads)
-        return cls(opener, settings, loads, goal, seed_of(keywords), Files.parse(keywords), running)
+        seed, files = seed_of(keywords), Files.parse(keywords)
+        return cls(opener, service, settings, loads, goal, seed, files, running)
 
     def loads_of(self, source: NetworkSource, cells: int) -> tuple[float, ...]:
         """The loads of one carrier's cells, out of so many `cells` in all."""

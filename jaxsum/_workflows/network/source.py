@@ -32,6 +32,9 @@ class SomeDrops(Protocol):
     def attached(self, devices: Devices, snr_db: Sequence[float], load: Any) -> Attachment:
         """Each user's cell and its gain there, `[drops, SNRs, U]`."""
 
+    def on_links(self, devices: Devices, program: Any, *given: Any) -> Any:
+        """As `Deployment.on_links`, with the arguments that follow the program there."""
+
     def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         """The columns that say who and where each user is, by drop and then user."""
 
@@ -86,6 +89,25 @@ class NetworkSource(Source):
     def has_places(self) -> bool:
         """Whether its users can be drawn on a map."""
 
+    @property
+    @abc.abstractmethod
+    def power_share(self) -> np.ndarray:
+        """Each cell's power over the full one."""
+
+    @property
+    def drawn_by(self) -> Deployment | None:
+        """The deployment, if the drops are a scenario's."""
+        return None
+
+    @property
+    def has_panel(self) -> bool:
+        """Whether the links have directions."""
+        return self.drawn_by is not None and self.drawn_by.propagation.panel is not None
+
+    def under_loads(self, loads: Sequence[float], folder: Path | None) -> Self:
+        """The drops, with the rule by which neighbours count at these loads."""
+        return self
+
     @abc.abstractmethod
     def planned(self, asked: PlanRequest, folder: Path | None) -> tuple[Self, Plan]:
         """The plan under its own defaults, and these drops with the notes on those."""
@@ -122,9 +144,7 @@ class NetworkSource(Source):
 
     def caveats(self, plan: Plan, loads: Sequence[float]) -> tuple[str, ...]:
         """What its rates suppose, and where they are known to err."""
-        return (
-            "the rates suppose independent fading, and count the neighbours' mean power as noise",
-        )
+        return ("the rates suppose independent fading, and count the neighbours' power as noise",)
 
     def with_places(self, rows: pa.Table) -> pa.Table:
         """Some drops' rows of one setting, with the users' places if they lack those."""

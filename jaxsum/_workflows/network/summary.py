@@ -12,10 +12,10 @@ from jaxsum._model.choices import check_count
 from jaxsum._network.fit import Fit
 from jaxsum._network.tuning.ascent import Estimate, Tuning
 from jaxsum._propagation.layouts import Layout, Users
-from jaxsum._runner.job import Tally
 from jaxsum._runner.tables import beside
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
 from jaxsum._workflows.network import pairing
+from jaxsum._workflows.network.service import CarrierTally
 from jaxsum._workflows.network.source import NetworkSource
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.throughput import with_throughput
@@ -28,7 +28,7 @@ _PERCENTILES = (0.05, 0.5, 0.95)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NetworkResult:
-    """What `network` found."""
+    """What `network` found. Under traffic, its tables have the columns of docs/traffic.md."""
 
     overview: pa.Table
     """For each setting, the `rate` of each `figure`: the mean cell, the 5%, median and 95% user.
@@ -44,6 +44,8 @@ class NetworkResult:
     paired: pa.Table | None = None
     """With a policy among the schemes, for each setting and `figure`: the mean over the drops of
     the `simulated_rate`, its `lead` over the first policy's, and the paired `lead_stderr`."""
+    most_traffic_mbps: float | None = None
+    """With `target_mbps`, the most traffic a cell at which the 5% user still gets that much."""
     rows: pa.Table | None
     """A row for each drop, setting and user, if `keep_rows` asked for them."""
     drops: int
@@ -82,6 +84,10 @@ class NetworkResult:
         if self.carriers:
             raise ValueError("each carrier has its own drops: pick one from the result's carriers")
         return self._source.drop(check_count("index", index, 0, self.drops - 1))
+
+    @property
+    def _has_traffic(self) -> bool:
+        return "traffic_mbps" in self.overview.column_names
 
 
 class _Rates:
@@ -141,14 +147,20 @@ def _quantiles(rates: np.ndarray, shares: Any) -> np.ndarray:
     return np.asarray(np.quantile(rates, shares) if len(rates) else np.full(len(shares), np.nan))
 
 
-class NetworkTally(Tally):
+class NetworkTally(CarrierTally):
     """Running sums for each setting and cell."""
 
     def __init__(
-        self, plan: Plan, is_counted: np.ndarray, users: int, drops: int, is_simulated: bool
+        self,
+        plan: Plan,
+        is_counted: np.ndarray,
+        about_cells: pa.Table | None,
+        users: int,
+        drops: int,
+        is_simulated: bool,
     ) -> None:
         self._plan, self._users, self._cells = plan, users, len(is_counted)
-        self._settings = len(plan.settings)
+        self._settings, self._about_cells = len(plan.settings), about_cells
         keeps_all = drops * users * self._settings <= _MOST_RATES_KEPT
         self._rates = {
             prefix: [_Rates(is_counted, keeps_all) for _ in plan.settings]
@@ -192,9 +204,20 @@ class NetworkTally(Tally):
         self._first_drops |= other._first_drops
         self.scenarios += other.scenarios
 
-    def first_drops(self) -> pa.Table:
-        """The first setting's rows, of as many drops as a map needs."""
-        return pa.concat_tables(rows for _, rows in sorted(self._first_drops.items()))
+    def tables(self) -> dict[str, Any]:
+        return {
+            "overview": self.overview(),
+            "summary": self.summary(self._about_cells),
+            "quantiles": self.quantiles(),
+            "paired": self.paired(),
+            "_first_drops": pa.concat_tables(x for _, x in sorted(self._first_drops.items())),
+        }
+
+    def notes(self) -> tuple[str, ...]:
+        starves = (
+            "mus serves the strongest users, so the 5% user gets next to 0. --scheme cus is fair"
+        )
+        return (starves,) * ("mus" in self._plan.scheme)
 
     def overview(self) -> pa.Table:
         """See `NetworkResult.overview`."""
@@ -244,11 +267,6 @@ class NetworkTally(Tally):
 
     def _table(self, repeats: int, found: dict[str, Any], rate: str = "") -> pa.Table:
         """These columns, after those of the settings, and with each `rate` in Mbit/s too."""
-        names = *self._plan.setting_columns, *(["alpha"] if self._plan.alpha else [])
-        settings = self._plan.settings
-        columns = {
-            name: np.repeat([getattr(setting, name) for setting in settings], repeats)
-            for name in names
-        }
+        columns = {name: np.repeat(x, repeats) for name, x in self._plan.setting_values().items()}
         rates = (f"{prefix}{rate}" for prefix in self._rates if rate)
         return with_throughput(pa.table(columns | found), self._plan, *rates)

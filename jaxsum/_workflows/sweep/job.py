@@ -155,8 +155,7 @@ def _as_rows(plan: Plan, chunk: Chunk, by_model: Sequence[Results]) -> pa.Table:
     columns = {"scenario": pa.array(chunk.start + scenario)}
     if chunk.labels is not None:
         columns["label"] = chunk.labels.take(scenario)
-    for name in (*plan.setting_columns, *(["alpha"] if plan.alpha else [])):
-        columns[name] = pa.array([getattr(setting, name) for setting in settings]).take(setting)
+    columns |= {name: pa.array(own).take(setting) for name, own in plan.setting_values().items()}
     for name in measures(plan):
         if name not in columns:
             columns[name] = interleaved([results.column(name, plan) for results in by_model])

@@ -1,0 +1,1 @@
+"""`network --traffic-mbps`: its request, its rows, and its summary."""

@@ -1,0 +1,234 @@
+"""The rows of traffic: one for each drop, setting, level and place. They are a stored format."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pyarrow as pa
+from jax import Array, lax
+
+from jaxsum._backend.devices import Devices, pinned_settings
+from jaxsum._backend.threads import once_for_each
+from jaxsum._model.choices import Model
+from jaxsum._network.downlink import CellModel
+from jaxsum._network.links import AnyLinks, Transmitters
+from jaxsum._network.traffic.places import Places
+from jaxsum._network.traffic.queues import Traffic, serve_files
+from jaxsum._network.traffic.rates import RateTable
+from jaxsum._network.tuning.problem import Problem
+from jaxsum._network.tuning.traffic import under_traffic
+from jaxsum._workflows.axes import MOST_CHUNK_VALUES
+from jaxsum._workflows.deployment import Deployment
+from jaxsum._workflows.limits import warn_of_units
+from jaxsum._workflows.manifest import manifest_entries
+from jaxsum._workflows.network.rows import place_rows
+from jaxsum._workflows.network.service import CarrierJob
+from jaxsum._workflows.network.source import NetworkSource, SomeDrops
+from jaxsum._workflows.network.traffic.simulation import simulated_columns
+from jaxsum._workflows.network.traffic.summary import Demand, TrafficTally
+from jaxsum._workflows.plan import Plan, Setting
+
+_LEVELS_AT_ONCE = 16
+_PLACES_A_CHUNK = 1 << 12
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrafficJob(CarrierJob):
+    """Each drop's users are the places at which files arrive."""
+
+    demand: Demand
+    power_share: np.ndarray
+    """`[C]`, each cell's power over the strongest's."""
+    shares: np.ndarray | None
+    """`[C]`, from a sheet: each cell's traffic over the mean."""
+    homes: Deployment | None
+    """With those, the cells as the sheet has them. A place's traffic is that of its cell there."""
+    on_a_panel: bool
+
+    @classmethod
+    def of(
+        cls,
+        source: NetworkSource,
+        plan: Plan,
+        demand: Demand,
+        chunk_size: int | None,
+        alphas: tuple[float, ...] | None,
+        untuned: NetworkSource,
+    ) -> "TrafficJob":
+        """The job for a source's drops."""
+        rows = len(plan.settings) * (len(demand.traffic_mbps) + 1) * source.users
+        if rows * (chunk_size or 1) > MOST_CHUNK_VALUES:
+            raise ValueError(
+                "a chunk would be too large: lower --chunk-size, --users or the settings"
+            )
+        warn_of_units(plan, np.array([source.crowds(plan, (0.0,) * source.cells).strongest]))
+        shares = source.columns.get("traffic")
+        if shares is not None and not shares.any():
+            raise ValueError(
+                "the sheet's traffic is 0 in all cells: pass --site-columns traffic=none"
+            )
+        return cls(
+            **cls.shared(source, plan, alphas),
+            demand=demand,
+            power_share=source.power_share,
+            shares=None if shares is None else shares / shares.mean(),
+            homes=None if shares is None else untuned.drawn_by,
+            on_a_panel=source.has_panel,
+        )
+
+    @staticmethod
+    def is_exact(model: Model) -> bool:
+        """Whether a user's rate depends only on its own SINR and on how many are active."""
+        return model.is_exact and model.scheme in ("cus", "rus")
+
+    @property
+    def rows_per_scenario(self) -> int:
+        return len(self.plan.settings) * len(self.demand.traffic_mbps) * self.users
+
+    def chunk_size(self, devices: Devices) -> int:
+        return 1 if self.on_channels else max(1, _PLACES_A_CHUNK // self.users)
+
+    def work(self, scenarios: int) -> int:
+        return scenarios * self.rows_per_scenario * self.demand.most_active
+
+    def tally(self) -> TrafficTally:
+        cells = self.is_counted, self.power_share, self.about_cells
+        return TrafficTally(self.plan, self.demand, self.users, *cells)
+
+    def manifest(self) -> dict[str, Any]:
+        entries, demand = manifest_entries(self.plan), self.demand._asdict()
+        del demand["watts"]  # No row depends on it.
+        own: dict[str, Any] = {"command": "network", **demand}
+        own |= {} if self.alphas is None else {"tune": np.round(self.alphas, 3).tolist()}
+        own |= {} if self.shares is None else {"traffic_shares": self.shares.round(4).tolist()}
+        return entries | {"settings": own | entries["settings"]}
+
+    def problem(self, source: NetworkSource, full_buffers: Problem) -> Problem:
+        level = self.demand.traffic_mbps[self.demand.shown] / self.plan.useful_mhz
+        each = level * len(self.is_counted) / self.users
+        return under_traffic(
+            full_buffers, each, self.shares, level, self.demand.most_active, self.on_a_panel
+        )
+
+    def as_before(self, tuned: Self, alphas: tuple[float, ...]) -> Self:
+        return dataclasses.replace(self, alphas=alphas, demand=tuned.demand)
+
+    def simulated_rates(self, rows: pa.Table) -> np.ndarray:
+        """The percentiles stand for the places, of which some have had no file."""
+        by_level = rows["simulated_throughput_mbps"].to_numpy().reshape(self.drops, -1, self.users)
+        rates = by_level[:, self.demand.shown]
+        found: np.ndarray = np.nanpercentile(rates, np.arange(1, 100), axis=1).T
+        return found
+
+    def rows(self, devices: Devices, size: int, chunk: SomeDrops) -> pa.Table:
+        plan, levels = self.plan, np.array(self.demand.traffic_mbps)
+        shares = self._place_shares(devices, chunk)
+        by_setting = [self._columns(devices, chunk, own, shares) for own in plan.settings]
+        found = {name: np.stack([own[name] for own in by_setting], 1) for name in by_setting[0]}
+        table = place_rows(devices, chunk, plan, self.about_cells, found, {"traffic_mbps": levels})
+        return table
+
+    def _place_shares(self, devices: Devices, chunk: SomeDrops) -> np.ndarray:
+        """`[drops, U]`, each place's traffic over a cell's mean."""
+        cells, drops = len(self.is_counted), range(chunk.start, chunk.start + len(chunk))
+        if self.shares is None or self.homes is None:
+            return np.full((len(chunk), self.users), cells / self.users)
+        homes = self.homes.attached(devices, drops, [0.0], load=0).cell[:, 0]
+        shares = np.append(self.shares, 0)
+        return np.array([shares[own] / np.bincount(own)[own] for own in homes])
+
+    def _columns(
+        self, devices: Devices, chunk: SomeDrops, setting: Setting, shares: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Each column under one setting, `[drops, levels, U]`."""
+        plan, levels = self.plan, np.array(self.demand.traffic_mbps)
+        offered = levels[None, :, None] * shares[:, None]
+        alpha = self.alphas or (None if setting.alpha is None else (setting.alpha,))
+        model = plan.models[plan.settings.index(setting) // plan.points]
+        found = dict.fromkeys(
+            ("alpha", "throughput_mbps", "load", "blocked", "settled"), np.nan * offered
+        )
+        alphas = np.full((*offered.shape[:2], len(self.is_counted)), setting.alpha or 0.0)
+        if self.is_exact(model):
+            exact: Any = self._exact(devices, chunk, setting, alpha, shares)
+            alphas, cell = exact.alpha, exact.cell
+            by_cell = {"alpha": exact.alpha, "load": exact.load, "blocked": exact.blocked}
+            found = {name: np.take_along_axis(x, cell, 2) for name, x in by_cell.items()}
+            found |= {"cell": cell, "throughput_mbps": exact.throughput * plan.useful_mhz}
+            found["settled"] = np.broadcast_to(exact.settled[..., None], cell.shape)
+        if self.on_channels is not None:
+            given = plan, self.demand, setting, chunk.start, offered / plan.useful_mhz, alphas
+            found |= simulated_columns(self.on_channels, devices, *given)
+        names = "alpha", "offered_mbps", "throughput_mbps", "load", "blocked", "settled"
+        ordered = dict.fromkeys(names) | found | {"offered_mbps": offered}
+        return {
+            name: np.asarray(x, None if name == "cell" else plan.precision)
+            for name, x in ordered.items()
+        }
+
+    def _exact(
+        self, devices: Devices, chunk: SomeDrops, setting: Setting, alpha: Any, shares: np.ndarray
+    ) -> Traffic:
+        """`[drops, levels, ...]`. One program serves any number of levels."""
+        plan, levels = self.plan, np.array(self.demand.traffic_mbps) / self.plan.useful_mhz
+        keywords = tuple(plan.keywords_of(setting).items())
+        table = _table(
+            devices, keywords, alpha, self.demand.most_active, self.on_a_panel, plan.precision
+        )
+        parts, snr_db = [], setting.snr_db - (plan.tx_dbm or 0)
+        for start in range(0, len(levels), _LEVELS_AT_ONCE):
+            some = levels[start : start + _LEVELS_AT_ONCE]
+            shared = (
+                table,
+                None if alpha is None else np.array(alpha),
+                np.resize(some, _LEVELS_AT_ONCE),
+                np.int32(len(some)),
+            )
+            found = chunk.on_links(devices, _at_levels, snr_db, shared, shares, plan.precision)
+            parts.append(Traffic._make(x[:, : len(some)] for x in found))
+        return Traffic._make(np.concatenate(x, 1) for x in zip(*parts, strict=True))
+
+
+@once_for_each
+def _table(
+    devices: Devices, keywords: Any, alpha: Any, most_active: int, on_a_panel: bool, precision: str
+) -> RateTable:
+    """A setting's table, which all drops share."""
+    thresholds = None if alpha is None else np.array([alpha], precision)
+    with pinned_settings(precision):
+        static, rows = (
+            (keywords, most_active, on_a_panel),
+            (np.zeros((1, 1), precision), thresholds),
+        )
+        found = devices._replace(is_small_job=False).run(
+            _tabulate, static, lambda row: jax.tree.map(lambda x: x[0 * row], rows), 1, 1
+        )
+    return RateTable(found.logs[0])
+
+
+def _tabulate(rows: Any, keywords: Any, most_active: int, on_a_panel: bool) -> RateTable:
+    alpha = None if rows[1] is None else rows[1][0]
+    model = CellModel.of(dict(keywords))
+    return RateTable(
+        RateTable.for_cells(model, alpha, most_active, on_a_panel, rows[0].dtype).logs[None]
+    )
+
+
+def _at_levels(links: AnyLinks, cells: Transmitters, shared: Any, shares: Array) -> Traffic:
+    """One drop at the first `count` of some levels of traffic, which share its links."""
+    table, alpha, levels, count = shared
+    places = Places.of(links, cells, border_db=0.0)
+
+    def at(level: Array) -> Traffic:
+        return serve_files(places, table, alpha, level * shares, links.user_antennas)
+
+    def fill(k: Array, found: Traffic) -> Traffic:
+        return Traffic._make(x.at[k].set(y) for x, y in zip(found, at(levels[k]), strict=True))
+
+    blank = Traffic._make(
+        jnp.zeros((len(levels), *x.shape), x.dtype) for x in jax.eval_shape(at, levels[0])
+    )
+    filled: Traffic = lax.fori_loop(0, count, fill, blank)
+    return filled
