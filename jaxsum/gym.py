@@ -1,12 +1,11 @@
-"""The slot loop as a Gymnasium environment. Importing this registers "jaxsum/Scheduler-v0"."""
+"""Gymnasium environments. Importing this registers "jaxsum/Scheduler-v0" and "Network-v0"."""
 
 import typing as _typing
 from typing import Any
 
-import numpy as np
-
 from jaxsum._backend.extras import require as _require
 from jaxsum._bridges import episodes as _episodes
+from jaxsum._bridges.days import Days as _Days
 from jaxsum._bridges.real_cells import with_real_cells as _with_real_cells
 from jaxsum._model.choices import check_count as _check_count
 
@@ -15,12 +14,13 @@ if _typing.TYPE_CHECKING:
 else:
     gymnasium = _require("gymnasium", "gym", "jaxsum.gym")
 
+from jaxsum._bridges import environments as _environments
 from jaxsum._bridges import time_limit as _time_limit
 
-__all__ = ["SchedulerEnv", "SchedulerVectorEnv"]
+__all__ = ["NetworkEnv", "NetworkVectorEnv", "SchedulerEnv", "SchedulerVectorEnv"]
 
 
-class SchedulerEnv(gymnasium.Env):
+class SchedulerEnv(_environments.OneCopy):
     """One cell, in which an agent chooses the weights and α of every slot.
 
     An observation is `[2K]`: the SNR in dB that each user would have alone in this slot, and then
@@ -59,30 +59,15 @@ class SchedulerEnv(gymnasium.Env):
     """
 
     def __init__(self, render_mode: None = None, **settings: Any) -> None:
-        _refuse(render_mode=render_mode)
-        self._episodes = _episodes.Episodes(1, **_with_real_cells(settings))
-        self.observation_space, self.action_space = _spaces(self._episodes)
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        """Start an episode."""
-        _refuse(options=options)
-        super().reset(seed=seed)
-        return self._episodes.reset(self.np_random)[0], {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Serve one slot."""
-        observation, reward, info = self._episodes.step(np.asarray(action)[None])
-        own = {name: values[0] for name, values in info.items()}
-        return observation[0], float(reward[0]), False, self._episodes.is_over, own
+        _environments.refuse(render_mode=render_mode)
+        super().__init__(_episodes.Episodes(1, **_with_real_cells(settings)))
 
 
-class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
+class SchedulerVectorEnv(_environments.ManyCopies):
     """Many of `SchedulerEnv` in one JAX program, which `gymnasium.make_vec` gives by default.
 
     The step after an episode's last resets all copies, as is usual in Gymnasium.
     """
-
-    metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
         self,
@@ -91,47 +76,71 @@ class SchedulerVectorEnv(gymnasium.vector.VectorEnv):
         max_episode_steps: int | None = None,
         **settings: Any,
     ) -> None:
-        _refuse(render_mode=render_mode)
-        self.num_envs = _check_count("num_envs", num_envs, 1)
+        _environments.refuse(render_mode=render_mode)
+        count = _check_count("num_envs", num_envs, 1)
         settings = _with_real_cells(_time_limit.limited(settings, max_episode_steps))
-        self._episodes = _episodes.Episodes(self.num_envs, **settings)
-        single = self.single_observation_space, self.single_action_space = _spaces(self._episodes)
-        batched = (gymnasium.vector.utils.batch_space(space, self.num_envs) for space in single)
-        self.observation_space, self.action_space = batched
+        super().__init__(_episodes.Episodes(count, **settings), count)
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        """Start an episode in every copy, from one seed."""
-        _refuse(options=options)
-        super().reset(seed=seed)
-        return self._episodes.reset(self.np_random), {}
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Serve one slot in every copy."""
-        never, also_never = np.zeros((2, self.num_envs), bool)
-        if self._episodes.is_over:
-            return self.reset()[0], np.zeros(self.num_envs), never, also_never, {}
-        observation, reward, info = self._episodes.step(actions)
-        truncated = np.full(self.num_envs, self._episodes.is_over)
-        return (
-            observation,
-            reward.astype(float),
-            never,
-            truncated,
-            info | {f"_{name}": ~never for name in info},
-        )
+class NetworkEnv(_environments.OneCopy):
+    """A network through one day, in which an agent sets each cell's power, bias and sleep.
+
+    Each step is `cellular.traffic` at one hour, with a `border_db` of 1. Traffic peaks at 13:00 in
+    the west and at 20:00 in the east, and falls to a tenth twelve hours later.
+
+    An action is `[3C]`, in [0, 1]: the powers from −20 dB to full, the biases from −6 to 6 dB, and
+    then a sleep for each entry above 0.5. An observation is `[3C + 2]`: the traffic that is about
+    to arrive where each cell is the loudest, the last loads, who slept, and the sine and cosine of
+    the time of day.
+
+    The reward is the mean over the traffic of log₂(throughput + 0.01), less `energy_price` times
+    the cells' mean share of their full draw. Traffic that is blocked or uncovered has no
+    throughput. `info` has the places' `throughput` and `offered`, and the cells' `load`,
+    `blocked`, `carried`, `draw` and `asleep`.
+
+    Args:
+        scenario, rings: As for `tr38901.hex_layout`. By default, 21 cells of "uma".
+        places: Each reset draws so many, 10 a cell by default.
+        array, ports, user_antennas: A panel, as for `network`. By default, columns of 8 elements.
+        snr_db, alpha: The full power over the noise (the scenario's), and the threshold (0.6).
+        peak_traffic: A cell's mean traffic in bit/s/Hz if all places were at their peak, 2.
+        steps: The steps of a day, which is an episode: 24.
+        energy_price, idle_share: By default 5, and TR 38.864's 55/280 of the full draw.
+        model: The keywords of `cellular.traffic`, such as `antennas` and `link`.
+    """
+
+    def __init__(self, render_mode: None = None, **settings: Any) -> None:
+        _environments.refuse(render_mode=render_mode)
+        super().__init__(_Days(1, **settings))
+
+    def reward_model(self) -> Any:
+        """The coming step's reward, as a JAX function of the action, for a policy that plans.
+
+        It is differentiable in the powers and the biases. It is a pytree, so a function under
+        `jit` that takes it as an argument compiles once for all steps.
+        """
+        return self._episodes.reward_model()
+
+
+class NetworkVectorEnv(_environments.ManyCopies):
+    """Many of `NetworkEnv` in one JAX program, each with its own places."""
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        render_mode: None = None,
+        max_episode_steps: int | None = None,
+        **settings: Any,
+    ) -> None:
+        _environments.refuse(render_mode=render_mode)
+        days = _Days(count := _check_count("num_envs", num_envs, 1), **settings)
+        if max_episode_steps not in (None, -1):  # Gymnasium wraps no vector in its own limit.
+            days.length = min(days.length, _check_count("max_episode_steps", max_episode_steps, 1))
+        super().__init__(days, count)
 
 
 _make = SchedulerEnv  # Saved specs name the entry point so.
-
-
-def _refuse(**unused: Any) -> None:
-    for name, value in unused.items():
-        if value:
-            raise ValueError(f"this environment takes no {name}, got {value!r}")
-
-
-def _spaces(episodes: Any) -> tuple[Any, Any]:
-    return gymnasium.spaces.Box(*episodes.bounds), gymnasium.spaces.Box(0, 1, (episodes.actions,))
-
-
 _time_limit.register("jaxsum/Scheduler-v0", f"{__name__}:_make", f"{__name__}:SchedulerVectorEnv")
+gymnasium.register(
+    "jaxsum/Network-v0", f"{__name__}:NetworkEnv", vector_entry_point=f"{__name__}:NetworkVectorEnv"
+)

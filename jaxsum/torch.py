@@ -13,18 +13,23 @@ Example:
 
 from typing import Any, Unpack
 
+import numpy as _np
+
 from jaxsum._backend.extras import require as _require
 from jaxsum._backend.keywords import lists_keywords as _lists_keywords
 from jaxsum._bridges import networks as _networks
 from jaxsum._bridges.tensors import as_parts as _as_parts
 from jaxsum._bridges.tensors import call as _call
 from jaxsum._exact.kernels import UserRates
+from jaxsum._model.choices import MOST_ACTIVE as _MOST_ACTIVE
 from jaxsum._model.keywords import ModelKeywords
 from jaxsum._network.api import fitted_model
 from jaxsum._network.arguments import NetworkModelKeywords
 from jaxsum._network.downlink import NetworkRates
+from jaxsum._network.energy import FULL as _FULL
 from jaxsum._network.links import Links
 from jaxsum._network.objective import BORDER_DB as _BORDER_DB
+from jaxsum._network.traffic.queues import Traffic
 from jaxsum._search.optimum import Optimum
 
 _require("torch", "torch", "jaxsum.torch")
@@ -42,7 +47,9 @@ __all__ = [
     "links_from_gains",
     "mean_rate",
     "optimal_alpha",
+    "power_draw",
     "sum_rate",
+    "traffic",
     "user_rates",
 ]
 
@@ -158,3 +165,38 @@ def mean_rate(
     mean = {"fairness": fairness, "border_db": border_db}
     found: Tensor = _networks.on_links("mean_rate", links, **cells, **users, **mean, **model)[0]
     return found
+
+
+@_lists_keywords
+def traffic(
+    links: Links,
+    offered: Any,
+    alpha: Any,
+    snr_db: Any,
+    *,
+    bias_db: Any = 0.0,
+    border_db: float = 0.0,
+    most_active: int = _MOST_ACTIVE,
+    **model: Unpack[NetworkModelKeywords],
+) -> Traffic:
+    """The loads and the throughputs where files arrive at random. See `cellular.traffic`."""
+    given = {"offered": offered, "alpha": alpha, "snr_db": snr_db, "bias_db": bias_db}
+    found: Traffic = _networks.traffic(
+        links, **given, border_db=border_db, most_active=most_active, **model
+    )
+    return found
+
+
+def power_draw(
+    load: Any,
+    *,
+    antenna_share: Any = 1.0,
+    power_share: Any = 1.0,
+    asleep: Any = 0.0,
+    full: Any = _FULL,
+    idle: Any = None,
+) -> Tensor:
+    """Each cell's mean draw. See `cellular.power_draw`."""
+    shares = {"antenna_share": antenna_share, "power_share": power_share}
+    shares["asleep"] = asleep * 1 if isinstance(asleep, Tensor) else _np.asarray(asleep, float)
+    return _call("power_draw", load=load, full=full, idle=idle, **shares)[0]

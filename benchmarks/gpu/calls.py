@@ -146,6 +146,15 @@ def _network_gradient(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> 
     return jax.value_and_grad(mean, (0, 1))(snr_db[:3], alpha[:3])
 
 
+def _traffic_gradient(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    links = cellular.links_from_gains(gains.T)
+
+    def mean(snr_db: jax.Array) -> jax.Array:
+        return cellular.traffic(links, alpha, alpha[0], snr_db, border_db=1).mean_throughput
+
+    return jax.value_and_grad(mean)(snr_db[: links.cells])
+
+
 def _simulate_network(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
     seed, radio, load = Seed.of_key(jax.random.key(1)), Radio("uma", 3.5, _PANEL, 4), jnp.ones(3)
     links = aimed_links(seed, *_drop(gains), 3.5, "mixed")
@@ -240,6 +249,7 @@ CALLS = [
     Call("tr38901.gains, over the rays", _ray_gains, 1 << 14),
     Call("tr38901.channels", _cluster_channels, 1 << 12),
     Call("cellular.mean_rate, and its gradient", _network_gradient, 1 << 8),
+    Call("cellular.traffic, and its gradient", _traffic_gradient, 1 << 8),
     Call("a simulated network", _simulate_network, 1 << 5),
     Call("sum_capacity", _on_channels(jaxsum.sum_capacity), 1 << 14),
     Call("wmmse", _on_channels(jaxsum.wmmse), 1 << 14),

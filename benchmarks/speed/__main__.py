@@ -57,6 +57,7 @@ BENCHMARKS = {
         networks.scenario_scaling,
         networks.tuning,
         networks.tuning_step,
+        networks.traffic,
         cities.city,
         cities.city_range,
         channels.cluster_links,

@@ -2,7 +2,16 @@
 
 import argparse
 
-from benchmarks.studies import cells, clusters, gradients, handsets, large_scale, panels, schedulers
+from benchmarks.studies import (
+    cells,
+    clusters,
+    gradients,
+    handsets,
+    large_scale,
+    panels,
+    schedulers,
+    traffic,
+)
 
 STUDIES = {
     x.__name__: x
@@ -21,6 +30,9 @@ STUDIES = {
         cells.fading,
         schedulers.over_time,
         gradients.handovers,
+        traffic.traffic_reference,
+        traffic.traffic_against_simulated,
+        traffic.energy_saving,
     )
 }
 

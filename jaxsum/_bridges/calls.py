@@ -21,7 +21,9 @@ from jaxsum._model.checks import is_invalid
 from jaxsum._model.interference import cell_gains
 from jaxsum._model.links import LinkTable
 from jaxsum._network.api import downlink, links_in_range, mean_rate
+from jaxsum._network.energy import power_draw
 from jaxsum._network.links import Geometry
+from jaxsum._network.traffic.api import traffic
 from jaxsum._search.api import optimal_alpha
 from jaxsum._simulation.beams import beam_rates
 
@@ -43,10 +45,11 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     function.__name__: function
     for function in (
         *(sum_rate, user_rates, coverage, optimal_alpha),
-        *(cell_gains, link_gains, beam_rates_of_parts),
+        *(cell_gains, link_gains, beam_rates_of_parts, power_draw),
     )
 } | {
-    function.__name__: functools.partial(function, alpha=None) for function in (downlink, mean_rate)
+    function.__name__: functools.partial(function, alpha=None)
+    for function in (downlink, mean_rate, traffic)
 }
 
 

@@ -34,12 +34,11 @@ _LEAST_WEIGHT = 1e-20
 
 
 class Slot(NamedTuple):
-    """What each cell's agent learns from one."""
+    """What each copy's agent learns from one step."""
 
     observation: Any
     reward: Any
     info: dict[str, Any]
-    """By user: the slot's `rates`, and with queues the `backlog` and the `delay`."""
 
 
 class Episodes:

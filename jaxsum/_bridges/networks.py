@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jaxsum._backend.keywords import warn
 from jaxsum._bridges.autograd import is_eager
 from jaxsum._bridges.calls import on_behalf_of
 from jaxsum._bridges.tensors import call, on_host
@@ -14,6 +15,7 @@ from jaxsum._bridges.trees import flattened
 from jaxsum._network import api, arguments
 from jaxsum._network.downlink import CellModel
 from jaxsum._network.links import Geometry, Links
+from jaxsum._network.traffic.queues import UNSETTLED, Traffic
 from jaxsum._propagation.large_scale import check_drop
 from jaxsum._propagation.layouts import Layout, Users
 
@@ -44,6 +46,17 @@ def links_from_gains(gains: Any, user_antennas: int) -> Links:
     with on_behalf_of(torch.empty(0, dtype=torch.float64)):
         found = api.links_from_gains(stand_in, user_antennas=user_antennas)
     return found._replace(gains=gains if isinstance(gains, Tensor) else np.asarray(found.gains))
+
+
+@torch.compiler.disable
+def traffic(links: Links, **given: Any) -> Traffic:
+    """`cellular.traffic`, whose arrays come back from the call in one float type."""
+    arguments.check_links(links)
+    found: Any = Traffic._make(call("traffic", **flattened("links", links), **given))
+    if _can_be_read(found) and not found.settled.all():
+        warn(UNSETTLED)
+    typed: Traffic = found._replace(cell=found.cell.long(), settled=found.settled > 0)
+    return typed
 
 
 @torch.compiler.disable

@@ -18,14 +18,9 @@ from jaxsum._model.keywords import as_csi_error
 from jaxsum._model.links import LinkTable, as_table
 
 _NUMERIC = (
-    *OF_CELLS,
-    "sinr_db",
-    "layer_gains",
-    "load",
-    "bias_db",
-    "user_power",
-    "channels",
-    "beams",
+    *(*OF_CELLS, "sinr_db", "layer_gains", "channels", "beams"),
+    *("load", "bias_db", "user_power", "offered"),
+    *("antenna_share", "power_share", "asleep", "full", "idle"),
 )
 _INTAKES: dict[str, Callable[[Any], Any]] = {"gains": as_gains, "weights": as_weights}
 

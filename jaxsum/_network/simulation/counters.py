@@ -28,6 +28,7 @@ class SimulatedTraffic(NamedTuple):
     blocked: Array
     carried: Array
     active: Array
+    cell_throughput: Array
     mean_throughput: Array
     covered: Array
     file_mean: Array
@@ -142,6 +143,7 @@ def figures(batches: Counters, slots: Any, cell: Array, is_covered: Array) -> Si
             blocked=sums.lost / jnp.maximum(sums.came, 1),
             carried=carried,
             active=active,
+            cell_throughput=carried / jnp.where(active > 0, active, 1),
             mean_throughput=sums.sent.sum() / sums.time.sum(),
             covered=None,  # type: ignore[arg-type]
             file_mean=sums.own / files,

@@ -38,8 +38,10 @@ class Traffic(NamedTuple):
     """`[C]`, the traffic that each cell delivers."""
     active: Array
     """`[C]`, the mean number of files in progress."""
+    cell_throughput: Array
+    """`[C]`, the data that each cell delivers, over the time that its files take."""
     mean_throughput: Array
-    """All data delivered, over all the time that its files took."""
+    """The same of all cells together."""
     covered: Array
     """`[U]`, the share of each place's traffic that has a useful rate. With no border, 0 or 1."""
     alpha: Array
@@ -112,6 +114,7 @@ def _settle(
         blocked=blocked,
         carried=carried,
         active=active,
+        cell_throughput=_ratio(carried, active),
         mean_throughput=_ratio(carried.sum(), active.sum()),
         covered=covered,
         alpha=alpha,

@@ -93,7 +93,7 @@ def tune_network(
         raise ValueError(
             f"snr_db, load and bias_db {shape} must be one value, or one for each cell"
         )
-    cells = given._make(np.broadcast_to(np.asarray(x, float), count) for x in given)
+    cells = type(given)(*(np.broadcast_to(np.asarray(x, float), count) for x in given))
     users, model = check_count("users", users, 1), CellModel.of(keywords)
     key = key_of(check_count("seed", seed, 0, 2**64 - 1))
     problem = layout_problem(layout, users, propagation, cells, model, goal)

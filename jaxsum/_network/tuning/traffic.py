@@ -50,8 +50,10 @@ class _UnderTraffic(Network):
         found = serve_files(
             places, self.table.at_thresholds(alpha), alpha, offered, links.user_antennas
         )
-        # Or turning files away would pay.
-        return found.throughput * (1 - found.blocked[found.cell])
+        admitted = found.throughput * (1 - found.blocked[found.cell])  # Or blocking would pay.
+        # A place stands here as often as its traffic warrants, so that a plain mean is over files.
+        up_to, turns = offered.cumsum(), (jnp.arange(len(offered)) + 0.5) / len(offered)
+        return admitted.take(jnp.searchsorted(up_to, turns * up_to[-1]), mode="clip")
 
     def _uneven(self, key: Array) -> Array:
         links, cells = self.draw(key, self.start), self.sending(self.start)
