@@ -154,6 +154,7 @@ def _outside(vectors: Array, basis: Array) -> Array:
 
     def project(_: Array, vectors: Array) -> Array:
         along = inner(vectors[:, None], basis)
+        along = lax.complex(stored(along.real), stored(along.imag))  # Or each antenna repeats it.
         return vectors - sum_over(jnp.multiply, 1, along[:, :, None], basis)
 
     outside: Array = lax.fori_loop(0, 2, project, vectors)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.keywords import declared, lists_keywords
+from jaxsum._backend.tiling import tiled_for, tiling_for, tiling_in_force
 from jaxsum._model.arguments import ARGUMENTS
 from jaxsum._model.checks import check_argument, check_key, concrete
 from jaxsum._model.choices import (
@@ -162,12 +163,14 @@ def simulate(
         propagation.radio(layout), rule, len(layer_gains), dimensions, draws, room
     )
     drop = key, layout, users, settings.snr_db
-    if traffic is None:
-        found, spent = _full_buffers(*drop, cells, memory, simulator, propagation, slots)
-    else:
-        files.check_pool("cellular.simulate", count * people, simulator)
-        static = simulator._replace(draws=files.POOL), propagation, traffic[2]
-        found, spent = _with_files(*drop, cells, (*traffic[:2], -(-slots // BATCHES)), *static)
+    # The loops around the kernels have forms for each platform too.
+    with tiled_for(tiling_in_force() or tiling_for(jax.default_backend())):
+        if traffic is None:
+            found, spent = _full_buffers(*drop, cells, memory, simulator, propagation, slots)
+        else:
+            files.check_pool("cellular.simulate", count * people, simulator)
+            static = simulator._replace(draws=files.POOL), propagation, traffic[2]
+            found, spent = _with_files(*drop, cells, (*traffic[:2], -(-slots // BATCHES)), *static)
     scheduler.check(spent)
     return found
 

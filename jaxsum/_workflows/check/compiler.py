@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsum._baselines.api import sum_capacity, wmmse
+from jaxsum._baselines.policies import threshold
 from jaxsum._exact.api import coverage, sum_rate, user_rates
 from jaxsum._model.fairness import jain_index
 from jaxsum._model.interference import cell_gains
@@ -22,6 +23,7 @@ from jaxsum._propagation.gains import gains
 from jaxsum._propagation.layouts import drop, hex_layout
 from jaxsum._search.api import optimal_alpha
 from jaxsum._simulation.api import schedule, simulate
+from jaxsum._simulation.beams import beam_rates
 from jaxsum._simulation.dimensions import effective_dimensions, fit_channels
 from jaxsum._workflows.check.accuracy import Finding, best_seconds, ordinary
 
@@ -68,6 +70,10 @@ def _gains_db(rows: Rows) -> Array:
     return jax.numpy.log10(gains(layout, users, panel=Panel(2, 2, 2, 4)))
 
 
+def _policy(rows: Rows) -> Array:
+    return beam_rates(rows.channels, threshold(0.6)(rows.channels, rows.gains), rows.snr_db)
+
+
 def _network(rows: Rows) -> Array:
     links = links_from_gains(rows.gains.reshape(-1, 2, 2), user_antennas=2)
     return downlink(links, rows.alpha[:, None], rows.snr_db[:, None]).rate
@@ -81,6 +87,7 @@ CALLS = (
     Call("cell_gains", lambda x: cell_gains(x.gains.reshape(-1, 2, 2), 0.0, user_antennas=2)),
     Call("jain_index", lambda x: jain_index(x.gains)),
     Call("schedule", lambda x: schedule(x.channels, x.alpha, x.snr_db, **_GROUP).rates),
+    Call("beam_rates", _policy),
     Call("simulate", _simulated, 1e-3),
     Call("sum_capacity", lambda x: sum_capacity(x.channels, x.snr_db)),
     Call("wmmse", lambda x: wmmse(x.channels, x.snr_db).rates.sum(-1), 1e-3),
