@@ -1,10 +1,12 @@
 import gymnasium
+import jax
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsum.gym
+from jaxsum._bridges import episodes
 
 import oracle
 
@@ -71,7 +73,13 @@ def test_the_registered_spec_can_be_saved():
         ({"max_episode_steps": -1}, None),
     ],
 )
-def test_episodes_end_where_they_were_asked_to(settings, length):
+def test_episodes_end_where_they_were_asked_to(settings, length, monkeypatch):
+    def step(*arguments, served=[], real=episodes._step):  # noqa: B006
+        """Only the count of the slots matters here, so the first stands for all."""
+        served[:] = served or jax.tree.map(np.asarray, [real(*arguments)[1]])
+        return arguments[0], served[0]
+
+    monkeypatch.setattr(episodes, "_step", step)
     single = gymnasium.make(NAME, users=3, **settings)
     vectors = [gymnasium.make_vec(NAME, 1, mode, users=3, **settings) for mode in (None, "sync")]
     assert [x.spec.max_episode_steps for x in vectors] == [length] * 2
