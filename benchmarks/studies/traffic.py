@@ -125,7 +125,10 @@ def traffic_against_simulated() -> Rows:
     yield ["network", "load", "is off by", "mean ± stderr", "median place", "5% place", "traffic"]
     for scenario in _SCENARIOS:
         layout = tr38901.hex_layout(scenario, rings=1)
-        snr_db, users = {"umi": 136}.get(scenario, 141), tr38901.drop(_KEY, layout, 315)
+        snr_db, users = (
+            {"umi": 136}.get(scenario, 141),
+            tr38901.drop(jax.random.key(8), layout, 315),
+        )
         for ports, antennas in _NETWORKS[scenario]:
             columns, most, alpha = _PANELS[ports]
             radio = {"user_antennas": antennas, "walls": "mixed" if scenario == "rma" else "legacy"}

@@ -139,6 +139,11 @@ class UndrawnCity(NamedTuple):
         """The cells' panel, if the links have directions."""
         return self.propagation.panel
 
+    @property
+    def radio(self) -> Radio | None:
+        """That panel, with all else that its channels depend on."""
+        return None if self.panel is None else self.propagation.radio(self.layout)
+
     def loudest(self, cells: Transmitters) -> LoudLinks:
         """The links that count one by one, when the cells send so."""
         return self.loudest_few(cells)._replace(far=None)

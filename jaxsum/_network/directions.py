@@ -21,11 +21,11 @@ _RATE_A_DEVIATION = 0.27
 """The rise in the logarithm of a rate for each deviation of `separations`. It is a fit to UMa."""
 
 
-def beam_factors(loud: LoudLinks, cells: int, ports: int) -> Array:
+def beam_factors(loud: LoudLinks, cells: int, ports: int, aimed: float = _AIMED_SHARE) -> Array:
     """`[K, U]`: each link's interference, over that of a cell whose beams go in all directions.
 
     It is more for a link that leaves a cell as those of its users do. A beam in a random direction
-    has an overlap of 1 / `ports` with any link.
+    has an overlap of 1 / `ports` with any link. `aimed` is how far beams follow their users.
     """
     assert loud.rows is not None
     assert loud.signatures is not None
@@ -33,7 +33,7 @@ def beam_factors(loud: LoudLinks, cells: int, ports: int) -> Array:
     users = jnp.bincount(cell[0], length=cells)[cell]
     of_its_users = jax.ops.segment_sum(loud.signatures[0], cell[0], cells)[cell]
     overlap = (loud.signatures * of_its_users).sum(-1) / jnp.maximum(users, 1)
-    factor = jnp.where(users > 0, 1 + _AIMED_SHARE * (ports * overlap - 1), 1)
+    factor = jnp.where(users > 0, 1 + aimed * (ports * overlap - 1), 1)
     return jnp.put_along_axis(jnp.ones_like(loud.gains), loud.rows, factor, 0, inplace=False)
 
 

@@ -127,6 +127,10 @@ class AnyLinks(Protocol):
     def panel(self) -> Panel | None:
         """The cells' panel, if the links have directions."""
 
+    @property
+    def radio(self) -> Radio | None:
+        """That panel, with all else that its channels depend on."""
+
     def loudest(self, cells: Transmitters) -> LoudLinks:
         """The links that count one by one, when the cells send so."""
 
@@ -189,6 +193,11 @@ class Links:
     def panel(self) -> Panel | None:
         """The cells' panel, if the links have directions."""
         return None if self.geometry is None else self.geometry.propagation.panel
+
+    @property
+    def radio(self) -> Radio | None:
+        """That panel, with all else that its channels depend on. It is not for callers."""
+        return self.geometry and self.geometry.propagation.radio(self.geometry.layout)
 
     def _replace(self, **changes: Any) -> "Links":
         """A copy with these fields changed."""

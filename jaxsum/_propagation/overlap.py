@@ -16,7 +16,7 @@ from jaxsum._backend.fusion import stored
 from jaxsum._propagation.antennas import column_gain, element_gain_db
 from jaxsum._propagation.channels import AimedLinks, Radio
 from jaxsum._propagation.clusters import Clusters, folded
-from jaxsum._propagation.parameters import exp10
+from jaxsum._propagation.parameters import exp10, table
 
 
 def signatures(links: AimedLinks, radio: Radio) -> Array:
@@ -47,3 +47,16 @@ def signatures(links: AimedLinks, radio: Radio) -> Array:
     size = power[None] * jnp.exp(-2 * math.pi**2 * blur**2)
     sums = jnp.concatenate([(size * x).sum(1) for x in phasor(turns)])
     return (sums * np.tile(scale, 2)[:, None] / power.sum(0)[None]).T
+
+
+def polarisation_overlap(radio: Radio) -> float:
+    """How much more two links overlap than their signatures say, as those ignore polarisation.
+
+    Handsets with one antenna are all vertical, so most of each link's power, by the scenario's
+    cross-polarisation ratio, lies in the same half of a cross-polarised panel's dimensions.
+    """
+    if radio.user_antennas > 1 or radio.panel.polarisations == 1:
+        return 1.0
+    xpr_db = table(radio.scenario, radio.carrier_ghz)["mu_XPR_db"]
+    vertical = np.mean(1 / (1 + 10 ** (-xpr_db / 10)))
+    return float(2 * (vertical**2 + (1 - vertical) ** 2))

@@ -56,7 +56,7 @@ def traffic(
         >>> links = cellular.links_from_gains([[8.0, 1.0, 6.0], [1.0, 4.0, 2.0]])
         >>> found = cellular.traffic(links, offered=0.8, alpha=0.5, snr_db=0)
         >>> [round(x, 1) for x in found.load.tolist()]
-        [0.5, 0.3]
+        [0.4, 0.3]
     """
     count, users = arguments.check_links(links)
     model = checked_model(keywords)

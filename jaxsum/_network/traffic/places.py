@@ -1,6 +1,6 @@
 """The places at which files arrive: their cells, their neighbours, and their rates at any loads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxsum._network.directions import beam_factors
 from jaxsum._network.links import AnyLinks, FarLinks, Transmitters, largest_rows
 from jaxsum._network.neighbours import loudest_rows, noise_by_state
 from jaxsum._network.traffic.rates import RateTable
+from jaxsum._propagation.overlap import polarisation_overlap
 
 _CELLS_OF_A_BORDER = 4
 
@@ -34,6 +35,8 @@ class Places(NamedTuple):
     far: FarLinks | None
     """All other links, and with `far_snr`, `[C]`, their cells' powers over the noise."""
     far_snr: Array
+    polarisation: Any
+    """How much more is heard of a lone beam, as it is polarised like the handsets."""
 
     @property
     def cells(self) -> int:
@@ -58,11 +61,9 @@ class Places(NamedTuple):
             return jnp.take_along_axis(values, own, 0)
 
         share = jax.nn.softmax(at_own(claim_db) / (border_db or 1), 0)
-        aimed = (
-            received
-            if links.panel is None
-            else received * beam_factors(loud, count, links.panel.ports)
-        )
+        aimed, radio = received, links.radio
+        if radio is not None:  # With few files to a cell, its beams follow their users fully.
+            aimed = received * beam_factors(loud, count, radio.panel.ports, aimed=1.0)
         is_own = jnp.arange(len(cell))[:, None, None] == own[None]
         others = jnp.where(is_own, 0, aimed[:, None]).reshape(len(cell), -1)
         return cls(
@@ -74,15 +75,21 @@ class Places(NamedTuple):
             on_or_off=loudest_rows(others),
             far=loud.far,
             far_snr=snr,
+            polarisation=1.0 if radio is None else polarisation_overlap(radio),
         )
 
     def sinrs(self, load: Array, user_antennas: int) -> tuple[Array, Array]:
         """The mean SINR in each state of the loudest neighbours, and its chance, `[8, B·U]`."""
-        floor = jnp.ones_like(self.snr)
+        # A busy cell has one file for the share 1 − load of its time. More spread their beams.
+        floor, louder = jnp.ones_like(self.snr), 1 + (self.polarisation - 1) * (1 - load)
         if self.far is not None:
-            distant = self.far.heard(load * self.far_snr)
+            distant = self.far.heard(load * louder * self.far_snr)
             floor += jnp.tile(distant, len(floor) // len(distant))
-        others = self.neighbours / floor[None], load[self.neighbour], self.on_or_off
+        others = (
+            self.neighbours * louder[self.neighbour] / floor[None],
+            load[self.neighbour],
+            self.on_or_off,
+        )
         noise, chance = noise_by_state(*others, user_antennas)
         return (self.snr / floor)[None] / noise, chance
 
