@@ -1,6 +1,7 @@
 """One look for every figure. Lines differ in dashes and markers, so they survive grey print."""
 
 import os
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -67,6 +68,9 @@ def line_style(kind: int, dashes: int = 0, points: int = 1) -> dict[str, Any]:
 def model_style(model: Sequence[str], points: int) -> dict[str, Any]:
     """A marker for the scheme, dashes for the beamformer, and a label for both."""
     scheme, beamformer = model
+    if scheme not in _SCHEMES:  # A caller's own policy, whose name stays as it is.
+        look = line_style(zlib.crc32(scheme.encode()), len(_BEAMFORMERS), points)
+        return look | {"label": scheme.replace("$", r"\$")}
     name = scheme.upper() if len(scheme) == 3 else scheme.capitalize()
     style = line_style(_SCHEMES.index(scheme), _BEAMFORMERS.index(beamformer), points)
     return style | {"label": f"{name}, {beamformer.upper()}"}
