@@ -17,6 +17,13 @@ from cases import PAPER_CELL
 
 KEY = jax.random.key(0)
 GROUP = {"antennas": 16, "max_users": 3, "admit": "span"}
+
+
+def on_a_gpu(function):
+    """Outside a kernel, a hint is a branch on the platform, which only the compiler removes."""
+    return tiling.tiled_for(tiling.gpu_tiling())(function)
+
+
 KERNELS = {
     "sum_rate": lambda g: jaxsum.sum_rate(g, 0.5, 10.0),
     "weighted": lambda g: jaxsum.sum_rate(g, 0.5, 10.0, scheme="weighted", weights=g, antennas=4),
@@ -34,8 +41,10 @@ KERNELS = {
         jaxsum.user_rates(g, 0.5, 10.0, link=jaxsum.LinkTable(g[0], g[1]), **GROUP).rate
     ),
     "cell_gains": lambda g: jaxsum.cell_gains(g, 10.0),
-    "cellular": lambda g: cellular.mean_rate(cellular.links_from_gains(g), None, g[:, 0]),
-    "traffic": lambda g: cellular.traffic(cellular.links_from_gains(g), g[0], 0.5, g[:, 0]).load,
+    "cellular": on_a_gpu(lambda g: cellular.mean_rate(cellular.links_from_gains(g), None, g[:, 0])),
+    "traffic": on_a_gpu(
+        lambda g: cellular.traffic(cellular.links_from_gains(g), g[0], 0.5, g[:, 0]).load
+    ),
     "beam_rates": lambda g: jaxsum.beam_rates(g, g.T, 10.0),
     "sum_capacity": lambda g: jaxsum.sum_capacity(lax.complex(g, g), 10.0),
     "wmmse": lambda g: jaxsum.wmmse(lax.complex(g, g)[:4], 10.0).rates,
@@ -81,8 +90,7 @@ def flaws(function, platform="cuda", sorts=0):
     text = re.sub(r"loc\(.*", "", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
     return [
-        *re.findall(r"\S*callback\S*", text),
-        *re.findall(r"^ *\}, \{$", text, re.M),  # A second branch. A choice of platform has one.
+        *re.findall(r"\S*callback\S*|stablehlo\.(?:case|if)\b", text),
         *re.findall(r"stablehlo\.sort", text)[sorts:],
         # A Python number enters as a float64 scalar, which is converted at once.
         *re.findall(r"stablehlo\.(?!constant|convert)\w+ .*f64>", text),
@@ -97,7 +105,8 @@ def test_flaws_are_noticed():
     assert flaws(WITHOUT_GRADIENTS["simulate"], "cpu"), "a CPU's program has its hints"
 
 
-SORTS = {"fair_weights": 3, "cellular": 1}  # One ranks its weights, and one packs users by cell.
+SORTS = {"fair_weights": 3, "cellular": 1, "traffic": 3}
+"""To rank the weights, to pack users by cell, and to find the loudest links."""
 
 
 @pytest.mark.parametrize("name", [*KERNELS, *WITHOUT_GRADIENTS])

@@ -96,7 +96,7 @@ def _traffic(
             spread(offered, links.gains.shape[-1], links),
             spread(cells, links.cells, links),
         )
-        alpha = None if alpha is None else jnp.atleast_1d(alpha).astype(dtype)
+        alpha = None if alpha is None else jnp.atleast_1d(jnp.asarray(alpha, dtype))
         table = RateTable.for_cells(model, alpha, most_active, on_a_panel, dtype)
         places = Places.of(links, cells, border_db)
         found = serve_files(places, table, alpha, offered, links.user_antennas)
