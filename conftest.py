@@ -18,6 +18,14 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile every test as users would")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each example compiles a shape of its own. The README's stand for them all on a second JAX."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and item.name != "README.md":
+            item.add_marker("exhaustive")
+
+
 @pytest.fixture(autouse=True)
 def _compiler_effort(request, monkeypatch):
     """Compiling takes most of the time, so only marked tests get XLA's full effort."""

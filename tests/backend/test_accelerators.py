@@ -43,7 +43,9 @@ KERNELS = {
     "cell_gains": lambda g: jaxsum.cell_gains(g, 10.0),
     "cellular": on_a_gpu(lambda g: cellular.mean_rate(cellular.links_from_gains(g), None, g[:, 0])),
     "traffic": on_a_gpu(
-        lambda g: cellular.traffic(cellular.links_from_gains(g), g[0], 0.5, g[:, 0]).load
+        lambda g: (
+            cellular.traffic(cellular.links_from_gains(g), g[0], 0.5, g[:, 0], most_active=2).load
+        )
     ),
     "beam_rates": lambda g: jaxsum.beam_rates(g, g.T, 10.0),
     "sum_capacity": lambda g: jaxsum.sum_capacity(lax.complex(g, g), 10.0),

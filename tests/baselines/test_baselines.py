@@ -27,6 +27,7 @@ H = awkward()
 UNIT = 1e7 * H.astype(complex)
 
 
+@pytest.mark.exhaustive
 def test_capacity_matches_a_general_solver(dtype):
     found = jaxsum.sum_capacity(H.astype(np.result_type(dtype, "F")), (SNR_DB + 140).astype(dtype))
     truth = [plain.capacity(h, snr) for h, snr in zip(UNIT, SNR, strict=True)]
@@ -41,6 +42,7 @@ def test_capacity_has_the_slope_of_its_differences(x64):
     assert_allclose(slope, (high - low) / 0.02, 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_wmmse_lies_between_greedy_zero_forcing_and_the_capacity():
     beams, rates = jaxsum.wmmse(H, SNR_DB + 140)
     greedy = jaxsum.schedule(H, 0, SNR_DB + 140, power="waterfilling", **GREEDY).rates.sum(-1)

@@ -31,6 +31,7 @@ def test_the_type_is_kept_and_no_setting_changes(dtype, tolerance):
     assert not jax.config.values["jax_enable_x64"]
 
 
+@pytest.mark.exhaustive
 def test_first_and_second_derivatives():
     assert torch.autograd.gradcheck(jaxsum.torch.sum_rate, moving(CELL, 0.5, 10))
     assert torch.autograd.gradgradcheck(lambda x: jaxsum.torch.sum_rate(CELL, x, 10), moving(0.5))
@@ -70,6 +71,7 @@ def test_views_and_changes_in_place():
         assert not jaxsum.torch.sum_rate(base.T, 0.5, 10).requires_grad
 
 
+@pytest.mark.exhaustive
 def test_a_loop_compiles_once_and_keeps_nothing():
     gains, losses, counts = torch.tensor(CELL, requires_grad=True), [], []
     for step in range(4):
@@ -129,6 +131,7 @@ def test_transforms_give_the_derivatives_of_finite_differences():
         assert_allclose(forward_ad.unpack_dual(rate_of(dual)).tangent, sum(truth), 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_graphs_hold_the_call_and_not_its_result():
     def tabled(gains):
         return jaxsum.torch.sum_rate(2 * gains, 0.5, 10, link=jaxsum.LinkTable([0, 9], [1, 2]))

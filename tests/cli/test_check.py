@@ -29,6 +29,7 @@ def test_this_machine_keeps_every_promise():
     assert done.output.count("| ok ") >= len(CASES) + 1 + len(compiler.CALLS)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("fault", [1.0001, float("nan")])
 def test_a_wrong_digit_fails_the_check(monkeypatch, fault):
     def spoilt(gains, alpha, snr_db, **_):

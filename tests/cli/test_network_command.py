@@ -40,6 +40,7 @@ def test_each_users_rate_is_that_of_its_cell_under_interference(jaxsum, tmp_path
     assert "left out 1 rows" in done.stdout
 
 
+@pytest.mark.exhaustive
 def test_drops_on_a_map_resume_and_depend_on_no_chunk(jaxsum, tmp_path):
     path = DATA / "inputs" / "radio_map.npy"
     flags = [path, "--snr-db", "100,110", "--alpha", 0.6, "--drops", 7, "--users", 4]

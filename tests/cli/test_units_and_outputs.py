@@ -42,6 +42,7 @@ def test_no_output_replaces_an_input(jaxsum, tmp_path, command, alias):
     assert "is the input" in done.stderr
 
 
+@pytest.mark.exhaustive
 def test_nor_one_that_is_redirected(tmp_path):
     (mine := tmp_path / "mine.csv").write_text("1,2\n")
     with mine.open() as stream:
@@ -76,6 +77,7 @@ def test_a_power_for_each_subcarrier_does():
     assert_allclose(found["sum_rate"], oracle.sum_rate([1e-10, 1e-11], 0.5, snr_db), 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_watts():
     path, reading = FILES / "rsrp_watts.txt", {"column": "rsrp", "subcarrier_khz": 15}
     with pytest.raises(ValueError, match="--values power-w"):
@@ -118,6 +120,7 @@ def test_a_map_with_its_cells_last_is_told_by_its_smoothness():
         network(gains)
 
 
+@pytest.mark.exhaustive
 def test_a_scenario_says_its_defaults_and_doubts_them():
     with pytest.warns(UserWarning, match="512 elements.*--rows 1"):
         notes = sweep(antennas=64, dimensions=2, **SMALL).notes

@@ -48,6 +48,7 @@ def test_second_derivatives(scheme):
     assert_allclose(found, differences(slopes, POINT, 2e-4), 1e-4, 1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("x64")
 def test_a_cell_too_large_to_unroll():
     def rate(function, x):

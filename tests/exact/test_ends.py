@@ -69,6 +69,7 @@ def test_slopes_at_the_ends_are_those_just_inside(kernel, precision, seed, snr_d
     assert_allclose(slopes[3], slopes[2], 0.03, 5e-3 * max(rates.max(), 1))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kernel", ["groups", "lookup"])
 def test_a_groups_slope_at_1_is_that_of_the_oracle(kernel):
     gains, model = np.linspace(0.5, 1.5, 6) ** -4, KERNELS[kernel][1]

@@ -58,6 +58,7 @@ def test_cells_from_all_over_the_range(dtype):
     assert_allclose(found, expected, PROMISE[dtype])
 
 
+@pytest.mark.exhaustive
 def test_two_users_present_make_a_pair_and_none_make_nothing():
     gains, alpha, snr_db = hard_cells(12, 5)
     gains[:, 2:], gains[0] = 0, 0
@@ -65,6 +66,7 @@ def test_two_users_present_make_a_pair_and_none_make_nothing():
     assert_allclose(found, jaxsum.sum_rate(gains, alpha, snr_db, antennas=4), 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_one_user_served_is_a_test_that_nobody_passes():
     expected = oracle.evaluate(GAINS, 0, 10)
     assert_allclose(jaxsum.sum_rate(GAINS, 0.7, 10, max_users=1), expected.sum_rate, 1e-5)

@@ -57,6 +57,7 @@ def test_the_reference_table(line, precision):
         assert_allclose(throughput, np.sum(line["coverage"]), 0, COVERAGE[dtype])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("shared", [True, False])
 def test_estimation_error_all_over_the_range(shared, dtype):
     gains, alpha, snr_db = hard_cells(40, 5)
@@ -126,6 +127,7 @@ def test_derivatives_of_throughput(model, has_error):
     assert_allclose(found[0], differences(jax.jit(rate), points[0], 1e-4), 0, 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("x64")
 def test_two_derivatives_of_a_groups_throughput_in_the_weights():
     def utility(x):
@@ -138,6 +140,7 @@ def test_two_derivatives_of_a_groups_throughput_in_the_weights():
     assert_allclose(jax.jit(jax.hessian(utility))(point), expected, 1e-3, 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_coverage_of_many_users_whose_weights_tie_or_lie_far_apart(dtype):
     gains = np.tile(np.geomspace(1, 0.1, 23, dtype=dtype), (4, 1))
     gains[3, 5:] = 0
@@ -212,6 +215,7 @@ def test_the_layout_of_a_gpu():
         assert_allclose(jaxsum.coverage(*cell, link[0], **model), line["coverage"], 0, 1e-4)
 
 
+@pytest.mark.exhaustive
 @hypothesis.given(st.integers(0, 1000))
 def test_coverage_falls_from_the_share_to_nothing(seed):
     cells, levels = hard_cells(40, 5, seed), [-np.inf, -40, -3, 0, 20, 60, np.inf]

@@ -78,6 +78,7 @@ def test_a_traced_bad_value_touches_no_other_scenario(function):
         assert_array_equal(new[5:], old[5:])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_a_batch_of_several_chunks_gives_what_its_rows_give_alone():
     gains, snr_db = hard_cells(150, WIDTH)[0], np.linspace(31, 189, 2000, dtype="float32")

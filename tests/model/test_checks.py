@@ -31,7 +31,7 @@ WEIGHTED = {"scheme": "weighted"}
         ({"antennas": 2.5}, "got 2.5"),
         (WEIGHTED, "needs weights"),
         ({"weights": [1.0, 1.0]}, "takes no weights"),
-        (WEIGHTED | {"weights": [1.0, 0.0]}, r"weights\[1\] is 0.*positive"),
+        (WEIGHTED | {"weights": [1.0, np.inf]}, r"weights\[1\] is inf.*finite"),
         (WEIGHTED | {"weights": [-1.0, 1.0]}, r"weights\[0\] is -1"),
         (WEIGHTED | {"weights": [np.nan, 1.0]}, r"weights\[0\] is nan"),
         (WEIGHTED | {"weights": [1.0, 1.0, 1.0]}, "one weight a user"),

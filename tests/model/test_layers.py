@@ -62,6 +62,7 @@ def test_in_the_other_exact_functions(function, model):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.heavy
 def test_the_simulator_agrees():
     model = GROUP | {"scheme": "cus", "layer_gains": LAYERS, "csi_error": [0.1, 0, 0.02]}

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxsum
@@ -15,6 +16,7 @@ def test_a_cell_is_padded_by_its_own_size():
     assert classes == {16: [0, 3], 32: [2], 72: [4], 80: [5]}
 
 
+@pytest.mark.exhaustive
 def test_a_crowded_cell_among_small_ones():
     cell = np.array([0] * 20 + [*range(1, 12)] * 2)
     np.random.default_rng(0).shuffle(cell)

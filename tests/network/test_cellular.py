@@ -165,6 +165,7 @@ def test_the_gradient_counts_handovers():
 )
 def test_the_command_gives_the_same_rates_on_panels(where):
     result = jaxsum.network(drops=2, seed=3, load=0.8, keep_rows=True, **ARRAY | where)
+    jax.config.update("jax_disable_most_optimizations", True)  # The check may compile quickly.
     rows, (layout, users) = result.rows.to_pandas().query("scenario == 1"), result.drop(1)
     snr_db = rows.snr_db.iloc[0] - (np.array([0, 0, 3, 0]) if result.cells == 4 else 0)
     handset = {"user_antennas": 2, "layers": where.get("layers"), "snr_db": snr_db}
@@ -198,6 +199,7 @@ def test_a_city_checks_that_its_users_stand_in_order():
     assert_allclose(cellular.links(layout, users).gains, tr38901.gains(layout, users), 1e-4, 1e-28)
 
 
+@pytest.mark.exhaustive
 def test_pytorch_has_the_same_values_and_gradients():
     batch, point = np.stack([GAINS, GAINS[:, ::-1] * 2]), (SNR_DB, BIAS_DB)
     gains, snr_db, bias_db = (

@@ -85,7 +85,6 @@ def test_mistakes_in_a_network(flags, message):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
 def test_a_network_runs_a_policy_beside_its_own_schemes(tmp_path):
     wrapped = {"wrapped": lambda h, p: policies.greedy(2)(h, p)}
     flags = NETWORK | {"max_users": 2, "simulate": 160, "drops": 2, "keep_rows": True}

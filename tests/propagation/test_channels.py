@@ -31,6 +31,7 @@ def drawn(scenario):
     return layout, users, gains, np.asarray(found)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("scenario", "dimensions", "layer_gains"),
     [
@@ -48,6 +49,7 @@ def test_the_mean_power_is_the_gain_and_the_fit_is_sionnas(scenario, dimensions,
     assert_allclose(fit.layer_gains, layer_gains, atol=0.08)
 
 
+@pytest.mark.exhaustive
 def test_signatures_tell_which_users_are_alike():
     layout, users, gains, found = drawn("uma")
     links = aimed_links(Seed.of_key(KEY), layout, users, 3.5, "legacy").of_cells(gains.argmax(0))

@@ -59,6 +59,7 @@ def test_a_column_is_the_sum_of_its_elements():
     assert_allclose(found, abs(np.exp(1j * phases).sum(0)) ** 2 / 8, atol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("scenario", ["uma", "rma"])
 def test_gradients_are_those_of_finite_differences(scenario):

@@ -73,7 +73,7 @@ def test_a_scan_of_dependent_channels_has_the_rates_of_the_beams(method):
     channels = np.load(DATA / "uma_panel.npy")[:24, :7, ::16].astype(complex)
     channels[::3, 2:] = 0
     channels[1], channels[2, 1] = channels[1, :1], 1.0001 * channels[2, 0] + 1e-4 * channels[2, 1]
-    bench = Bench(Channels("panel", channels[None, :, :, None], None), 1, 0, "float32")
+    bench = Bench(Channels("panel", channels[None, :, :, None], None), 1, 0, "float32", {})
     model, alphas = model_of(method, 4, 4, "span"), [0.0, 0.3, 0.6, 0.9, 1.0]
     one_by_one = [bench.rates(method, model, 165.0, [x])[:, 0] for x in alphas]
     assert_allclose(bench.rates(method, model, 165.0, alphas).T, one_by_one, 1e-4, 1e-4)

@@ -99,6 +99,7 @@ def test_received_powers_need_only_the_noise():
         assert_allclose(rows["sum_rate"], [oracle.sum_rate(x, 0.5, 115) for x in UMA[:3]], 1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_a_row_depends_on_its_seed_and_index_alone(tmp_path):
     settings = {"users": 4, "seed": 3, "scheme": "mus", "beamformer": "zf"}
