@@ -100,7 +100,7 @@ def _simulation(name: str, cell: Cell) -> Iterator[Result]:
 
     sizes = {"antennas": cell.antennas, "draws": cell.draws // 8}
     channels = np.asarray(jaxsum.rayleigh_channels(jax.random.key(0), cell.gains[0], **sizes))
-    bench = Bench(Channels(name, channels[None, :, :, None], None), 1, 0, "float32")
+    bench = Bench(Channels(name, channels[None, :, :, None], None), 1, 0, "float32", {})
     search = functools.partial(
         bench.rates, "mus", model_of("mus", cell.antennas, cell.served, "span"), 0.0
     )
