@@ -121,7 +121,7 @@ def threshold(
     Example:
         >>> from jaxsum import policies
         >>> beams = policies.threshold(0.3)([[2, 0], [1.9, 0.1], [0, 1j]], [1, 2, 1])
-        >>> [bool(column.any()) for column in beams.T]
+        >>> (beams != 0).any(0).tolist()
         [False, True, True]
     """
     policy = _scheme(

@@ -132,7 +132,8 @@ def _regularised(direction: Array, snr: Array) -> Array:
     own_antenna = jnp.eye(len(direction), dtype=direction.dtype)[..., None]
     extended = jnp.hstack([scaled(direction, signal[:, None]), scaled(own_antenna, noise[:, None])])
     aim = _outside(extended, _bases_of_the_others(extended))
-    return scaled(normalise(aim[:, : direction.shape[1]])[0], direction.any(1, keepdims=True))
+    is_there = (direction != 0).any(1, keepdims=True)  # `any` alone ignores imaginary parts.
+    return scaled(normalise(aim[:, : direction.shape[1]])[0], is_there)
 
 
 def _bases_of_the_others(rows: Array) -> Array:

@@ -82,7 +82,7 @@ def test_weighted_greedy_is_that_of_plain_numpy():
     beams = jax.vmap(policies.greedy(max_users=3), (0, None))(H, PRIORITIES)
     truth = np.array([plain.zero_forcing(h, plain.weighted_greedy(h, PRIORITIES, 3)) for h in H])
     assert_allclose(beams, truth, atol=1e-4)
-    assert not beams[..., 2].any()
+    assert (beams[..., 2] == 0).all()
 
 
 @pytest.mark.exhaustive
@@ -125,7 +125,7 @@ def test_wmmse_under_a_table_beats_greedy_and_its_own_shannon_beams():
     for other in map(worth, (policies.wmmse(), policies.greedy(link=NR))):
         assert (fitted >= other - 1e-4).all()
         assert fitted.mean() > 1.03 * other.mean()
-    assert not policies.wmmse()(H, 0 * PRIORITIES).any()
+    assert (policies.wmmse()(H, 0 * PRIORITIES) == 0).all()
 
 
 @pytest.mark.exhaustive

@@ -138,3 +138,9 @@ def test_untidy_channels(beamformer, antennas):
 def test_exhaustive_refuses_too_many_sets():
     with pytest.raises(ValueError, match="needs 4,087,975 sets"):
         jaxsum.schedule(np.ones((100, 4)), 1, 10, scheme="exhaustive", max_users=4)
+
+
+@pytest.mark.exhaustive
+def test_rzf_serves_a_channel_with_no_real_part():
+    found = jaxsum.schedule([[2, 0], [0, 1j]], 0.3, 10, beamformer="rzf")
+    assert_allclose(found.rates, np.log2([21, 6]), 1e-5)
