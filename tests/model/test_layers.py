@@ -167,9 +167,9 @@ def test_compare_holds_the_layers_model_against_the_channels():
     assert_allclose(result.layer_gains, jaxsum.fit_channels(HANDSETS).layer_gains, 1e-4)
     assert abs(row["exact_error"]) < 0.1
     assert row["exact_loss"] < 0.03
-    assert "left out capacity" in result.notes[0]
-    with pytest.raises(ValueError, match="one antenna"):
-        jaxsum.compare(HANDSETS, axes=axes, methods="wmmse")
+    found = jaxsum.compare(HANDSETS[:8], axes=axes, snr_db=125, methods="wmmse,capacity").summary
+    assert found["method"].to_pylist() == ["wmmse", "capacity"]
+    assert 0.5 < found["share"][0].as_py() < 1
 
 
 @pytest.mark.usefixtures("x64")
