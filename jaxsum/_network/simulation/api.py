@@ -140,7 +140,8 @@ def simulate(
     alpha, weights = _of_one_drop(
         alpha=along("alpha", alpha, count), weights=along("priorities", weights, people, "users")
     )
-    scheduler, own = _scheduler(policy, panel, alpha, weights, keywords)
+    link = None if keywords["link"] is None else as_table(keywords["link"])
+    scheduler, own = _scheduler(policy, panel, alpha, weights, link, keywords)
     rule, weights = _priorities(priorities, own, weights, people)
     if memory is not None and (rule != PROPORTIONAL_FAIR or offered is not None):
         raise ValueError(f"memory has no effect but on full buffers under {PROPORTIONAL_FAIR!r}")
@@ -155,7 +156,6 @@ def simulate(
     room = room_for(users_per_cell, crowd, people, count)
     if users_per_cell is None and crowd is not None:  # A policy's cost grows fast with its rows.
         room = min(padded_size(max(int(crowd), 1)), people)
-    link = None if keywords["link"] is None else as_table(keywords["link"])
     cells = Cells(attachment, scheduler, weights, settings.load, layer_gains, error, link)
     dimensions = check_array(panel.ports, keywords["dimensions"] or min(panel.ports, 64))[1]
     draws = downlink.blocks_of(slots, people)[1]
@@ -206,7 +206,7 @@ def _layer_gains(given: Any, layers: int | None, propagation: Propagation) -> An
 
 
 def _scheduler(
-    policy: Any, panel: Panel, alpha: Any, weights: Any, keywords: Any
+    policy: Any, panel: Panel, alpha: Any, weights: Any, link: Any, keywords: Any
 ) -> tuple[Scheduler, str | None]:
     """A function or a scheme's name as a scheduler, and the priorities if it brings its own."""
     if not isinstance(policy, str):
@@ -226,7 +226,6 @@ def _scheduler(
         mend = "needs a threshold: pass" if alpha is None else "has no threshold: drop"
         raise ValueError(f"scheme {policy!r} {mend} alpha")
     model = channel_model({**keywords, "scheme": policy, "weights": weights}, panel.ports)
-    link = None if keywords["link"] is None else as_table(keywords["link"])
     return by_name(model, 0.0 if alpha is None else alpha, link)
 
 

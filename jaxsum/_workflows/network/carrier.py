@@ -68,7 +68,7 @@ class Carrier:
             source, plan, loads, request.goal._replace(only=is_tuned), request, running
         )
         job = service.job(source, plan, loads, running)
-        pending = dataclasses.replace(pending, problem=job.problem(source, pending.problem))
+        pending = dataclasses.replace(pending, problem=job.problem(pending.problem))
         return cls(source, service, loads, job, running, pending)
 
     def checked(self) -> "Carrier":

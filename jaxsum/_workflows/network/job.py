@@ -125,7 +125,7 @@ class NetworkJob(CarrierJob):
             place_rows(devices, chunk, plan, self.about_cells, found), plan, *rates
         )
 
-    def problem(self, source: NetworkSource, full_buffers: Problem) -> Problem:
+    def problem(self, full_buffers: Problem) -> Problem:
         return full_buffers
 
     def simulated_rates(self, rows: pa.Table) -> np.ndarray:

@@ -55,7 +55,7 @@ class CarrierJob(Job):
         """A tally that has counted nothing yet."""
 
     @abc.abstractmethod
-    def problem(self, source: NetworkSource, full_buffers: Problem) -> Problem:
+    def problem(self, full_buffers: Problem) -> Problem:
         """The tuning of these cells for what they carry, from that for full buffers."""
 
     def as_before(self, tuned: Self, alphas: tuple[float, ...]) -> Self:

@@ -105,7 +105,7 @@ class TrafficJob(CarrierJob):
         own |= {} if self.shares is None else {"traffic_shares": self.shares.round(4).tolist()}
         return entries | {"settings": own | entries["settings"]}
 
-    def problem(self, source: NetworkSource, full_buffers: Problem) -> Problem:
+    def problem(self, full_buffers: Problem) -> Problem:
         level = self.demand.traffic_mbps[self.demand.shown] / self.plan.useful_mhz
         each = level * len(self.is_counted) / self.users
         return under_traffic(
@@ -127,8 +127,7 @@ class TrafficJob(CarrierJob):
         shares = self._place_shares(devices, chunk)
         by_setting = [self._columns(devices, chunk, own, shares) for own in plan.settings]
         found = {name: np.stack([own[name] for own in by_setting], 1) for name in by_setting[0]}
-        table = place_rows(devices, chunk, plan, self.about_cells, found, {"traffic_mbps": levels})
-        return table
+        return place_rows(devices, chunk, plan, self.about_cells, found, {"traffic_mbps": levels})
 
     def _place_shares(self, devices: Devices, chunk: SomeDrops) -> np.ndarray:
         """`[drops, U]`, each place's traffic over a cell's mean."""
