@@ -156,7 +156,7 @@ def _traffic_gradient(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> 
 
 
 def _simulate_network(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
-    seed, radio, load = Seed.of_key(jax.random.key(1)), Radio("uma", 3.5, _PANEL, 4), jnp.ones(3)
+    seed, radio, load = Seed.of_key(jax.random.key(1)), Radio("uma", _PANEL, 4), jnp.ones(3)
     links = aimed_links(seed, *_drop(gains), 3.5, "mixed")
     given, sent = (
         cellular.links_from_gains(gains.T[:3], user_antennas=4),

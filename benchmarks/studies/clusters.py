@@ -39,8 +39,10 @@ def _ours(layout: tr38901.Layout, users: tr38901.Users, panel: tr38901.Panel) ->
     walls = "mixed" if layout.scenario == "rma" else "legacy"
 
     def of_one(users: tr38901.Users) -> Any:
-        links = jax.tree.map(lambda x: x[0], links_between(layout, users, 3.5, walls))
-        clusters, rays = Clusters(links, layout.scenario, 3.5), {}
+        links = jax.tree.map(
+            lambda x: x[0] if x.ndim else x, links_between(layout, users, 3.5, walls)
+        )
+        clusters, rays = Clusters(links, layout.scenario), {}
         for name, (_, draw) in _ANGLES.items():
             centre, spread = (x.T[..., None] for x in draw(clusters))
             each = (centre + spread * RAY_OFFSETS[None, None]).reshape(len(centre), -1)

@@ -47,6 +47,12 @@ def phasor(turns: Array) -> tuple[Array, Array]:
     return cos_sin(2 * math.pi * (turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)))
 
 
+def acute_sine(angle: Array) -> Array:
+    """The sine of angles in [−π/2, π/2]. It takes a third of the work of `cos_sin`."""
+    terms = range(7 if is_single(angle) else 11)
+    return angle * polynomial([(-1) ** j / math.factorial(2 * j + 1) for j in terms], angle * angle)
+
+
 @jax.custom_jvp
 def arctangent(x: Array) -> Array:
     """The arctangent, with an absolute error. XLA's own is not vectorised on every CPU."""

@@ -56,6 +56,11 @@ def sum_over(term: Callable[..., Array], axis: int, *arrays: Array) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
+def sum_of_costly(terms: Array) -> Array:
+    """Along the first axis. A CPU would fuse the terms' work into a sum, and not vectorise it."""
+    return unfused(lambda: terms.sum(0), terms.ravel()[0] != -jnp.inf)
+
+
 def scaled(x: Array, factor: Array) -> Array:
     """`x` times a real or boolean factor, without a complex product."""
     factor = factor.astype(x.real.dtype)

@@ -58,7 +58,8 @@ class Scheme(Scheduler):
         is_on = found.powers != 0
         sizes = jnp.where(is_on, jnp.sqrt(jnp.where(is_on, found.powers, 1)), 0)
         beams = scaled(found.beams, sizes[..., None, :]).astype(channels.dtype)
-        return Sent(found.users, beams, jnp.nan_to_num(spent_by(beams)))
+        allowed = jnp.maximum(found.powers.sum(-1), 1)  # In the uplink, one for each user.
+        return Sent(found.users, beams, jnp.nan_to_num(spent_by(beams) / allowed))
 
 
 def _within_reach(priorities: Array) -> Array:

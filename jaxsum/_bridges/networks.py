@@ -17,7 +17,7 @@ from jaxsum._network.downlink import CellModel
 from jaxsum._network.links import Geometry, Links
 from jaxsum._network.traffic.queues import UNSETTLED, Traffic
 from jaxsum._propagation.large_scale import check_drop
-from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.layouts import Layout, Users, as_data
 
 
 def _can_be_read(tree: Any) -> bool:
@@ -33,7 +33,7 @@ def links(layout: Layout, users: Users, **keywords: Any) -> Links:
     with on_behalf_of(torch.empty(0)):
         check_drop(known, users)
         propagation, near = api.as_propagation(known, **keywords), api.cells_near(known, users)
-    geometry = Geometry(layout, users, propagation)
+    geometry = Geometry(as_data(layout), users, propagation)
     (gains,) = call("link_gains", **flattened("geometry", geometry), **flattened("near", near))
     cell, aims = None if near is None else near.cells.T, propagation.panel and geometry
     return Links(gains, cell, aims, len(layout.site), propagation.user_antennas)

@@ -48,6 +48,8 @@ def sum_rate(
         layer_gains: `[L]`, up to 4, for users with several antennas. Each user then counts as L
             users with the gains g·G_l, and its weight times G_l. `max_users` and the limit of 256
             count those layers, and a user's results are sums over them. See `fit_channels`.
+        direction: In the "uplink" the users send, and `snr_db` is each one's own power over the
+            noise. It needs "zf", no `csi_error` and one layer.
 
     Returns:
         `[...]`, the broadcast shape of the arguments' leading axes.

@@ -89,6 +89,12 @@ ARGUMENTS = {
         for name in ("antenna_share", "power_share", "asleep")
     },
     **{name: Argument(_is_size, f"{name} is a draw of at least 0") for name in ("full", "idle")},
+    **{
+        name: Argument(lambda x: abs(x) <= 300, f"{name} is a power in dBm, from -300 to 300")
+        for name in ("p0_dbm", "max_dbm", "noise_dbm")
+    },
+    "compensation": Argument(_is_share, "compensation is a share in [0, 1], such as 0.8"),
+    "blocks": Argument(lambda x: (x >= 1) & (x < np.inf), "A band has at least one block"),
     "packet": Argument(_is_size, "packet is a size of at least 0, in bit/s/Hz times slots"),
     "gain_db": Argument(lambda x: x < np.inf, "Use -inf for an absent user"),
     **{
@@ -124,7 +130,7 @@ class Scenarios(NamedTuple):
     @property
     def layers(self) -> int:
         """L, as callers see the arguments."""
-        return 1 if self.layer_gains is None else self.layer_gains.shape[-1]
+        return 1 if self.layer_gains is None else np.shape(self.layer_gains)[-1]
 
     @property
     def shape(self) -> tuple[int, ...]:

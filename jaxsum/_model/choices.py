@@ -17,6 +17,7 @@ ORDERED = "ordered"
 EXACT_BEAMFORMERS = ("mrt", "zf")
 BEAMFORMERS = (*EXACT_BEAMFORMERS, "rzf")
 ADMISSIONS = ("pairwise", "span")
+DIRECTIONS = ("downlink", "uplink")
 POWERS = ("equal", "waterfilling")
 RECEIVERS = ("bound", "informed")
 PROPORTIONAL_FAIR = "proportional-fair"
@@ -57,6 +58,7 @@ class Model(NamedTuple):
     power: str = "equal"
     array_gain: float = 1.0
     """The real antennas over those dimensions. Gains are multiplied by it before any kernel."""
+    direction: str = "downlink"
 
     def in_dimensions(self, dimensions: int) -> "Model":
         """The model whose channels fill fewer dimensions at the same mean power."""
@@ -193,9 +195,26 @@ def channel_model(keywords: Mapping[str, Any], antennas: int) -> Model:
             f"power='waterfilling' needs beams that do not interfere, got {beamformer!r}: use 'zf'"
         )
     # The span of one user is that user, so both tests then share a program.
-    return Model(
-        scheme, beamformer, antennas, max_users, admit if max_users > 2 else "pairwise", power
-    )
+    admit = admit if max_users > 2 else "pairwise"
+    direction = check_name("direction", keywords.get("direction", "downlink"), DIRECTIONS)
+    if direction == "uplink":
+        refuse_in_the_uplink({"beamformer": beamformer != "zf", "power": power != "equal"})
+    return Model(scheme, beamformer, antennas, max_users, admit, power, direction=direction)
+
+
+def refuse_in_the_uplink(is_given: Mapping[str, bool]) -> None:
+    """Raise for the first of these keywords, or flags, that has a value for the downlink alone."""
+    reasons = {
+        "beamformer": "a receiver that does not null the others hears each at its own gain, which "
+        "no downlink rate describes. Choose zf",
+        "power": "handsets cannot share power. Drop it",
+        "csi_error": "a user there suffers the errors of all who send, and not its own. Drop it",
+        "layer": "a handset sends one layer, on one antenna. Drop it, or fit the model for one",
+    }
+    for name in filter(is_given.__getitem__, is_given):
+        plain = name.removeprefix("--").replace("-", "_")
+        reason = next(text for start, text in reasons.items() if plain.startswith(start))
+        raise ValueError(f"this {name} does not hold in the uplink: {reason}")
 
 
 def _check_weights_go_with(scheme: str, weights: object) -> None:

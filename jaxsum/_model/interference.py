@@ -25,10 +25,8 @@ from jaxsum._model.checks import check_values, concrete
 from jaxsum._model.choices import MOST_USER_ANTENNAS, check_count
 from jaxsum._model.conversion import as_gains, as_numbers
 from jaxsum._model.keywords import Numbers
+from jaxsum._model.rejection import noise_and_interference
 from jaxsum._model.units import amplitude
-
-_DIRECTIONS_A_CELL = 4
-"""How many of a handset's antennas it would take to null one neighbour. It is a fit to UMa."""
 
 
 def cell_gains(
@@ -193,66 +191,6 @@ def loudest(
     # A user who is drowned out is still there.
     gain = jnp.where(own > 0, jnp.maximum(own / noise, jnp.finfo(own).tiny), 0)
     return jnp.where(own > 0, cell, len(gains)), gain, noise
-
-
-def nulling_of(user_antennas: int) -> float:
-    """How many strong neighbours a handset can null."""
-    return (user_antennas - 1) / _DIRECTIONS_A_CELL
-
-
-def noise_and_interference(powers: Array, load: Array, user_antennas: int) -> Array:
-    """What an MMSE receiver leaves of the mean `powers` from other cells, `[C, U]`, over the noise.
-
-        x = 1 + Σ load_j·p_j / (1 + (N − 1)·p_j / (4x))
-
-    Newton's method in log x runs from the plain sum, within a bracket. Its last two steps alone
-    carry derivatives, which are then those of the root up to the third.
-    """
-    plain = 1 + (load * powers).sum(0)
-    if user_antennas == 1:
-        return plain
-    nulling = nulling_of(user_antennas)
-    top, fixed_powers, fixed_load = jax.lax.stop_gradient((jnp.log(plain), powers, load))
-
-    def is_moving(search: tuple[Array, ...]) -> Array:
-        return (search[-1] > 0.01).any()
-
-    def narrowed(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        level, low, high, _ = search
-        step = _newton_step(jnp.exp(level), fixed_powers, fixed_load, nulling)
-        low, high = jnp.where(step > 0, level, low), jnp.where(step > 0, high, level)
-        is_within = (level + step >= low) & (level + step <= high)
-        moved = jnp.where(is_within, level + step, (low + high) / 2)
-        return moved, low, high, abs(moved - level)
-
-    search: tuple[Array, ...] = top, jnp.zeros_like(top), top, jnp.ones_like(top)
-    root = jnp.exp(jax.lax.while_loop(is_moving, narrowed, search)[0])
-    for _ in range(2):
-        root *= jnp.exp(_newton_step(root, powers, load, nulling))
-    return root
-
-
-def _newton_step(level: Array, powers: Array, load: Array, nulling: float) -> Array:
-    """The step in log x towards the root of 1 = 1 / x + Σ load·p / (x + nulling·p).
-
-    A strong neighbour's term is nearly load / nulling. Where those add up to 1, the root depends on
-    the little that each lacks. So the constants cancel first, and both sides are sums of positives.
-    """
-    ratio = powers * (nulling / level)[None]
-    is_strong, kept = ratio > 1, 1 / (1 + ratio)
-    nulled = ratio * kept
-
-    def of_weak(terms: Array) -> Array:
-        return nulling / level + jnp.where(is_strong, 0, load * terms).sum(0)
-
-    def of_strong(terms: Array | int) -> Array:
-        return jnp.where(is_strong, load * terms, 0).sum(0)
-
-    spare = nulling - of_strong(1)
-    falling = of_weak(nulled) - jnp.where(spare > 0, 0, spare)
-    rising = of_strong(kept) + jnp.where(spare > 0, spare, 0)
-    slope = of_weak(nulled * kept) / falling + of_strong(nulled * kept) / rising
-    return (jnp.log(falling) - jnp.log(rising)) / slope
 
 
 def in_order_of(member: Array, cells: int) -> Array:

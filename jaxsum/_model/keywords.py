@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypeAlias, TypedDict
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsum._backend.keywords import Keyword
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import Scenarios
+from jaxsum._model.checks import concrete
+from jaxsum._model.choices import refuse_in_the_uplink
 from jaxsum._model.conversion import as_gains, as_numbers, as_weights
 from jaxsum._model.layers import as_layer_gains
 from jaxsum._model.links import LinkTable, as_table
@@ -50,11 +53,23 @@ class RankingKeywords(TypedDict, total=False):
     weights: Annotated[Numbers | None, Keyword()]
 
 
-class ModelKeywords(RankingKeywords, CellKeywords, total=False):
+class DirectionKeywords(TypedDict, total=False):
+    """The keyword that says who sends."""
+
+    direction: Annotated[str, Keyword("downlink")]
+
+
+class DirectedKeywords(CellKeywords, DirectionKeywords, total=False):
+    """`CellKeywords`, in either direction."""
+
+
+class ModelKeywords(RankingKeywords, DirectedKeywords, total=False):
     """All keywords of the model."""
 
 
-class ScheduleKeywords(RankingKeywords, ServiceKeywords, LinkKeywords, total=False):
+class ScheduleKeywords(
+    RankingKeywords, ServiceKeywords, LinkKeywords, DirectionKeywords, total=False
+):
     """The keywords for given channels, whose shape says the size of the array."""
 
 
@@ -63,7 +78,7 @@ def as_scenarios(gains: Any, alpha: Any, snr_db: Any, model: Mapping[str, Any]) 
     check_not_forked()
     weights, link = model.get("weights"), model.get("link")
     sinr_db, link_rates = (None, None) if link is None else as_table(link)
-    return Scenarios(
+    scenarios = Scenarios(
         gains=as_gains(gains),
         alpha=as_numbers("alpha", alpha),
         snr_db=as_numbers("snr_db", snr_db),
@@ -73,6 +88,16 @@ def as_scenarios(gains: Any, alpha: Any, snr_db: Any, model: Mapping[str, Any]) 
         link_rates=link_rates,
         layer_gains=as_layer_gains(model["layer_gains"]),
     )
+    if model.get("direction") == "uplink":
+        check_uplink(scenarios.csi_error, scenarios.layers)
+    return scenarios
+
+
+def check_uplink(csi_error: Any, layers: int) -> None:
+    """Refuse an estimation error, unless it is known to be 0, and several layers."""
+    known = 0 if csi_error is None else concrete(csi_error)
+    has_error = known is None or bool(np.any(known != 0))
+    refuse_in_the_uplink({"csi_error": has_error, "layer_gains": layers > 1})
 
 
 def as_csi_error(csi_error: Any) -> Any:

@@ -1,9 +1,10 @@
-"""A handset's noise."""
+"""A receiver's noise."""
 
 import math
 
 USUAL_BANDWIDTH_MHZ = 20
-HANDSET_NOISE_FIGURE_DB = 9.0
+HANDSET_NOISE_FIGURE_DB, BASE_NOISE_FIGURE_DB = 9.0, 5.0
+HANDSET_DBM = 23.0
 _THERMAL_DBM_A_HZ = -174.0
 
 

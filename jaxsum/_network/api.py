@@ -14,7 +14,6 @@ from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.checks import (
     check_argument,
     check_key,
-    check_present_weights,
     check_values,
     concrete,
     warn_of_mean_snr,
@@ -30,7 +29,7 @@ from jaxsum._network.links import Links, Propagation, Transmitters, all_links, a
 from jaxsum._network.objective import BORDER_DB, generalised_mean
 from jaxsum._propagation.antennas import Panel, check_panel
 from jaxsum._propagation.large_scale import check_drop
-from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.layouts import Layout, Users, as_data
 
 
 def links(
@@ -65,7 +64,7 @@ def links(
     """
     check_drop(layout, users)
     propagation = as_propagation(layout, carrier_ghz, rows, panel, user_antennas, walls)
-    return links_in_range(layout, users, propagation, cells_near(layout, users))
+    return links_in_range(as_data(layout), users, propagation, cells_near(layout, users))
 
 
 def cells_near(layout: Layout, users: Users) -> city.InRange | None:
@@ -80,7 +79,7 @@ def cells_near(layout: Layout, users: Users) -> city.InRange | None:
     return city.InRange.everywhere(layout, count)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit
 def links_in_range(
     layout: Layout, users: Users, propagation: Propagation, near: city.InRange | None
 ) -> Links:
@@ -133,13 +132,13 @@ def fitted_model(
     propagation = as_propagation(layout, carrier_ghz, 1, check_panel(panel), user_antennas, walls)
     layers = check_layers("layers", layers, panel, propagation.user_antennas)
     power_db = jnp.broadcast_to(along("snr_db", snr_db, len(layout.site)), len(layout.site))
-    found = _measure(key, layout, power_db - power_db.max(), propagation, layers)
+    found = _measure(key, as_data(layout), power_db - power_db.max(), propagation, layers)
     if concrete(found.dimensions) is None:
         raise ValueError("fitted_model decides what is compiled: call it outside jit and vmap")
     return Fit.rounded(found).keywords(panel)
 
 
-_measure = jax.jit(measure_channels, static_argnums=(3, 4))
+_measure = jax.jit(measure_channels, static_argnums=4)
 
 
 @lists_keywords
@@ -261,10 +260,9 @@ def _checked(
             "'zf', scheme 'cus' or 'rus', and no csi_error. Use those, or drop it"
         )
     arguments.check_ports(links, keywords["antennas"])
-    by_user = {"user_power": user_power, "weights": given.weights, "csi_error": given.csi_error}
+    by_user = {"user_power": user_power, "csi_error": given.csi_error}
     by_user = {name: along(name, values, users, "users") for name, values in by_user.items()}
-    if (weights := concrete(by_user["weights"])) is not None:
-        check_present_weights(np.atleast_1d(weights), np.ones(1, bool))
+    by_user["weights"] = arguments.as_weights_by_user(given.weights, users)
     tables = dataclasses.replace(model, arrays=given._replace(weights=None, csi_error=None))
     arrays = _Arrays(along("alpha", alpha, count), cells, **by_user)
     return arrays, tables, arguments.as_padding(users_per_cell, links, cells, model)

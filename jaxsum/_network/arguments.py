@@ -13,7 +13,7 @@ from jaxsum._backend.keywords import Keyword
 from jaxsum._backend.sharding import with_automatic_axes
 from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.arguments import ARGUMENTS, working_dtype
-from jaxsum._model.checks import check_argument, concrete, reject
+from jaxsum._model.checks import check_argument, check_present_weights, concrete, reject
 from jaxsum._model.choices import check_count
 from jaxsum._model.conversion import as_numbers
 from jaxsum._model.interference import warn_of_no_load
@@ -21,6 +21,7 @@ from jaxsum._model.keywords import CellKeywords, Numbers
 from jaxsum._network.attachment import attach, padded_size
 from jaxsum._network.downlink import CellModel, Padding
 from jaxsum._network.links import Links, OnOrOff, Transmitters
+from jaxsum._network.uplink.control import PowerControl
 
 T = TypeVar("T")
 
@@ -96,6 +97,33 @@ def as_transmitters(snr_db: Any, load: Any, bias_db: Any, cells: int) -> Transmi
         is_off = power is not None and (power == -np.inf).any(tuple(range(power.ndim - 1)))
         warn_of_no_load(np.where(is_off, 1, known), "give it an snr_db of -inf")
     return found if known is not None and (known == 1).all() else OnOrOff(*found)
+
+
+def as_weights_by_user(weights: Any, users: int) -> Any:
+    """The model's weights, checked as one for each user of a drop. None stays None."""
+    weights = along("weights", weights, users, "users")
+    if (known := concrete(weights)) is not None:
+        check_present_weights(np.atleast_1d(known), np.ones(1, bool))
+    return weights
+
+
+def as_control(control: Any, cells: int, users: int) -> PowerControl:
+    """A caller's power control, checked, but not yet broadcast."""
+    if not isinstance(control, PowerControl) or any(x is None for x in control):
+        raise ValueError(
+            f"control must be a cellular.PowerControl of numbers, got {control!r}. The uplink has "
+            "no snr_db, as each handset's power follows from its path loss"
+        )
+    return PowerControl._make(
+        along(name, values, *((users, "users") if name == "max_dbm" else (cells,)))  # type: ignore[arg-type]
+        for name, values in control._asdict().items()
+    )
+
+
+def spread_control(control: PowerControl, links: Links) -> PowerControl:
+    """With `max_dbm` as `[U]`, and the others as `[C]`."""
+    by_cell = spread(control._replace(max_dbm=None), links.cells, links)
+    return by_cell._replace(max_dbm=spread(control.max_dbm, links.gains.shape[-1], links))
 
 
 def as_padding(users_per_cell: Any, links: Links, cells: Transmitters, model: CellModel) -> Padding:

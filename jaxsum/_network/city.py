@@ -30,12 +30,11 @@ from jaxsum._network.links import (
     with_directions,
 )
 from jaxsum._propagation.antennas import Panel, element_gain_db
-from jaxsum._propagation.channels import AimedLinks, Radio, aimed_links
+from jaxsum._propagation.channels import AimedLinks, Radio
 from jaxsum._propagation.gains import line_gain
 from jaxsum._propagation.large_scale import by_cell
 from jaxsum._propagation.layouts import Layout, Users, drop, drop_without_links, with_links
 from jaxsum._propagation.patterns import Antennas
-from jaxsum._propagation.seeds import Seed
 
 T = TypeVar("T")
 
@@ -144,12 +143,16 @@ class UndrawnCity(NamedTuple):
         """That panel, with all else that its channels depend on."""
         return None if self.panel is None else self.propagation.radio(self.layout)
 
-    def loudest(self, cells: Transmitters) -> LoudLinks:
-        """The links that count one by one, when the cells send so."""
-        return self.loudest_few(cells)._replace(far=None)
+    def whole(self) -> Links:
+        """All links at once, as a simulation needs them."""
+        return all_links(self.layout, drop(self.key, self.layout, self.users), self.propagation)
 
     def loudest_few(self, cells: Transmitters) -> LoudLinks:
-        """`loudest`, with the gains of all other links in range."""
+        """`loudest`, which in a city are few."""
+        return self.loudest(cells)
+
+    def loudest(self, cells: Transmitters) -> LoudLinks:
+        """The links that count one by one. The others take memory only where they are used."""
         people = drop_without_links(self.key, self.layout, self.users)
 
         def of_block(user: Array, own: InRange) -> tuple[LoudLinks, Array]:
@@ -213,8 +216,7 @@ def _part(layout: Layout, own: InRange) -> Layout:
 
 def _block_gains(part: Layout, users: Users, propagation: Propagation, cell: Array) -> Array:
     """`[J, B]`, with 0 where the `cell`, `[J]`, is padding."""
-    no_fading = Seed(*jnp.zeros(2, jnp.uint32))
-    links = aimed_links(no_fading, part, users, propagation.carrier_ghz, propagation.walls)
+    links = propagation.paths(part, users)
     antenna = propagation.radio(part) if propagation.panel else propagation.rows
     return _gains(links, part.antennas, cell[:, None] >= 0, antenna)
 

@@ -64,21 +64,17 @@ class CellModel:
         is_group = self.choices.serves_groups
         return MOST_USERS_OF_A_GROUP // self.arrays.layers if is_group else MAX_USERS
 
+    @property
+    def ports(self) -> int:
+        """The base station's antennas, of which the channels may fill fewer dimensions."""
+        return round(self.choices.antennas * self.choices.array_gain)
+
     def for_equal_users(self) -> "CellModel":
         """The same cells under a fair scheme, with one error of estimation for all."""
         error = jax.tree.map(jnp.mean, self.arrays.csi_error)
         scheme = "rus" if self.choices.scheme == "rus" else "cus"
         arrays = self.arrays._replace(weights=None, csi_error=error)
         return CellModel(arrays, self.choices._replace(scheme=scheme))
-
-    def packed(self, users: Attachment, padding: Padding) -> "CellModel":
-        """With the arrays that are by user as `[cells, users]`. One value for all stays one."""
-
-        def pack(values: Array) -> Array:
-            return values if jnp.size(values) == 1 else users.packed(jnp.asarray(values), *padding)
-
-        by_user = {name: getattr(self.arrays, name) for name in ("weights", "csi_error")}
-        return CellModel(self.arrays._replace(**jax.tree.map(pack, by_user)), self.choices)
 
     def user_rates(self, gains: Array, alpha: Any, snr_db: Any) -> UserRates:
         """`jaxsum.user_rates` under this model."""
@@ -87,8 +83,60 @@ class CellModel:
 
     def best_alpha(self, gains: Array, snr_db: Array) -> Array:
         """`jaxsum.optimal_alpha` under this model."""
-        cells = self.arrays._replace(gains=gains, alpha=jnp.zeros_like(snr_db), snr_db=snr_db)
+        cells = self.arrays._replace(
+            gains=gains, alpha=jnp.zeros_like(gains[..., 0]), snr_db=snr_db
+        )
         return compiled(optimum, (self.choices, "golden"))(*cells).alpha
+
+
+class Seating(NamedTuple):
+    """A drop's users as the scenarios of the exact model: `[cells, users]` of the padding."""
+
+    seats: Attachment
+    """Each user's row and place."""
+    busy: Array
+    """The cell of each row."""
+    padding: Padding
+    is_cut: Array
+    """`[U]`, whether a user's cell does not fit."""
+    cells: int
+
+    @classmethod
+    def of(cls, users: Attachment, cells: int, padding: Padding) -> "Seating":
+        """For the users of so many `cells`."""
+        crowds = jnp.bincount(users.cell, length=cells)
+        busy, seats = jnp.arange(cells), users
+        if padding.cells < cells:  # Around a district, most cells only interfere.
+            (busy,) = jnp.nonzero(crowds, size=padding.cells, fill_value=cells)
+            seats = users._replace(cell=jnp.searchsorted(busy, users.cell))
+        is_cut = (jnp.append(crowds, 0) > padding.users)[users.cell]
+        return cls(seats, busy, padding, is_cut | ((crowds > 0).sum() > padding.cells), cells)
+
+    def packed(self, by_user: Array) -> Array:
+        """From `[U]`, with 0 where a cell has no more users."""
+        found: Array = self.seats.packed(by_user, *self.padding)
+        return found
+
+    def unpacked(self, values: Array) -> Array:
+        """As `[U]`."""
+        return self.seats.unpacked(values)
+
+    def of_cells(self, by_cell: Array) -> Array:
+        """A value for each row, from `[C]`."""
+        return by_cell.take(self.busy, mode="clip")
+
+    def to_cells(self, by_row: Array) -> Array:
+        """As `[C]`, with 0 for a cell that has no row."""
+        return jnp.zeros(self.cells, by_row.dtype).at[self.busy].set(by_row, mode="drop")
+
+    def model(self, model: CellModel) -> CellModel:
+        """The model with its arrays by user packed. One value for all stays one."""
+
+        def pack(values: Array) -> Array:
+            return values if jnp.size(values) == 1 else self.packed(jnp.asarray(values))
+
+        by_user = {name: getattr(model.arrays, name) for name in ("weights", "csi_error")}
+        return CellModel(model.arrays._replace(**jax.tree.map(pack, by_user)), model.choices)
 
 
 class Downlink(NamedTuple):
@@ -128,20 +176,14 @@ def serve(
     """Attach the users, and give each its exact rate at `alpha`, `[C]`, or at its cell's best."""
     loud, count = links.loudest(cells), len(cells.load)
     users = attach(links, loud, cells)
-    crowds = jnp.bincount(users.cell, length=count)
-    busy, slots = jnp.arange(count), users
-    if padding.cells < count:  # Around a district, most cells only interfere.
-        (busy,) = jnp.nonzero(crowds, size=padding.cells, fill_value=count)
-        slots = users._replace(cell=jnp.searchsorted(busy, users.cell))
-    snr_db = jnp.where(cells.snr_db > -jnp.inf, cells.snr_db, 0).take(busy, mode="clip")
+    seats = Seating.of(users, count, padding)
+    snr_db = seats.of_cells(jnp.where(cells.snr_db > -jnp.inf, cells.snr_db, 0))
     gain = users.gain if user_power is None else _with_own_power(users, user_power, count)
-    gains, own = slots.packed(gain, *padding), model.packed(slots, padding)
-    alpha = own.best_alpha(gains, snr_db) if alpha is None else alpha.take(busy, mode="clip")
-    rate = slots.unpacked(own.user_rates(gains, alpha, snr_db).rate)
+    gains, own = seats.packed(gain), seats.model(model)
+    alpha = own.best_alpha(gains, snr_db) if alpha is None else seats.of_cells(alpha)
+    rate = seats.unpacked(own.user_rates(gains, alpha, snr_db).rate)
     rate = shared_by_separation(rate, users.cell, users.separation, count, model.choices)
-    is_cut = (jnp.append(crowds, 0) > padding.users)[users.cell]
-    is_cut |= (crowds > 0).sum() > padding.cells
-    return Downlink(loud, users, alpha, jnp.where(is_cut, jnp.nan, rate))
+    return Downlink(loud, users, alpha, jnp.where(seats.is_cut, jnp.nan, rate))
 
 
 def _with_own_power(users: Attachment, power: Array, cells: int) -> Array:

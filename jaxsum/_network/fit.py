@@ -9,7 +9,7 @@ from jax import Array
 from jaxsum._model.choices import MAX_ANTENNAS, MOST_LAYERS, check_count
 from jaxsum._network.links import Propagation
 from jaxsum._propagation.antennas import Panel
-from jaxsum._propagation.channels import aimed_links, sample
+from jaxsum._propagation.channels import sample
 from jaxsum._propagation.gains import line_gain
 from jaxsum._propagation.layouts import Layout, drop
 from jaxsum._propagation.seeds import Seed
@@ -68,8 +68,7 @@ def measure_channels(
     """The fit to some users of its own, each in the cell that is loudest at `snr_db`, `[C]`."""
     for_users, for_fading = jax.random.split(jax.random.fold_in(key, jnp.uint32(_FIT_STREAM)))
     users, radio = drop(for_users, layout, FIT_LINKS), propagation.radio(layout)
-    seed = Seed.of_key(for_fading)
-    links = aimed_links(seed, layout, users, propagation.carrier_ghz, propagation.walls)
+    links = propagation.paths(layout, users, Seed.of_key(for_fading))
     # The straight line picks nearly the same cells, and is far quicker to compile.
     heard = line_gain(*links[:3], radio.panel.rows_per_port) * 10 ** (snr_db[:, None] / 10)
     own = links.of_cells(heard.argmax(0))

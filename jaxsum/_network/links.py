@@ -11,9 +11,9 @@ from jaxsum._backend.threads import check_not_forked
 from jaxsum._model.choices import MOST_USER_ANTENNAS, check_count
 from jaxsum._model.units import amplitude
 from jaxsum._propagation.antennas import Panel
-from jaxsum._propagation.channels import Radio, aimed_links
+from jaxsum._propagation.channels import AimedLinks, Radio, aimed_links
 from jaxsum._propagation.gains import check_radio, mean_gains
-from jaxsum._propagation.large_scale import by_cell
+from jaxsum._propagation.large_scale import as_carrier, by_cell
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._propagation.overlap import signatures
 from jaxsum._propagation.seeds import Seed
@@ -24,20 +24,27 @@ _LINKS_WITH_DIRECTIONS = 6
 """A user's own link, and its strongest interferers."""
 
 
-class Propagation(NamedTuple):
-    """The static choices that turn a drop into gains."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Propagation:
+    """What turns a drop into gains. One program serves every carrier."""
 
-    carrier_ghz: float
-    rows: int
+    carrier_ghz: Any
+    rows: int = dataclasses.field(metadata={"static": True})
     """The elements of each antenna's column, where there is no panel."""
-    panel: Panel | None
-    user_antennas: int
-    walls: str
+    panel: Panel | None = dataclasses.field(metadata={"static": True})
+    user_antennas: int = dataclasses.field(metadata={"static": True})
+    walls: str = dataclasses.field(metadata={"static": True})
 
     def radio(self, layout: Layout) -> Radio:
         """What the channels of a panel depend on."""
         assert self.panel is not None
-        return Radio(layout.scenario, self.carrier_ghz, self.panel, self.user_antennas)
+        return Radio(layout.scenario, self.panel, self.user_antennas)
+
+    def paths(self, layout: Layout, users: Users, fading: Seed | None = None) -> AimedLinks:
+        """Each link of a drop, `[C, U]`. Only channels need a seed for their `fading`."""
+        seed = Seed(*jnp.zeros(2, jnp.uint32)) if fading is None else fading
+        return aimed_links(seed, layout, users, self.carrier_ghz, self.walls)
 
     def gains(self, layout: Layout, users: Users) -> Array:
         """The gain of each link of a drop, `[C, U]`."""
@@ -55,7 +62,7 @@ def as_propagation(
     check_not_forked()
     antennas = check_count("user_antennas", user_antennas, 1, MOST_USER_ANTENNAS)
     check_radio(layout, carrier_ghz, walls, rows, panel, 1 if panel is None else antennas)
-    return Propagation(float(carrier_ghz), int(rows), panel, antennas, walls)
+    return Propagation(as_carrier(carrier_ghz), int(rows), panel, antennas, walls)
 
 
 class Transmitters(NamedTuple):
@@ -131,6 +138,9 @@ class AnyLinks(Protocol):
     def radio(self) -> Radio | None:
         """That panel, with all else that its channels depend on."""
 
+    def whole(self) -> "Links":
+        """All links at once, as a simulation needs them."""
+
     def loudest(self, cells: Transmitters) -> LoudLinks:
         """The links that count one by one, when the cells send so."""
 
@@ -145,7 +155,7 @@ class Geometry:
 
     layout: Layout
     users: Users
-    propagation: Propagation = dataclasses.field(metadata={"static": True})
+    propagation: Propagation
 
     def signatures(self, cell: Array) -> Array:
         """`[n, U, F]`, the directions of each user's links to these cells, `[n, U]`."""
@@ -162,12 +172,10 @@ class Geometry:
 
         def of_one_user(cells: dict[str, Array], user: Users) -> Any:
             part = layout._replace(site=tuple(range(len(cell))), **cells)
-            no_fading = Seed(*jnp.zeros(2, jnp.uint32))
-            return aimed_links(no_fading, part, user, own.carrier_ghz, own.walls)
+            return own.paths(part, user)
 
         paths = jax.vmap(of_one_user, (1, 0), 1)(chosen, Users(**people))
-        found = signatures(jax.tree.map(jnp.ravel, paths), own.radio(layout))
-        return found.reshape(*cell.shape, -1)
+        return signatures(jax.tree.map(lambda x: x[..., 0], paths), own.radio(layout))
 
 
 @jax.tree_util.register_dataclass
@@ -198,6 +206,10 @@ class Links:
     def radio(self) -> Radio | None:
         """That panel, with all else that its channels depend on. It is not for callers."""
         return self.geometry and self.geometry.propagation.radio(self.geometry.layout)
+
+    def whole(self) -> "Links":
+        """These links themselves. It is not for callers."""
+        return self
 
     def _replace(self, **changes: Any) -> "Links":
         """A copy with these fields changed."""

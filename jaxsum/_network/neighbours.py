@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._model.interference import noise_and_interference
+from jaxsum._model.rejection import noise_and_interference
 
 ON_OR_OFF = 3
 """How many of a user's loudest neighbours count by their state. The others keep their mean."""

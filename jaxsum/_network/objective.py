@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsum._model.fairness import log_mean
-from jaxsum._model.interference import nulling_of
+from jaxsum._model.rejection import nulling_of
 from jaxsum._model.units import amplitude
 from jaxsum._network.downlink import CellModel, Downlink
 from jaxsum._network.links import Transmitters

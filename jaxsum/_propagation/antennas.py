@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsum._backend.elementary import phasor
+from jaxsum._backend.fusion import stored
 from jaxsum._model.choices import MAX_PANEL, check_count
 
 PEAK_DB, FLOOR_DB, BEAMWIDTH_DEG = 8, 30, 65
@@ -126,7 +127,7 @@ def element_gain_db(below_deg: Array, aside_deg: Array) -> Array:
 
 def column_field(sine_below: Array, tilt_deg: Array, rows: int, spacing: float = 0.5) -> Array:
     """The field of a column about its centre, sin(N·x) / sin x, by a recurrence that has no 0/0."""
-    cosine = phasor((sine_below - phasor(tilt_deg / 360)[1]) * (spacing / 2))[0]
+    cosine = phasor((sine_below - stored(phasor(tilt_deg / 360)[1])) * (spacing / 2))[0]
     before, ratio = jnp.zeros_like(cosine), jnp.ones_like(cosine)
     for _ in range(rows - 1):
         before, ratio = ratio, 2 * cosine * ratio - before

@@ -17,8 +17,14 @@ from jaxsum._model.keywords import Numbers
 from jaxsum._propagation.antennas import Panel, check_panel
 from jaxsum._propagation.clusters import Clusters, cluster_places
 from jaxsum._propagation.gains import aims_of, check_radio, gains, ray_gain
-from jaxsum._propagation.large_scale import LIGHT_M_A_NS, Paths, check_drop, links_between
-from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.large_scale import (
+    LIGHT_M_A_NS,
+    Paths,
+    as_carrier,
+    check_drop,
+    links_between,
+)
+from jaxsum._propagation.layouts import Layout, Users, as_data
 from jaxsum._propagation.rays import RAYS, Rays, rays_of, scattering, steering, summed
 from jaxsum._propagation.seeds import Seed
 
@@ -29,9 +35,13 @@ class Radio(NamedTuple):
     """The static choices that all links share."""
 
     scenario: str
-    carrier_ghz: float
     panel: Panel
     user_antennas: int
+
+    @property
+    def arrays(self) -> tuple[Panel, int]:
+        """The antennas at both ends."""
+        return self.panel, self.user_antennas
 
 
 class AimedLinks(NamedTuple):
@@ -44,7 +54,7 @@ class AimedLinks(NamedTuple):
 
     def rays(self, radio: Radio) -> Rays:
         """For arrays of one axis."""
-        clusters = Clusters(self.links, radio.scenario, radio.carrier_ghz)
+        clusters = Clusters(self.links, radio.scenario)
         return rays_of(clusters, radio.panel, self.azimuth_deg, self.tilt_deg)
 
     def gains(self, radio: Radio) -> Array:
@@ -62,7 +72,7 @@ class AimedLinks(NamedTuple):
         return taken
 
 
-def aimed_links(seed: Seed, layout: Layout, users: Users, ghz: float, walls: str) -> AimedLinks:
+def aimed_links(seed: Seed, layout: Layout, users: Users, ghz: Any, walls: str) -> AimedLinks:
     """All links of a drop, `[C, U]`."""
     links = links_between(layout, users, ghz, walls)
     shape, aim = links.loss_db.shape, aims_of(layout, links.loss_db.dtype)
@@ -123,7 +133,8 @@ def channels(
     axes = _axis("times_s", times_s), _axis("frequencies_hz", frequencies_hz)
     speed = checked_speeds(3.0 if speed_kmh is None else speed_kmh, users)
     draws = check_count("draws", draws, 1)
-    found: Array = _channels(key, layout, users, cell, speed, *axes, draws, radio, walls)
+    drop = as_data(layout), users, as_carrier(carrier_ghz)
+    found: Array = _channels(key, *drop, cell, speed, *axes, draws, radio, walls)
     return found
 
 
@@ -133,7 +144,7 @@ def checked_radio(
     """The radio, and each user's cell."""
     check_drop(layout, users)
     check_radio(layout, ghz, walls, 1, panel := check_panel(panel), antennas)
-    radio = Radio(layout.scenario, float(ghz), panel, int(antennas))
+    radio = Radio(layout.scenario, panel, int(antennas))
     if cell is None:
         heard = gains(
             layout, users, carrier_ghz=ghz, panel=panel, user_antennas=antennas, walls=walls
@@ -174,16 +185,17 @@ def checked_speeds(speed_kmh: Any, users: Users) -> Any:
     return speed
 
 
-def doppler_hz(speed_kmh: Array, ghz: float) -> Array:
+def doppler_hz(speed_kmh: Array, ghz: Any) -> Array:
     """The wavelengths that a user moves in a second."""
     return speed_kmh / 3.6 * ghz / LIGHT_M_A_NS
 
 
-@functools.partial(jax.jit, static_argnums=(7, 8, 9))
+@functools.partial(jax.jit, static_argnums=(8, 9, 10))
 def _channels(
     key: Array,
     layout: Layout,
     users: Users,
+    ghz: Array,
     cell: Array,
     speed_kmh: Array,
     times_s: Array | None,
@@ -193,12 +205,12 @@ def _channels(
     walls: str,
 ) -> Array:
     cell = jnp.broadcast_to(cell, users.height_m.shape)
-    links = aimed_links(Seed.of_key(key), layout, users, radio.carrier_ghz, walls).of_cells(cell)
+    links = aimed_links(Seed.of_key(key), layout, users, ghz, walls).of_cells(cell)
     axes = [jnp.zeros(1) if x is None else x for x in (times_s, frequencies_hz)]
     draw, time, frequency = (
         x.ravel() for x in jnp.meshgrid(jnp.arange(draws), *axes, indexing="ij")
     )
-    doppler = jnp.broadcast_to(doppler_hz(speed_kmh, radio.carrier_ghz), cell.shape)
+    doppler = jnp.broadcast_to(doppler_hz(speed_kmh, ghz), cell.shape)
     moved = None if times_s is None else time[:, None] * doppler[None]
     found = sample(links, radio, draw, moved, None if frequencies_hz is None else frequency)
     is_known = (cell >= 0) & (cell < len(layout.site))
@@ -242,7 +254,7 @@ def sample(
             turns = moved.astype(dtype)[..., None] * along
             turns -= frequency.astype(dtype)[..., None] * delay
         seed = Seed(*(x[:, None] for x in own.fading)).split(0, draw)
-        arrays = radio.panel, radio.user_antennas
+        arrays = radio.arrays
         found = summed(scattering(rays, seed, turns), steering(rays, *arrays), *arrays, groups=1)
         return jnp.moveaxis(found.joined()[:, 0], 0, -1)
 

@@ -45,9 +45,10 @@ class Angles(NamedTuple):
 class Clusters:
     """The clusters of some links. Each part is drawn when it is asked for."""
 
-    def __init__(self, links: Paths, scenario: str, carrier_ghz: float) -> None:
-        self.links, self._scenario, self._ghz = links, scenario, carrier_ghz
-        self.table, self._dtype = parameters.table(scenario, carrier_ghz), links.loss_db.dtype
+    def __init__(self, links: Paths, scenario: str) -> None:
+        self.links, self._scenario, self._dtype = links, scenario, links.loss_db.dtype
+        self.table: dict[str, Any] = parameters.table(scenario)
+        self.table |= parameters.spreads(scenario, links.carrier_ghz)
         self._is_los = links.in_sight & ~links.indoor
         self.count = cluster_places(scenario)
         self._index = jnp.arange(self.count, dtype=self._dtype).reshape(
@@ -57,7 +58,8 @@ class Clusters:
 
     def by_state(self, values: str | np.ndarray) -> Array:
         """A row of the standard's table, for each link."""
-        row = jnp.asarray(self.table[values] if isinstance(values, str) else values, self._dtype)
+        listed = self.table[values] if isinstance(values, str) else values
+        row = [jnp.asarray(value, self._dtype) for value in listed]
         return jnp.where(self.links.indoor, row[O2I], jnp.where(self._is_los, row[LOS], row[NLOS]))
 
     @functools.cached_property
@@ -76,7 +78,7 @@ class Clusters:
         links = self.links
         in_sight = self._is_los if self._scenario == "rma" else links.in_sight
         geometry = links.distance_m, links.base_m, links.user_m, in_sight
-        return parameters.zenith_of_departure(self._scenario, self._ghz, *geometry)
+        return parameters.zenith_of_departure(self._scenario, links.carrier_ghz, *geometry)
 
     @functools.cached_property
     def k_db(self) -> Array:
@@ -194,7 +196,7 @@ class Clusters:
 
 def cluster_places(scenario: str) -> int:
     """The most clusters of any state, with the direct ray as one."""
-    return int((parameters.table(scenario, 1)["clusters"] + (np.arange(3) == LOS)).max())
+    return int((parameters.table(scenario)["clusters"] + (np.arange(3) == LOS)).max())
 
 
 def folded(below_deg: Array) -> Array:

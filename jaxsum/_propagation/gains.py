@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxsum._backend.batching import map_rows
-from jaxsum._backend.elementary import arctangent, phasor
+from jaxsum._backend.elementary import acute_sine, arctangent
+from jaxsum._backend.folds import sum_of_costly
 from jaxsum._backend.fusion import stored
 from jaxsum._backend.tiling import MemoryEstimate
 from jaxsum._model.choices import check_count, check_name
@@ -28,13 +29,14 @@ from jaxsum._propagation.clusters import Angles, Clusters, cluster_places, folde
 from jaxsum._propagation.large_scale import (
     WALLS,
     Paths,
+    as_carrier,
     by_cell,
     check_carrier,
     check_drop,
     links_between,
     warn_of_walls,
 )
-from jaxsum._propagation.layouts import Layout, Users, check_cells
+from jaxsum._propagation.layouts import Layout, Users, as_data, check_cells
 from jaxsum._propagation.parameters import RAY_OFFSETS, exp10
 from jaxsum._propagation.patterns import Antennas
 from jaxsum._propagation.rays import mean_polarisation_gain
@@ -59,7 +61,7 @@ def gains(
     Args:
         layout: The gains are differentiable in its heights, azimuths and tilts.
         users: From `drop`, on a layout with the same sites.
-        carrier_ghz: From 0.5 to 100, or in RMa to 30. It is static.
+        carrier_ghz: From 0.5 to 100, or in RMa to 30.
         rows: Without a panel, the elements of a column, half a wavelength apart, that act as one
             antenna. Their phases make the tilt, so with one row the tilt has no effect.
         panel: Each cell's array.
@@ -77,7 +79,9 @@ def gains(
     """
     check_drop(layout, users)
     antenna = check_radio(layout, carrier_ghz, walls, rows, panel, user_antennas)
-    found: Array = mean_gains(layout, users, float(carrier_ghz), walls, antenna, int(user_antennas))
+    found: Array = mean_gains(
+        as_data(layout), users, as_carrier(carrier_ghz), walls, antenna, int(user_antennas)
+    )
     return found
 
 
@@ -101,17 +105,25 @@ def check_radio(
     return rows if panel is None else check_panel(panel)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def mean_gains(
-    layout: Layout, users: Users, ghz: float, walls: str, antenna: Panel | int, user_antennas: int
+    layout: Layout, users: Users, ghz: Any, walls: str, antenna: Panel | int, user_antennas: int
 ) -> Array:
     """`gains`, for arguments that are checked. `antenna` is a panel, or the rows of a column."""
     links = links_between(layout, users, ghz, walls)
     azimuth, tilt = aims_of(layout, links.loss_db.dtype)
     if isinstance(antenna, Panel):
-        return ray_gain(links, azimuth, tilt, layout.scenario, ghz, antenna, user_antennas)
+        sectors = _sectors_of_each_site(layout)
+        return ray_gain(links, azimuth, tilt, layout.scenario, antenna, user_antennas, sectors)
     kinds = layout.antennas and layout.antennas.of_cells(np.s_[:, None])
     return line_gain(links, azimuth, tilt, antenna, antennas=kinds)
+
+
+def _sectors_of_each_site(layout: Layout) -> int:
+    """Their number if all sites have as many, one after the other, and else 1."""
+    sectors = max(1, len(layout.site) // len(layout.sites_m))
+    is_regular = np.array_equal(layout.site, np.arange(len(layout.sites_m)).repeat(sectors))
+    return sectors if is_regular else 1
 
 
 def aims_of(layout: Layout, dtype: Any) -> tuple[Array, Array]:
@@ -143,27 +155,39 @@ def ray_gain(
     azimuth_deg: Array,
     tilt_deg: Array,
     scenario: str,
-    ghz: float,
     panel: Panel,
     user_antennas: int,
+    sectors: int = 1,
 ) -> Array:
-    """The gain of each link, as the mean over its rays. All arrays broadcast."""
-    leaves, structure = jax.tree.flatten((links, azimuth_deg, tilt_deg))
+    """The gain of each link, as the mean over its rays. All arrays broadcast.
+
+    So many `sectors` that follow each other on the first axis share a site, and so its clusters.
+    Drawing those is most of the work.
+    """
+    shape, dtype = links.loss_db.shape, links.loss_db.dtype
+
+    def by_sector(values: Array) -> Array:
+        """`[sites, ..., sectors]`."""
+        return jnp.moveaxis(jnp.broadcast_to(values, shape).reshape(-1, sectors, *shape[1:]), 1, -1)
+
+    own = [by_sector(x) for x in (links.base_m, links.loss_db, azimuth_deg, tilt_deg)]
+    shared, structure = jax.tree.flatten(links._replace(base_m=None, loss_db=None))  # type: ignore[arg-type]
 
     def mean_over_rays(chunk: tuple[Array, ...]) -> Array:
-        links, azimuth, tilt = jax.tree.unflatten(structure, chunk)
-        clusters = Clusters(links, scenario, ghz)
+        base_m, loss_db, azimuth, tilt, *of_sites = chunk
+        links = jax.tree.unflatten(structure, [x[None] for x in of_sites])
+        clusters = Clusters(links._replace(base_m=base_m, loss_db=loss_db), scenario)
         aside = clusters.azimuth_of_departure()
         aside = aside._replace(centre=aside.centre - azimuth[None])
         pattern = _mean_pattern(aside, clusters.zenith_of_departure(), tilt[None], panel)
-        shares = clusters.power * mean_polarisation_gain(clusters, panel, user_antennas)
-        return stored(shares * pattern).sum(0) * amplitude(PEAK_DB - links.loss_db) ** 2
+        shares = stored(clusters.power * mean_polarisation_gain(clusters, panel, user_antennas))
+        return sum_of_costly(shares * pattern) * amplitude(PEAK_DB - loss_db) ** 2
 
-    held = 24 * cluster_places(scenario)
-    result = ShapeDtypeStruct((), links.loss_db.dtype)
-    return map_rows(
-        mean_over_rays, tuple(leaves), [0] * len(leaves), result, MemoryEstimate(held, held)
-    )
+    arrays = *own, *(by_sector(x)[..., 0] for x in shared)
+    ranks, held = [1] * len(own) + [0] * len(shared), (10 + 14 * sectors) * cluster_places(scenario)
+    result = ShapeDtypeStruct((sectors,), dtype)
+    found: Array = map_rows(mean_over_rays, arrays, ranks, result, MemoryEstimate(held, held))
+    return jnp.moveaxis(found, -1, 1).reshape(shape)
 
 
 def _mean_pattern(aside: Angles, below: Angles, tilt_deg: Array, panel: Panel) -> Array:
@@ -186,7 +210,9 @@ def _mean_pattern(aside: Angles, below: Angles, tilt_deg: Array, panel: Panel) -
         angle = folded(below.centre + offset * below.spread)
         own, floor = falloff(angle), 10 ** (-FLOOR_DB / 10)
         element = sum(share * jnp.maximum(own * side, floor) for share, side in sides)
-        column = stored(column_gain(stored(phasor(angle / 360)[1]), tilt_deg, rows, spacing))
+        column = stored(
+            column_gain(stored(acute_sine(jnp.deg2rad(angle))), tilt_deg, rows, spacing)
+        )
         total += weight * element * column
     return total
 

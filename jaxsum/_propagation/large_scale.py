@@ -5,12 +5,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsum._backend.elementary import arctangent
 from jaxsum._backend.folds import select
 from jaxsum._backend.fusion import stored, stored_rows
 from jaxsum._backend.keywords import warn
+from jaxsum._model.checks import concrete
 from jaxsum._propagation.layouts import SCENARIOS, Layout, Users
 from jaxsum._propagation.parameters import log10
 from jaxsum._propagation.seeds import Seed
@@ -44,6 +46,7 @@ class Paths(NamedTuple):
     """The seed of the link's rays, which the cells of one site share."""
     user_seed: Seed
     """The seed of the way that the handset faces and moves."""
+    carrier_ghz: Array
 
 
 def check_drop(layout: Layout, users: Users) -> None:
@@ -55,20 +58,32 @@ def check_drop(layout: Layout, users: Users) -> None:
         )
 
 
-def warn_of_walls(scenario: str, carrier_ghz: float, walls: str) -> None:
+def warn_of_walls(scenario: str, carrier_ghz: Any, walls: str) -> None:
     """Warn where the legacy wall is used beyond its purpose."""
     if walls == "legacy" and scenario == "rma":
         warn("legacy walls have no effect in rma, which has one kind of wall")
-    elif walls == "legacy" and carrier_ghz > _LEGACY_TOP_GHZ:
+    elif walls == "legacy" and concrete(carrier_ghz) is not None and carrier_ghz > _LEGACY_TOP_GHZ:
         warn(f"legacy walls are for up to {_LEGACY_TOP_GHZ} GHz, and too thin at {carrier_ghz:g}")
 
 
-def check_carrier(scenario: str, carrier_ghz: float) -> None:
-    """Refuse a frequency that the standard does not cover."""
-    if not 0.5 <= carrier_ghz <= (highest := SCENARIOS[scenario].highest_ghz):
+def _is_covered(scenario: str, carrier_ghz: Any) -> Any:
+    return (carrier_ghz >= 0.5) & (carrier_ghz <= SCENARIOS[scenario].highest_ghz)
+
+
+def check_carrier(scenario: str, carrier_ghz: Any) -> None:
+    """Refuse a frequency that the standard does not cover. A traced one gives NaN instead."""
+    if np.ndim(carrier_ghz):
+        raise ValueError(f"carrier_ghz must be one number, got {carrier_ghz}: use jax.vmap")
+    if concrete(carrier_ghz) is not None and not _is_covered(scenario, carrier_ghz):
+        highest = SCENARIOS[scenario].highest_ghz
         raise ValueError(
             f"the carrier must lie in [0.5, {highest:g}] GHz for {scenario}, got {carrier_ghz:g}"
         )
+
+
+def as_carrier(carrier_ghz: Any) -> Any:
+    """A checked carrier for a compiled program. As a Python float, it sets no precision."""
+    return carrier_ghz if concrete(carrier_ghz) is None else float(carrier_ghz)
 
 
 def by_cell(layout: Layout, values: Any, dtype: Any) -> Array:
@@ -76,11 +91,10 @@ def by_cell(layout: Layout, values: Any, dtype: Any) -> Array:
     return jnp.broadcast_to(jnp.asarray(values, dtype), len(layout.site))
 
 
-def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) -> Paths:
+def links_between(layout: Layout, users: Users, carrier_ghz: Any, walls: str) -> Paths:
     """The links `[C, U]` of a drop."""
     scenario, dtype = layout.scenario, users.place_m.dtype
-    site = jnp.asarray(layout.site, jnp.int32)
-
+    site, carrier_ghz = jnp.asarray(layout.site, jnp.int32), jnp.asarray(carrier_ghz, dtype)
     of_cells = functools.partial(stored_rows, index=site)
 
     east, north = map(stored, _from_nearest_copy(layout, users.place_m))
@@ -111,6 +125,7 @@ def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) 
     seen, hidden, indoors = map(float, _SHADOWING_DB[scenario])
     spread = jnp.where(in_sight, jnp.where(is_far & (scenario == "rma"), 6.0, seen), hidden)
     loss = loss + shadowing * jnp.where(indoor, indoors, spread) + walls_db
+    loss += jnp.where(_is_covered(scenario, carrier_ghz), 0, jnp.nan)
     of_user = Seed.of(users.penetration[None], users.sight[:1])
     if layout.regions is not None:
         loss = jnp.where(distance > layout.regions.range_m, _UNHEARD_DB, loss)
@@ -125,6 +140,7 @@ def links_between(layout: Layout, users: Users, carrier_ghz: float, walls: str) 
         stored(loss),
         Seed(*words),
         of_user,
+        carrier_ghz,
     )
 
 
@@ -175,16 +191,16 @@ def path_loss_db(
     user_m: Array,
     clutter_m: Array,
     in_sight: Array,
-    ghz: float,
+    ghz: Any,
 ) -> tuple[Array, Array]:
     """The basic path loss at a ground `distance` (Table 7.4.1-1), and where past the break."""
-    rise, log_f = (base_m - user_m) ** 2, math.log10(ghz)
+    rise, log_f = (base_m - user_m) ** 2, jnp.log10(ghz)
     log_d = log10(distance**2 + rise) / 2
     if scenario == "rma":
         break_m = 2 * math.pi * base_m * user_m * ghz / LIGHT_M_A_NS
         is_far, log_h, log_b = distance > break_m, math.log10(_BUILDING_M), log10(base_m)
         near_m = jnp.where(is_far, break_m, jnp.sqrt(distance**2 + rise))
-        seen: Any = 20 * math.log10(40 * math.pi * ghz / 3) - 0.044 * _BUILDING_M**1.72
+        seen: Any = 20 * (math.log10(40 * math.pi / 3) + log_f) - 0.044 * _BUILDING_M**1.72
         seen += (
             (0.03 * _BUILDING_M**1.72 - 20) * log10(near_m) + 0.002 * log_h * near_m + 40 * log_d
         )
@@ -204,12 +220,12 @@ def path_loss_db(
     return jnp.where(in_sight, seen, jnp.maximum(seen, hidden)), is_far
 
 
-def penetration_db(scenario: str, users: Users, ghz: float) -> Array:
+def penetration_db(scenario: str, users: Users, ghz: Any) -> Array:
     """`[U]`, the loss into a building (Table 7.4.3-2) or, in RMa, into a car (7.4.3.2)."""
     glass, coated, concrete = (
         10 ** (-x / 10) for x in (2 + 0.2 * ghz, 23 + 0.3 * ghz, 5 + 4 * ghz)
     )
-    low = 5 - 10 * math.log10(0.3 * glass + 0.7 * concrete) + 4.4 * users.penetration
-    high = 5 - 10 * math.log10(0.7 * coated + 0.3 * concrete) + 6.5 * users.penetration
+    low = 5 - 10 * jnp.log10(0.3 * glass + 0.7 * concrete) + 4.4 * users.penetration
+    high = 5 - 10 * jnp.log10(0.7 * coated + 0.3 * concrete) + 6.5 * users.penetration
     inside = jnp.where(users.high_loss, high, low) + 0.5 * users.depth_m
     return jnp.where(users.indoor, inside, 9 + 5 * users.penetration if scenario == "rma" else 0)

@@ -90,6 +90,22 @@ class Layout:
         return dataclasses.replace(self, **changes)
 
 
+class _SpacingAsData(Layout):
+    """Callers' programs rely on a `Layout`'s spacing being static. Ours must not compile for it."""
+
+
+jax.tree_util.register_dataclass(
+    _SpacingAsData,
+    [field.name for field in dataclasses.fields(Layout) if field.name not in ("site", "scenario")],
+    ["site", "scenario"],
+)
+
+
+def as_data(layout: Layout) -> Layout:
+    """The layout for a compiled program, which then serves any spacing."""
+    return _SpacingAsData(**vars(layout))
+
+
 class Users(NamedTuple):
     """One drop of U users around S sites, with every random draw that their gains depend on."""
 
@@ -243,7 +259,7 @@ def drop(key: Array, layout: Layout, users: int) -> Users:
         users: U, in all cells together.
     """
     check_key(key)
-    found: Users = _drop(key, layout, check_count("users", users, 1))
+    found: Users = _drop(key, as_data(layout), check_count("users", users, 1))
     return found
 
 

@@ -19,7 +19,8 @@ from jaxsum._propagation.channels import (
     checked_speeds,
     doppler_hz,
 )
-from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.large_scale import as_carrier
+from jaxsum._propagation.layouts import Layout, Users, as_data
 from jaxsum._propagation.rays import Rays, scattering, steering, summed
 from jaxsum._propagation.seeds import Seed
 from jaxsum._simulation.evolution import LayeredFading
@@ -58,7 +59,7 @@ class MovingRays(LayeredFading):
 
     def at(self, slot: Array) -> Array:
         """`[..., K, L, M]`, the layers in this slot."""
-        users, arrays = self.wavelengths_a_slot.shape, self.radio[2:]
+        users, arrays = self.wavelengths_a_slot.shape, self.radio.arrays
         flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(users) :]), self)
         moved = flat.wavelengths_a_slot * slot.astype(flat.wavelengths_a_slot.dtype)
         turns = moved[:, None, None] * flat.rays.along_path.reshape(len(moved), 1, -1)
@@ -113,18 +114,26 @@ def moving_channels(
     layers = min(check_count("layers", layers, 1, MOST_LAYERS), radio.user_antennas, panel.ports)
     if not 0 < slot_s <= 1:
         raise ValueError(f"slot_s must lie in (0, 1] seconds, got {slot_s:g}: 1 ms is 1e-3")
-    moved = doppler_hz(checked_speeds(speed_kmh, users), radio.carrier_ghz) * slot_s
-    found: MovingChannels = _moving(layout, users, cell, moved, radio, layers, walls)
+    ghz = as_carrier(carrier_ghz)
+    moved = doppler_hz(checked_speeds(speed_kmh, users), ghz) * slot_s
+    found: MovingChannels = _moving(as_data(layout), users, ghz, cell, moved, radio, layers, walls)
     return found
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _moving(
-    layout: Layout, users: Users, cell: Array, moved: Array, radio: Radio, layers: int, walls: str
+    layout: Layout,
+    users: Users,
+    ghz: Array,
+    cell: Array,
+    moved: Array,
+    radio: Radio,
+    layers: int,
+    walls: str,
 ) -> MovingChannels:
     unset = Seed(jnp.uint32(0), jnp.uint32(0))
     cell = jnp.broadcast_to(cell, users.height_m.shape)
-    links = aimed_links(unset, layout, users, radio.carrier_ghz, walls).of_cells(cell)
+    links = aimed_links(unset, layout, users, ghz, walls).of_cells(cell)
     gains, rays = links.gains(radio), links.rays(radio)
     rays = rays._replace(size=rays.size * jax.lax.rsqrt(gains)[:, None, None])
     moved = jnp.broadcast_to(moved, cell.shape).astype(gains.dtype)

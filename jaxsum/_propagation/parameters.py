@@ -72,10 +72,10 @@ _CLUSTERS = {
 }
 
 
-def _spreads(scenario: str, ghz: float) -> dict[str, tuple[float, float, float]]:
+def spreads(scenario: str, ghz: Array) -> dict[str, tuple[Any, Any, Any]]:
     """The mean and the deviation of each spread's log10, in seconds or degrees, and c_DS in ns."""
     if scenario == "umi":
-        f = math.log10(1 + max(ghz, 2))
+        f = log10(1 + jnp.maximum(ghz, 2))
         return {
             #             LOS                 NLOS               O2I
             "mu_DS":     (-0.18 * f - 7.28,   -0.22 * f - 6.87,  -6.62),
@@ -89,8 +89,8 @@ def _spreads(scenario: str, ghz: float) -> dict[str, tuple[float, float, float]]
             "c_DS":      (5,                  11,                11),
         }
     if scenario == "uma":
-        f = math.log10(max(ghz, 6))
-        within = max(0.25, 6.5622 - 3.4084 * f)
+        f = log10(jnp.maximum(ghz, 6))
+        within = jnp.maximum(0.25, 6.5622 - 3.4084 * f)
         return {
             #             LOS                    NLOS                  O2I
             "mu_DS":     (-0.0794 * f - 7.067,   -0.134 * f - 6.47,    -6.62),
@@ -118,10 +118,9 @@ def _spreads(scenario: str, ghz: float) -> dict[str, tuple[float, float, float]]
 # fmt: on
 
 
-def table(scenario: str, ghz: float) -> dict[str, np.ndarray]:
-    """Tables 7.5-2, 7.5-4 and 7.5-6 at this carrier: each parameter as `[LOS, NLOS, O2I]`."""
-    own = {name: row[_COLUMNS[scenario]] for name, row in _CLUSTERS.items()}
-    return {name: np.array(value, float) for name, value in (own | _spreads(scenario, ghz)).items()}
+def table(scenario: str) -> dict[str, np.ndarray]:
+    """What no carrier changes in Tables 7.5-2, 7.5-4 and 7.5-6, each as `[LOS, NLOS, O2I]`."""
+    return {name: np.array(row[_COLUMNS[scenario]], float) for name, row in _CLUSTERS.items()}
 
 
 def correlation_roots(scenario: str) -> np.ndarray:
@@ -134,7 +133,7 @@ def correlation_roots(scenario: str) -> np.ndarray:
 
 
 def zenith_of_departure(
-    scenario: str, ghz: float, distance_m: Array, base_m: Array, user_m: Array, in_sight: Array
+    scenario: str, ghz: Array, distance_m: Array, base_m: Array, user_m: Array, in_sight: Array
 ) -> tuple[Array, Any, Array]:
     """Tables 7.5-7 to 7.5-9: the mean and deviation of log10 ZSD, and the zenith's offset in °.
 
@@ -142,7 +141,7 @@ def zenith_of_departure(
     """
     km, raised = distance_m / 1000, user_m - 1.5
     if scenario == "uma":
-        f = math.log10(max(ghz, 6))
+        f = log10(jnp.maximum(ghz, 6))
         mean = jnp.maximum(-0.5, -2.1 * km - 0.01 * raised + jnp.where(in_sight, 0.75, 0.9))
         deviation: Any = jnp.where(in_sight, 0.40, 0.49)
         exponent = (0.208 * f - 0.782) * log10(jnp.maximum(25, distance_m)) - 0.13 * f + 2.03

@@ -7,7 +7,7 @@ from jaxsum._model.calling import checked_call, compiled
 from jaxsum._model.checks import check_argument, check_scenarios
 from jaxsum._model.choices import METHODS, check_name, exact_model
 from jaxsum._model.conversion import as_numbers
-from jaxsum._model.keywords import CellKeywords, ModelKeywords, Numbers, as_scenarios
+from jaxsum._model.keywords import DirectedKeywords, ModelKeywords, Numbers, as_scenarios
 from jaxsum._search.fair import FairPolicy, fair_policy
 from jaxsum._search.optimum import Optimum, optimum
 
@@ -43,7 +43,11 @@ def optimal_alpha(
 
 @lists_keywords
 def fair_weights(
-    gains: Numbers, snr_db: Numbers, *, fairness: Numbers = 1.0, **keywords: Unpack[CellKeywords]
+    gains: Numbers,
+    snr_db: Numbers,
+    *,
+    fairness: Numbers = 1.0,
+    **keywords: Unpack[DirectedKeywords],
 ) -> FairPolicy:
     """The weights and α of the scheme "weighted" that share the rate with a chosen fairness.
 

@@ -25,6 +25,7 @@ from jaxsum._model.choices import (
     check_count,
     check_name,
     fading_model,
+    refuse_in_the_uplink,
 )
 from jaxsum._model.conversion import as_gains
 from jaxsum._model.keywords import ModelKeywords, Numbers, ScheduleKeywords, as_scenarios
@@ -59,8 +60,8 @@ def simulate(
 
     Args:
         key: One JAX random key.
-        gains, alpha, snr_db, antennas, dimensions, weights, csi_error, link, layer_gains: As for
-            `sum_rate`.
+        gains, alpha, snr_db, antennas, dimensions, weights, csi_error, link, layer_gains,
+            direction: As for `sum_rate`.
         draws: Channel matrices a scenario, at least 2. Memory does not grow with it.
         scheme: Those of `sum_rate`, "sus", "greedy" or "exhaustive". See `schedule`.
         beamformer: "zf", "mrt", or regularised zero forcing, "rzf".
@@ -163,7 +164,7 @@ def schedule(
             their span ("span"), in which at most α² of its power may lie.
         csi_error: As for `sum_rate`. `channels` are then the estimates, `gains` are needed, and the
             rates count all error as noise.
-        link: As for `sum_rate`.
+        link, direction: As for `sum_rate`. In the uplink the beams receive, and each power is 1.
         power: "equal", or with "zf" the shares that maximise Σ priority·log(1 + SINR),
             "waterfilling". A user who is chosen may then get none. The result's `powers` shows
             them.
@@ -183,6 +184,8 @@ def schedule(
     shape = np.shape(channels)
     if layers is not None:
         layers = count_layers(layers, shape)
+    if keywords["direction"] == "uplink":
+        refuse_in_the_uplink({"layers": (layers or 1) > 1})
     if antennas is not None and antennas != shape[-1]:
         raise ValueError(
             f"antennas={antennas}, but channels {shape} has {shape[-1]} on its last axis: "

@@ -11,6 +11,7 @@ from jaxsum._backend.folds import scaled, sum_over
 from jaxsum._backend.fusion import stored, unfused
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import PRIORITISED, Model
+from jaxsum._model.power import power_rule
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import UserLinks, estimated, normalise, squared_norm
 from jaxsum._simulation.fading import Fading, rayleigh_fading
@@ -91,7 +92,7 @@ def without_beams(
     if model.scheme == "sus":
         score = jnp.where(score >= 0, links.snr, -1)
     gains = zf_gains(fading, strength, by_draw(score, -1), scenario.alpha[None], model)
-    sinr = equal_power_sinrs(by_draw(links.effective_snr), gains)
+    sinr = equal_power_sinrs(by_draw(links.effective_snr), gains, power_rule(model))
     rates = stored(_rate_of(scenario)(sinr.reshape(1, -1)).reshape(sinr.shape))
     sums = (jnp.tensordot(counted, x, 1, precision="highest") for x in (rates, jnp.sign(gains)))
     return Block(rates.sum(-1).T, *(x[:, :users] for x in sums))

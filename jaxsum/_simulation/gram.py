@@ -21,7 +21,7 @@ from jaxsum._backend.fusion import is_few, stored
 from jaxsum._backend.planar import Planar
 from jaxsum._backend.tiling import MemoryEstimate, on_cpu
 from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
-from jaxsum._model.power import power_share
+from jaxsum._model.power import SPLIT_EQUALLY, PowerRule
 
 _VECTOR = 8
 _MOST_RANKED = 256  # Each round compares all pairs of users.
@@ -45,10 +45,10 @@ def by_draw(values: Array, absent: int = 0) -> Array:
     return stored(jnp.pad(values, more, constant_values=absent).T)
 
 
-def equal_power_sinrs(snr: Array, gains: Array) -> Array:
+def equal_power_sinrs(snr: Array, gains: Array, rule: PowerRule = SPLIT_EQUALLY) -> Array:
     """`[D, A, K]`, from each user's SNR with all the power, `[D, K]`, and the `zf_gains`."""
     served = jnp.maximum(jnp.sign(gains).sum(-1, keepdims=True), 1)
-    return snr[:, None] * gains * stored(power_share(served))
+    return snr[:, None] * gains * stored(rule.power_share(served))
 
 
 def draw_memory(users: int, thresholds: int, model: Model) -> MemoryEstimate:

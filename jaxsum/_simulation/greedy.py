@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsum._backend.folds import pick, sum_over
 from jaxsum._backend.fusion import stored
 from jaxsum._model.choices import Model
+from jaxsum._model.power import SPLIT_EQUALLY, PowerRule, power_rule
 from jaxsum._simulation.channels import UserLinks, is_more_than_rounding
 from jaxsum._simulation.precoding import RateOf, equal_shares, transmit, waterfilling
 from jaxsum._simulation.span import Span
@@ -24,7 +25,7 @@ def greedy(links: UserLinks, present: Array, model: Model, rate_of: RateOf, spar
     """`[max_users, D]`. It holds about `spare` values for each draw."""
     if model.beamformer == "zf":
         priorities = links.worth(present.astype(links.snr.dtype))
-        worth = weighted_sum_rate(rate_of, model.power)
+        worth = weighted_sum_rate(rate_of, model.power, power_rule(model))
         return greedy_zero_forcing(links, priorities, model.max_users, worth)
 
     def totals(users: Array, slot: Array, _: None) -> Array:
@@ -44,12 +45,12 @@ def greedy(links: UserLinks, present: Array, model: Model, rate_of: RateOf, spar
     return _while_it_pays(totals, lambda *_: None, None, present, model.max_users, links.snr.dtype)
 
 
-def weighted_sum_rate(rate_of: RateOf, power: str) -> Worth:
+def weighted_sum_rate(rate_of: RateOf, power: str, rule: PowerRule = SPLIT_EQUALLY) -> Worth:
     """The worth of a set whose members share the power equally, or by water-filling."""
 
     def worth(gains: Array, priorities: Array) -> Array:
         if power == "equal":
-            shares = equal_shares(priorities > 0, gains.dtype)
+            shares = equal_shares(priorities > 0, gains.dtype, rule)
         else:
             shares = waterfilling(gains, priorities)
         return sum_over(lambda sinr, own: own * rate_of(sinr), 0, gains * shares, priorities)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxsum._backend.folds import reduce_over, scaled, sum_over
 from jaxsum._backend.fusion import stored
 from jaxsum._model.choices import Model
-from jaxsum._model.power import power_share
+from jaxsum._model.power import SPLIT_EQUALLY, PowerRule, power_rule
 from jaxsum._model.units import BITS_PER_NAT, sinr_level
 from jaxsum._simulation.channels import (
     UserLinks,
@@ -31,10 +31,10 @@ from jaxsum._simulation.channels import (
 _LEAST_GAIN = 1e-30
 
 
-def equal_shares(served: Array, dtype: jnp.dtype) -> Array:
+def equal_shares(served: Array, dtype: jnp.dtype, rule: PowerRule = SPLIT_EQUALLY) -> Array:
     """Equal shares of the power for all who are `served`."""
     each = served.astype(dtype)
-    return each * power_share(jnp.maximum(sum_over(lambda x: x, 0, each), 1))[None]
+    return each * rule.power_share(jnp.maximum(sum_over(lambda x: x, 0, each), 1))[None]
 
 
 def waterfilling(gains: Array, priorities: Array) -> Array:
@@ -86,7 +86,7 @@ class Transmission(NamedTuple):
 
 def transmit(links: UserLinks, served: Array, model: Model, rate_of: RateOf) -> Transmission:
     """The beams, powers and rates for the users of `links`, `[n, ...]`."""
-    powers = equal_shares(served, links.snr.dtype)
+    powers = equal_shares(served, links.snr.dtype, power_rule(model))
     if model.beamformer == "mrt":
         aims = links.direction
     elif model.beamformer == "zf":

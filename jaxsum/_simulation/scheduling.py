@@ -21,7 +21,7 @@ from jaxsum._model.arguments import (
     working_dtype,
 )
 from jaxsum._model.choices import PRIORITISED, Model
-from jaxsum._model.power import power_share
+from jaxsum._model.power import SPLIT_EQUALLY, power_rule
 from jaxsum._model.units import mean_snr
 from jaxsum._simulation.channels import UserLinks, as_links, estimated
 from jaxsum._simulation.precoding import RateOf, Transmission, as_beams, rate_of, transmit
@@ -43,7 +43,7 @@ class Schedule(NamedTuple):
     def powers(self) -> Array:
         """`[..., max_users]`, each beam's share of the total power. It is no field of the tuple."""
         served = (self.users >= 0).astype(self.rates.dtype)
-        return served * power_share(jnp.maximum(served.sum(-1, keepdims=True), 1))
+        return served * SPLIT_EQUALLY.power_share(jnp.maximum(served.sum(-1, keepdims=True), 1))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,12 +70,13 @@ class _UnequalSchedule(Schedule):
 
 
 def with_powers(users: Array, beams: Array, rates: Array, powers: Array) -> Schedule:
-    """A schedule whose beams do not share the power equally."""
+    """A schedule whose beams do not split one power equally."""
     return _UnequalSchedule.tree_unflatten(None, (users, beams, rates, powers))
 
 
 def _schedule_of(model: Model, *arrays: Any) -> Schedule:
-    return Schedule(*arrays[:3]) if model.power == "equal" else with_powers(*arrays)
+    is_split_equally = model.power == "equal" and power_rule(model) == SPLIT_EQUALLY
+    return Schedule(*arrays[:3]) if is_split_equally else with_powers(*arrays)
 
 
 def serve(

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxsum._backend.folds import first_highest, pick, scaled
 from jaxsum._backend.fusion import unfused
 from jaxsum._model.choices import Model
-from jaxsum._model.power import power_share
+from jaxsum._model.power import power_rule
 from jaxsum._simulation.channels import (
     UserLinks,
     inner,
@@ -89,7 +89,7 @@ def select_users(
     if model.scheme == "greedy":
         return greedy(links, rank >= 0, model, rate_of, spare)
     if model.scheme == "sus":
-        return _semi_orthogonal(links, rank >= 0, alpha, model.max_users)
+        return _semi_orthogonal(links, rank >= 0, alpha, model)
     return _by_rank(links, rank, alpha, TESTS[model.admit], model.max_users)
 
 
@@ -104,7 +104,7 @@ def _by_rank(links: UserLinks, rank: Array, alpha: Array, test: Admission, max_u
     return _in_turn(after, rank, (rank, test.start(links)), max_users)
 
 
-def _semi_orthogonal(links: UserLinks, present: Array, alpha: Array, max_users: int) -> Array:
+def _semi_orthogonal(links: UserLinks, present: Array, alpha: Array, model: Model) -> Array:
     """Yoo and Goldsmith: serve the largest component outside the span of those served.
 
     With priorities, a component counts by the rate that it would carry in a full group.
@@ -112,7 +112,7 @@ def _semi_orthogonal(links: UserLinks, present: Array, alpha: Array, max_users: 
 
     def score(candidate: Array, snr: Array) -> Array:
         if links.priority is not None:
-            snr = links.worth(jnp.log1p(snr * power_share(max_users)))
+            snr = links.worth(jnp.log1p(snr * power_rule(model).power_share(model.max_users)))
         return jnp.where(candidate, snr, -1)
 
     def after(user: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -122,7 +122,7 @@ def _semi_orthogonal(links: UserLinks, present: Array, alpha: Array, max_users: 
         candidate &= passes(power(inner(links.direction, axis)), user, alpha)
         return score(candidate, links.snr * squared_norm(outside)), (candidate, outside)
 
-    return _in_turn(after, score(present, links.snr), (present, links.direction), max_users)
+    return _in_turn(after, score(present, links.snr), (present, links.direction), model.max_users)
 
 
 def _in_turn(after: Callable[..., Any], score: Array, state: Any, max_users: int) -> Array:

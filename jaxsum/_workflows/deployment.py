@@ -16,7 +16,7 @@ from jaxsum._network.attachment import Attachment, attach_at_each_snr
 from jaxsum._network.city import InRange, cells_in_range, drawn_links
 from jaxsum._network.fit import FIT_LINKS, Fit, measure_channels
 from jaxsum._network.links import Propagation, Transmitters
-from jaxsum._propagation.layouts import Layout, Users, drop, drop_without_links
+from jaxsum._propagation.layouts import Layout, Users, as_data, drop, drop_without_links
 
 _BLOCK_GAINS = 1 << 17
 
@@ -89,7 +89,7 @@ class Deployment:
         precision: str = "float32",
     ) -> Any:
         """`program(drop, shared, *static)` for the drop at each index."""
-        common = self.layout, seed_words(self.seed), shared
+        common = as_data(self.layout), self.propagation, seed_words(self.seed), shared
         common = jax.tree.map(lambda array: in_precision(array, precision), common)
 
         def rows_at(row: np.ndarray) -> Any:
@@ -97,7 +97,7 @@ class Deployment:
             return index[row].astype(np.uint32), repeated
 
         with pinned_settings(precision):
-            whole = program, self.users, self.propagation, *static
+            whole = program, self.users, *static
             return devices.run(_each, whole, rows_at, len(index), tile)
 
     def _run_in_blocks(self, devices: Devices, program: Any, shared: Any, drops: Any) -> Any:
@@ -157,10 +157,9 @@ def _each(
     rows: tuple[Array, Any],
     program: Callable[..., Any],
     users: int,
-    propagation: Propagation,
     *static: Any,
 ) -> Any:
-    layout, seed, shared = jax.tree.map(lambda array: array[0], rows[1])
+    layout, propagation, seed, shared = jax.tree.map(lambda array: array[0], rows[1])
 
     def one(index: Array) -> Any:
         return program(Drop(layout, seed, index, users, propagation), shared, *static)

@@ -361,6 +361,14 @@ class SweepKeywords(ColumnKeywords, ReadKeywords, SettingKeywords, RunKeywords, 
             int,
         ),
     ]
+    direction: Annotated[
+        str | None,
+        _setting(
+            "WAY",
+            "downlink, or uplink, where --snr-db and --tx-dbm are each user's own. Default: "
+            "downlink.",
+        ),
+    ]
     coverage_db: Annotated[
         Axis | None,
         _output("DB", "Add the mean number of users served with an SINR above each of these."),

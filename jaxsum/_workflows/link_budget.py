@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsum._backend.keywords import refuse_given, warn
-from jaxsum._model.noise import HANDSET_NOISE_FIGURE_DB, thermal_noise_dbm
+from jaxsum._model.noise import BASE_NOISE_FIGURE_DB, HANDSET_NOISE_FIGURE_DB, thermal_noise_dbm
 from jaxsum._reading.options import POWER_UNITS
 from jaxsum._runner.job import Source
 from jaxsum._workflows.axes import MOST_DB, optional, parse_axis, parse_number
@@ -15,6 +15,11 @@ DEFAULT_SNR_DB = 10.0
 _MOST_SUBCARRIER_NOISE_DBM = -110.0
 _FEWEST_SUBCARRIERS = 300
 _LOUD_CELL_DBM, _LOUDEST_CELL_DBM = 54.0, 60.0
+
+
+def is_uplink(keywords: Mapping[str, Any]) -> bool:
+    """Whether the keywords of `sweep` or of `network` say that the users send."""
+    return bool(keywords.get("uplink")) or keywords.get("direction") == "uplink"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +32,7 @@ class LinkBudget:
     bandwidth_mhz: float | None
     subcarrier_khz: float | None
     noise_figure_db: float | None
+    is_uplink: bool
 
     @classmethod
     def parse(cls, keywords: Mapping[str, Any]) -> "LinkBudget":
@@ -41,6 +47,7 @@ class LinkBudget:
             bandwidth_mhz=optional(keywords, "bandwidth_mhz", parse_number, 1e-3, 1e5),
             subcarrier_khz=optional(keywords, "subcarrier_khz", parse_number, 1, 1000),
             noise_figure_db=optional(keywords, "noise_figure_db", parse_number, 0, 40),
+            is_uplink=is_uplink(keywords),
         )
 
     def snr_axis(self, source: Source) -> tuple[float, ...]:
@@ -84,7 +91,8 @@ class LinkBudget:
             raise ValueError("--noise-figure-db needs --bandwidth-mhz or --subcarrier-khz")
         else:
             return None
-        return thermal_noise_dbm(hertz, HANDSET_NOISE_FIGURE_DB if figure is None else figure)
+        usual = BASE_NOISE_FIGURE_DB if self.is_uplink else HANDSET_NOISE_FIGURE_DB
+        return thermal_noise_dbm(hertz, usual if figure is None else figure)
 
     def _check_is_of_one_subcarrier(self, source: Source, spacing_hz: float) -> None:
         """One subcarrier's noise against a whole band's power would add some 30 dB to every SNR."""

@@ -66,6 +66,8 @@ class Plan:
     """The schemes that are a caller's own policies, by name."""
     behaviours: Mapping[str, list[float]] | None = None
     """What a folder stores of those."""
+    direction: str | None = None
+    """None for the downlink, of which a manifest says nothing."""
     exact_only_for_pairs: bool = False
     """Whether to give exact rates for pairs alone, as the other parts of an older folder do."""
 
@@ -103,7 +105,7 @@ class Plan:
             name: own[name] for name in Setting._fields[: Setting._fields.index("csi_error_db")]
         }
         found |= {"admit": self.admit, "layer_gains": self.layer_gains}
-        found["link"] = self.link and LinkTable(*self.link)
+        found["link"], found["direction"] = self.link and LinkTable(*self.link), self._direction
         return found | {"csi_error": 0.0 if error_db is None else 10 ** (error_db / 10)}
 
     @property
@@ -113,7 +115,11 @@ class Plan:
 
     def _model(self, scheme: str, beamformer: str, antennas: int, served: int) -> Model:
         admit = self.admit if scheme in EXACT_SCHEMES and served > 2 else "pairwise"
-        return Model(scheme, beamformer, antennas, served, admit)
+        return Model(scheme, beamformer, antennas, served, admit, direction=self._direction)
+
+    @property
+    def _direction(self) -> str:
+        return self.direction or "downlink"
 
     @property
     def layers(self) -> int:

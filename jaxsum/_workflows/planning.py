@@ -10,6 +10,7 @@ from jaxsum._backend.keywords import warn
 from jaxsum._model.choices import (
     ADMISSIONS,
     BEAMFORMERS,
+    DIRECTIONS,
     EXACT_BEAMFORMERS,
     EXACT_SCHEMES,
     MAX_ANTENNAS,
@@ -23,6 +24,7 @@ from jaxsum._model.choices import (
     WITHOUT_THRESHOLD,
     check_count,
     check_name,
+    refuse_in_the_uplink,
 )
 from jaxsum._reading.options import POWER_UNITS
 from jaxsum._runner.job import Source
@@ -39,7 +41,7 @@ from jaxsum._workflows.axes import (
     parse_numbers,
     seed_of,
 )
-from jaxsum._workflows.link_budget import LinkBudget
+from jaxsum._workflows.link_budget import LinkBudget, is_uplink
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.policies import parse_schedulers
 
@@ -74,12 +76,14 @@ class PlanRequest:
             "coverage_db": (parse_axis, -200, 200),
             "layer_gains": (_layer_gains,),
             "overhead": (_overhead,),
+            "direction": (check_name, DIRECTIONS),
         }
         found = {name: optional(keywords, name, *parser) for name, parser in parsers.items()}
         given = {name for name in (*found, "seed") if keywords.get(name) is not None}
         found |= {name: usual for name, usual in _USUAL.items() if name not in given}
         found["scheme"], found["policies"] = found["scheme"] or (None, {})
         found["priorities"] = None if found["priorities"] == "equal" else found["priorities"]
+        found["direction"] = "uplink" if is_uplink(keywords) else None
         if "weight_exponent" in given and "scheme" not in given:
             found["scheme"], given = ("weighted",), given | {"scheme"}
         alpha, antennas, seed = keywords["alpha"], keywords["user_antennas"], seed_of(keywords)
@@ -104,11 +108,11 @@ class PlanRequest:
     def plan(self, source: Source, is_on_channels: bool = False) -> Plan:
         """The plan for the scenarios of `source`, checked as a whole. They may have a panel."""
         own, tx_dbm = self.settings, self.budget.tx_dbm
-        serves_groups = own.admit == "span" and max(own.max_users) > 2
+        needs_zf = own.direction or (own.admit == "span" and max(own.max_users) > 2)
         plan = dataclasses.replace(
             own,
             scheme=own.scheme or PAPER_SCHEMES,
-            beamformer=own.beamformer or (("zf",) if serves_groups else EXACT_BEAMFORMERS),
+            beamformer=own.beamformer or (("zf",) if needs_zf else EXACT_BEAMFORMERS),
             snr_db=self.budget.snr_axis(source),
             tx_dbm=tx_dbm[0] if tx_dbm and source.unit in POWER_UNITS else None,
             bandwidth_mhz=self.budget.bandwidth_mhz,
@@ -207,6 +211,9 @@ def _link_table(link: Any, columns: Any) -> tuple[tuple[float, ...], tuple[float
 
 
 def _check_models(plan: Plan) -> None:
+    if plan.direction:
+        unfit = {"--beamformer": plan.beamformer != ("zf",), "--layer-gains": plan.layers > 1}
+        refuse_in_the_uplink(unfit | {"--csi-error-db": bool(plan.csi_error_db)})
     if ("weighted" in plan.scheme) != (plan.weight_exponent is not None):
         raise ValueError("--scheme weighted and --weight-exponent B go together, for weights g^B")
     if plan.weight_exponent is not None and not math.isfinite(plan.weight_exponent):

@@ -11,6 +11,7 @@ from jaxsum._propagation.antennas import Panel, check_handset, parse_panel
 from jaxsum._propagation.large_scale import WALLS
 from jaxsum._propagation.layouts import SCENARIOS
 from jaxsum._workflows.axes import optional, parse_counts, parse_numbers, seed_of
+from jaxsum._workflows.link_budget import is_uplink
 
 _KEYWORDS = (
     *("scenario", "sites", "rings", "spacing_m", "carrier_ghz", "rows", "walls"),
@@ -101,6 +102,8 @@ def handset_of(keywords: Mapping[str, Any], has_panel: bool) -> int:
         optional(keywords, "user_antennas", check_handset) or 1,
         "load" in keywords,
     )
+    if antennas > 1 and is_uplink(keywords):
+        raise ValueError("in the uplink a handset sends on one antenna: drop --user-antennas")
     if antennas > 1 and not has_panel and not (is_network and keywords["layer_gains"] is not None):
         in_a_network = ", or in a network --layer-gains such as 2.6,1" * is_network
         raise ValueError(f"--user-antennas needs --array{in_a_network}")

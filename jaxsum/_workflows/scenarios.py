@@ -13,7 +13,7 @@ import numpy as np
 from jaxsum._backend.devices import Devices
 from jaxsum._backend.keywords import as_flag, warn
 from jaxsum._model.choices import EXACT_SCHEMES, MAX_USERS, check_count
-from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ
+from jaxsum._model.noise import HANDSET_DBM, USUAL_BANDWIDTH_MHZ
 from jaxsum._network.city import is_city
 from jaxsum._network.fit import Fit
 from jaxsum._network.links import OnOrOff, Propagation
@@ -164,7 +164,7 @@ class ScenarioDrops(Source):
         """The standard's power and bandwidth where the flags give no SNR, and a note on them."""
         budget, taken = asked.budget, []
         if budget.snr_db is None and budget.tx_dbm is None:
-            usual = SCENARIOS[self.request.scenario].power_dbm
+            usual = HANDSET_DBM if budget.is_uplink else SCENARIOS[self.request.scenario].power_dbm
             budget = dataclasses.replace(
                 budget, tx_dbm=(float(usual if self.own_dbm is None else self.own_dbm),)
             )

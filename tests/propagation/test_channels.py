@@ -53,7 +53,7 @@ def test_the_mean_power_is_the_gain_and_the_fit_is_sionnas(scenario, dimensions,
 def test_signatures_tell_which_users_are_alike():
     layout, users, gains, found = drawn("uma")
     links = aimed_links(Seed.of_key(KEY), layout, users, 3.5, "legacy").of_cells(gains.argmax(0))
-    own = np.asarray(jax.jit(signatures, static_argnums=1)(links, Radio("uma", 3.5, PANEL, 4)))
+    own = np.asarray(jax.jit(signatures, static_argnums=1)(links, Radio("uma", PANEL, 4)))
     rows = found[:, :60] / np.sqrt(gains.max(0))[None, :60, None, None]
     covariance = np.einsum("dunm,dunk->umk", rows, rows.conj()).reshape(60, -1) / (96 * 4 * 32)
     apart = ~np.eye(60, dtype=bool)
@@ -70,8 +70,10 @@ def test_the_large_scale_parameters_have_the_tables_moments(scenario):
 
     @jax.jit
     def spreads(users):
-        links = jax.tree.map(lambda x: x[0], links_between(layout, users, 3.5, "mixed"))
-        clusters = Clusters(links, scenario, 3.5)
+        links = jax.tree.map(
+            lambda x: x[0] if x.ndim else x, links_between(layout, users, 3.5, "mixed")
+        )
+        clusters = Clusters(links, scenario)
         state = clusters.by_state(np.arange(3))
         delay, power = clusters.delay_s, clusters.power
         rms = jnp.sqrt((power * delay**2).sum(0) - (power * delay).sum(0) ** 2)
@@ -85,7 +87,8 @@ def test_the_large_scale_parameters_have_the_tables_moments(scenario):
         )
 
     state, shadowing, delay, zenith, rms, total = map(np.asarray, spreads(users))
-    table, roots = parameters.table(scenario, 3.5), parameters.correlation_roots(scenario)
+    table = parameters.table(scenario) | parameters.spreads(scenario, jnp.float32(3.5))
+    roots = parameters.correlation_roots(scenario)
     assert ((total > 0.97) & (total < 1.0001)).all()
     for index in range(3):
         own, correlations = state == index, roots[..., index] @ roots[..., index].T
@@ -105,7 +108,7 @@ def test_time_and_frequency_follow_the_rays():
         ..., 0, 0
     ]
     links = aimed_links(Seed.of_key(KEY), SITE, users, 3.5, "mixed").of_cells(jnp.zeros(4, int))
-    rays = jax.tree.map(np.asarray, jax.jit(lambda x: x.rays(Radio("uma", 3.5, panel, 1)))(links))
+    rays = jax.tree.map(np.asarray, jax.jit(lambda x: x.rays(Radio("uma", panel, 1)))(links))
     power = np.square(rays.size, dtype=float) * np.where(rays.is_direct, 20, 1)
     wavelengths = 30 / 3.6 * 0.002 / (3e8 / 3.5e9)
     for later, turns in (

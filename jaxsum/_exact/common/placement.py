@@ -27,7 +27,7 @@ from jaxsum._exact.common.quadrature import Node, Quadrature, Rule, lay_nodes, m
 from jaxsum._exact.common.ranking import Headcount, count_users, rivals_in
 from jaxsum._model.arguments import Scenarios, weight_span
 from jaxsum._model.choices import ORDERED, Model
-from jaxsum._model.power import PAIR_SHARE
+from jaxsum._model.power import power_rule
 from jaxsum._model.units import MOST_MEAN_SNR, amplitude, mean_snr
 
 MOST_SNR = 100 * MOST_MEAN_SNR
@@ -62,7 +62,7 @@ def pooled_cell(scenarios: Scenarios, model: Model) -> tuple[PooledCell, Quadrat
     def anchor_at(weakest: Array, top_snr: Array) -> Array:
         return jnp.minimum(rule.lowest_fading * weakest, SLOPE_ANCHOR / top_snr)
 
-    return place_pooled(scenarios, rule, anchor_at, PAIR_SHARE)
+    return place_pooled(scenarios, rule, anchor_at, power_rule(model).pair_share)
 
 
 def place_pooled(

@@ -30,7 +30,7 @@ from jaxsum._exact.coverage.rivals import (
 from jaxsum._exact.coverage.transform import Band, place_for_band
 from jaxsum._exact.groups.chain import make_mixture
 from jaxsum._exact.groups.rates import GroupCurve
-from jaxsum._exact.groups.zf_gain import Warp
+from jaxsum._exact.groups.zf_gain import Group, Warp
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 
@@ -45,7 +45,7 @@ class GroupCoverage:
         self._alpha, self._model, self._users = scenarios.alpha, model, len(scenarios.gains)
         cell, quadrature, self._band = place_for_band(scenarios, model, rough)
         self._present, self._rule = cell.present, quadrature.rule
-        self._table = zf_transforms(self._band, model.antennas, model.max_users)
+        self._table = zf_transforms(self._band, Group.of(model))
         is_there = scenarios.gains > 0
         self._windows, fading = lay_windows(cell.scales, is_there, self._rule, model.antennas)
         log_snr = jnp.log(jnp.maximum(cell.snr, 1e-30)).T
@@ -126,14 +126,14 @@ def _sum_of_products(left: Planar, right: Planar) -> Planar:
 
 
 @functools.cache
-def zf_transforms(band: Band, antennas: int, max_users: int) -> tuple[np.ndarray, Warp]:
+def zf_transforms(band: Band, group: Group) -> tuple[np.ndarray, Warp]:
     """E[(β / n)^iω] as Chebyshev series in α, `[positions, 2F, D]`, with the real parts first."""
     is_single = band.negligible > 1e-8
     tolerance, thresholds, knee = (1e-5, 96, 1e-3) if is_single else (1e-7, 192, 1e-5)
     # A smaller slack would put β below the band's window, where the series wraps around.
-    warp = Warp(max(band.negligible, tolerance / 100), 4 / antennas, knee)
+    warp = Warp(max(band.negligible, tolerance / 100), 4 / group.antennas, knee)
     s = 2j * np.pi * band.cycles
-    series = warp.series_of_moments(s, thresholds, antennas, max_users)
+    series = warp.series_of_moments(s, thresholds, group)
     # The fading's own transform falls at least this fast, and an error here meets it.
     felt = abs(band.weights) * band.negligible ** ((abs(s) * band.refine / (2 * band.width)) ** 2)
     sizes = (abs(series) @ felt).max(1)

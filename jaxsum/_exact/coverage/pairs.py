@@ -29,7 +29,7 @@ from jaxsum._exact.coverage.transform import Band, make_band, place_for_band
 from jaxsum._exact.pairs.tails import cell_tails, rivals_of
 from jaxsum._model.arguments import Scenarios, for_each_user
 from jaxsum._model.choices import Model
-from jaxsum._model.power import PAIR_SHARE, in_a_pair
+from jaxsum._model.power import power_rule
 from jaxsum._model.units import mean_snr, sinr_level
 
 T = TypeVar("T")
@@ -103,7 +103,7 @@ def _gain_transform(alpha: Array, levels: Array, band: Band, model: Model) -> Pl
     cycles = band.cycles.astype(alpha.dtype)[:, None, None]
 
     def waves(kept: Array, chance: Array, _: None) -> Planar:
-        log_gain = logarithm(kept)[None] + math.log(PAIR_SHARE)
+        log_gain = logarithm(kept)[None] + math.log(power_rule(model).pair_share)
         return Planar(*phasor(cycles * log_gain)) * chance[None]
 
     found = mean_over_gain(waves, None, alpha, levels, band, model, len(cycles))
@@ -116,7 +116,7 @@ class PooledCoverage:
     def __init__(self, scenarios: Scenarios, model: Model) -> None:
         assert scenarios.sinr_db is not None
         gains, self._alpha, self._model = stored(scenarios.gains), scenarios.alpha, model
-        snr = in_a_pair(mean_snr(gains, scenarios.snr_db[None]))[:, None]
+        snr = power_rule(model).in_a_pair(mean_snr(gains, scenarios.snr_db[None]))[:, None]
         scales = make_scales(1 / lax.stop_gradient(snr), unit_ratio(snr))
         present = count_users(lax.stop_gradient(gains))
         self.threshold = make_threshold(self._alpha, present.number, len(gains), model.antennas)
@@ -134,9 +134,8 @@ class PooledCoverage:
         return Parts(self._single(), *self._paired(lambda tails, _: tails))
 
     def _single(self) -> Array:
-        return _tails_at(
-            jnp.full_like(self._levels, 1 / PAIR_SHARE), self._inputs, self._model
-        ).first
+        kept = jnp.full_like(self._levels, 1 / power_rule(self._model).pair_share)
+        return _tails_at(kept, self._inputs, self._model).first
 
     def _paired(self, part: Callable[[Tails, Threshold], T]) -> T:
         model = self._model

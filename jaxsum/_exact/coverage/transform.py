@@ -23,7 +23,7 @@ from jaxsum._exact.common.quadrature import (
 from jaxsum._exact.common.ranking import rivals_in
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
-from jaxsum._model.power import power_share
+from jaxsum._model.power import power_rule
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,14 +60,12 @@ def make_band(users: int, model: Model, dtype: Any) -> Band:
     order = antennas - served + 1 if model.beamformer == "zf" else 1
     ways = math.comb(antennas - 1, order) if model.beamformer == "zf" else 1
     depth = math.log(ways / negligible) / order
-    low, high = (
-        math.log(rule.lowest_fading * power_share(served)) - depth,
-        math.log(1.2 * rule.highest_fading),
-    )
+    share = power_rule(model).power_share(served)
+    low, high = math.log(rule.lowest_fading * share) - depth, math.log(1.2 * rule.highest_fading)
     refine, count = 2.0, math.ceil((high - low) / rule.step)
     if model.serves_groups:
         # Their promise is looser. z·β is at worst Gamma(order), and whole vectors are faster.
-        refine, low = 1.5, math.log(lowest_fading(order, negligible) * power_share(served))
+        refine, low = 1.5, math.log(lowest_fading(order, negligible) * share)
         count = math.ceil((high - low) * refine / (2 * rule.step)) | 7
         low = high - 2 * count * rule.step / refine
     index = np.arange(count) + 0.5

@@ -87,6 +87,20 @@ def final_chances(test: Test, is_present: Array) -> Array:
     return lax.scan(previous_rank, as_it_is, is_present, reverse=True)[1]
 
 
+def mean_served(alpha: Array, present: Array, ranks: int, model: Model) -> Array:
+    """`[B]`, the mean number served out of the `present` users, who are at most `ranks`."""
+    test = make_test(alpha * alpha, (1 - alpha) * (1 + alpha), model.antennas, model.max_users)
+
+    def add_rank(state: tuple[Array, Array], rank: Array) -> tuple[tuple[Array, Array], None]:
+        served, mean = state
+        joining = served * test.passing[:-1]
+        mean += jnp.where(rank < present, joining.sum(0), 0)
+        return (served * test.failing[:-1] + _one_more(joining), mean), None
+
+    nobody = jnp.zeros_like(test.passing[:-1]).at[0].set(1), jnp.zeros_like(alpha)
+    return lax.scan(add_rank, nobody, jnp.arange(ranks, dtype=present.dtype))[0][1]
+
+
 def width_of_test(served: float, antennas: int) -> float:
     """The standard deviation of the log-odds of Beta(n, M − n), with n users `served`."""
     return math.sqrt(1 / served + 1 / (antennas - served))

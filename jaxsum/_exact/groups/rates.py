@@ -28,7 +28,7 @@ from jaxsum._exact.groups.ranks import (
     rank_terms,
     rates_by_rank,
 )
-from jaxsum._exact.groups.zf_gain import Warp, make_rate_table
+from jaxsum._exact.groups.zf_gain import Group, Warp, make_rate_table
 from jaxsum._exact.kernels import Curve, Gradients, Kernels, UserRates
 from jaxsum._model.arguments import Scenarios, nan_unless, sanitise
 from jaxsum._model.choices import Model
@@ -95,7 +95,7 @@ class GroupCurve:
 
 def _curve(scenarios: Scenarios, model: Model) -> GroupCurve:
     """The sum rate in nats, as a function of α."""
-    table = make_rate_table(model.antennas, model.max_users, scenarios.gains.dtype)
+    table = make_rate_table(Group.of(model), scenarios.gains.dtype)
     by_rank, present = rates_by_rank(scenarios, table.levels, model)
     return GroupCurve(by_rank, present, table.series, table.warp, model, BITS_PER_NAT)
 
@@ -105,7 +105,7 @@ def _pooled_gradients(scenarios: Scenarios, model: Model) -> tuple[Array, dict[s
     clean, valid = sanitise(scenarios)
     whole, present = _curve(clean, model), clean.gains > 0
     rate, in_alpha = whole.with_slope_at(clean.alpha)
-    levels = make_rate_table(model.antennas, model.max_users, clean.gains.dtype).levels
+    levels = make_rate_table(Group.of(model), clean.gains.dtype).levels
     in_logs = gradient_over_snr(clean, whole.weights_at(clean.alpha), levels, model)
     in_logs = jnp.where(present & valid[None], BITS_PER_NAT * in_logs, 0)
     return nan_unless(whole.in_bits(rate), valid), {
@@ -118,7 +118,7 @@ def _pooled_gradients(scenarios: Scenarios, model: Model) -> tuple[Array, dict[s
 def _user_rates(scenarios: Scenarios, model: Model, rough: bool = False) -> UserRates:
     """Each user's rate and chance of being served, `[K, B]`: equation (9) of docs/model.md."""
     accuracy = np.dtype("float32") if rough else scenarios.gains.dtype
-    table = make_rate_table(model.antennas, model.max_users, accuracy)
+    table = make_rate_table(Group.of(model), accuracy)
     cell, quadrature = group_cell(scenarios, model, rough)
     present, users = cell.present.number, len(cell.snr)
     mixture = make_mixture(scenarios.alpha, present, users, table.series, table.warp, model)

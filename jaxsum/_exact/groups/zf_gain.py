@@ -18,7 +18,7 @@ the relative error at small x. Each c_j is a Chebyshev series in a function of �
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,11 +27,26 @@ from jax import Array
 from jaxsum._backend.elementary import logarithm
 from jaxsum._backend.fusion import stored
 from jaxsum._exact.common.polynomials import chebyshev_basis, chebyshev_points, gauss_legendre
-from jaxsum._model.power import power_share
+from jaxsum._model.choices import Model
+from jaxsum._model.power import PowerRule, power_rule
 
 _NODES_AN_INTERVAL = 10
 _NODES_IN_T = 64
 _DEPTHS_BEYOND = np.arange(0.5, 20, 0.5)
+
+
+class Group(NamedTuple):
+    """All of a model that β / n depends on, so that models which differ otherwise share a table."""
+
+    antennas: int
+    max_users: int
+    power: PowerRule
+    """In the uplink nobody shares power, and β stands wherever β / n is written."""
+
+    @classmethod
+    def of(cls, model: Model) -> "Group":
+        """That of a model."""
+        return cls(model.antennas, model.max_users, power_rule(model))
 
 
 def positions(max_users: int) -> tuple[np.ndarray, np.ndarray]:
@@ -40,14 +55,13 @@ def positions(max_users: int) -> tuple[np.ndarray, np.ndarray]:
     return place + 1, size + 1
 
 
-def zf_moments(
-    s: np.ndarray, depths: np.ndarray, antennas: int, max_users: int
-) -> tuple[np.ndarray, np.ndarray]:
+def zf_moments(s: np.ndarray, depths: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
     """E[(β / n)^s] at α = 1, `[positions, s]`, and its excess over that at these rising `depths`.
 
     The excess, `[thresholds, positions, s]`, comes from the integrals beyond each threshold. So it
     keeps its digits however near to 1 that is.
     """
+    antennas, max_users, power = group
     ends = np.append(depths, depths[-1] + _DEPTHS_BEYOND)
     nodes, weights = gauss_legendre(_NODES_AN_INTERVAL)
     widths = np.diff(ends, prepend=0)[:, None]
@@ -75,7 +89,7 @@ def zf_moments(
             (whole, excess), (factor, more) = products[-1], later[size]
             products.append((whole * factor, excess * (factor + more) + whole * more))
     wholes, excesses = zip(*products, strict=True)
-    shares = power_share(positions(max_users)[1][:, None]) ** s
+    shares = power.power_share(positions(max_users)[1][:, None]) ** s
     return np.stack(wholes) * shares, np.stack(excesses, 1) * shares
 
 
@@ -117,13 +131,11 @@ class Warp:
         terms = chebyshev_basis(stored(position), count - 1) * (slack / (slack + self.knee))[None]
         return jnp.concatenate([jnp.ones_like(terms[:1]), terms])
 
-    def series_of_moments(
-        self, s: np.ndarray, thresholds: int, antennas: int, max_users: int
-    ) -> np.ndarray:
+    def series_of_moments(self, s: np.ndarray, thresholds: int, group: Group) -> np.ndarray:
         """`[thresholds + 1, positions, s]`, the series of E[(β / n)^s]."""
         points, to_series = chebyshev_points(thresholds)
         depths = self.shallow * np.expm1((points + 1) * (self._reach / 2))
-        whole, excess = zf_moments(s, depths, antennas, max_users)
+        whole, excess = zf_moments(s, depths, group)
         excess *= (1 + self.knee * np.exp(depths))[:, None, None]
         return np.concatenate([whole[None], np.tensordot(to_series, excess, 1)])
 
@@ -140,13 +152,13 @@ class RateTable:
 
 
 @functools.cache
-def make_rate_table(antennas: int, max_users: int, dtype: Any) -> RateTable:
+def make_rate_table(group: Group, dtype: Any) -> RateTable:
     """The table whose errors are a few hundredths of the promise."""
     single = dtype == jnp.float32
     tolerance, thresholds, knee = (1e-5, 64, 1e-3) if single else (1e-8, 128, 1e-5)
-    warp = Warp(tolerance / 100, 4 / antennas, knee)
+    warp = Warp(tolerance / 100, 4 / group.antennas, knee)
     s, weights = _lines(tolerance)
-    moments = warp.series_of_moments(s, thresholds, antennas, max_users)
+    moments = warp.series_of_moments(s, thresholds, group)
     weights = np.where(s.real == 1, weights / abs(moments[0, :, len(s) // 2]).min(), weights)
     targets = _as_real(moments * weights)
     sizes = np.linalg.norm(targets, axis=-1).max(1)

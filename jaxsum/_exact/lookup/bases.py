@@ -19,7 +19,7 @@ from jaxsum._exact.common.quadrature import Rule
 from jaxsum._exact.coverage.groups import zf_transforms
 from jaxsum._exact.coverage.inversion import Inversion, log_level
 from jaxsum._exact.coverage.transform import make_band
-from jaxsum._exact.groups.zf_gain import Warp, make_rate_table
+from jaxsum._exact.groups.zf_gain import Group, Warp, make_rate_table
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 from jaxsum._model.units import BITS_PER_NAT
@@ -52,7 +52,7 @@ class ShannonBasis:
     """
 
     def __init__(self, scenarios: Scenarios, rule: Rule, model: Model) -> None:
-        table = make_rate_table(model.antennas, model.max_users, scenarios.gains.dtype)
+        table = make_rate_table(Group.of(model), scenarios.gains.dtype)
         self.series, self.warp = table.series, table.warp
         self._levels, self._to_levels = _spread_over_levels(np.outer(rule.fadings, table.levels))
 
@@ -90,7 +90,7 @@ class LinkTableBasis:
     def __init__(self, scenarios: Scenarios, rule: Rule, model: Model) -> None:
         assert scenarios.sinr_db is not None
         self._band = make_band(len(scenarios.gains), model, scenarios.gains.dtype)
-        self.series, self.warp = zf_transforms(self._band, model.antennas, model.max_users)
+        self.series, self.warp = zf_transforms(self._band, Group.of(model))
         self._waves = rule.fadings[:, None] ** (2j * np.pi * self._band.cycles)
         self._thresholds, self._steps = log_level(scenarios.sinr_db.T), scenarios.link_steps.T
 

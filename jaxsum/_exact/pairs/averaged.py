@@ -28,7 +28,7 @@ from jaxsum._exact.pairs.ladders import Lattice, ladder_table, lattice_for, weig
 from jaxsum._exact.pairs.rates import in_bits
 from jaxsum._model.arguments import Scenarios, for_each_user
 from jaxsum._model.choices import Model
-from jaxsum._model.power import in_a_pair, log_slope_alone
+from jaxsum._model.power import power_rule
 from jaxsum._model.units import mean_snr
 
 _BAND = 4.6  # In log gain: 20 dB.
@@ -45,7 +45,7 @@ class AveragedCurve:
         strongest = stored(jnp.where(gains.max(0) > 0, gains.max(0), 1))
         relative = jnp.maximum(gains / strongest[None], 1 / SPAN)
         self._depth = stored(jnp.where(gains > 0, logarithm(relative) * (-1 / _BAND), -1))
-        top_snr = in_a_pair(mean_snr(strongest, scenarios.snr_db))
+        top_snr = power_rule(model).in_a_pair(mean_snr(strongest, scenarios.snr_db))
         self._cell = self._depth, stored(_size(relative * top_snr[None])), top_snr
         self._present = count_users(gains)
 
@@ -125,4 +125,4 @@ def _node(row: Array, inputs: Any, model: Model, lattice: Lattice) -> Array:
     served = tails.first, threshold.in_pair(*tails)
     first, in_pair = map(stored, weighed(served, weight, counted, threshold))
     snr = at_most(level * anchor, MOST_SNR)
-    return threshold.alone * first * log_slope_alone(snr) + in_pair * growth(snr)
+    return threshold.alone * first * power_rule(model).log_slope_alone(snr) + in_pair * growth(snr)

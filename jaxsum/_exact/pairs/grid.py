@@ -44,7 +44,7 @@ from jaxsum._model.arguments import (
     unless_waiting,
 )
 from jaxsum._model.choices import Model
-from jaxsum._model.power import in_a_pair, rate_alone
+from jaxsum._model.power import power_rule
 from jaxsum._model.units import BITS_PER_NAT, MOST_MEAN_SNR, amplitude
 
 GRID_BLOCK = 20
@@ -104,7 +104,7 @@ def pooled_grid(chunk: Scenarios, model: Model) -> Array:
     axes = _grid_axes(chunk)
     gains, alpha, _, below_top, _ = axes
     rule = pooled_rule(len(gains), model, gains.dtype, _GRID_SPAN)
-    scales, anchor, count = _shared_nodes(axes, rule, SLOPE_ANCHOR)
+    scales, anchor, count = _shared_nodes(axes, rule, SLOPE_ANCHOR, model)
     present = count_users(lax.stop_gradient(gains)[..., None])
     threshold = make_threshold(alpha, present.number, len(gains), model.antennas)
     # Axes: scenarios, then SNRs where they matter, then thresholds.
@@ -122,12 +122,14 @@ def pooled_grid(chunk: Scenarios, model: Model) -> Array:
     return jnp.moveaxis(nan_unless(rate, axes.valid), 0, -1)
 
 
-def _shared_nodes(axes: _Axes, rule: Rule, highest_anchor: float) -> tuple[Scales, Array, Array]:
+def _shared_nodes(
+    axes: _Axes, rule: Rule, highest_anchor: float, model: Model
+) -> tuple[Scales, Array, Array]:
     """The users' scales, the anchor at the top SNR, and a count of nodes that suits everybody."""
     gains, half, below_top = axes.gains, amplitude(axes.top_db.T), lax.stop_gradient(axes.below_top)
     # The cap keeps one absurd scenario from drawing the nodes away from the others.
     most = jnp.minimum(MOST_MEAN_SNR / below_top.min(1)[None], _GRID_SPAN)
-    snr = jnp.minimum(in_a_pair(lax.stop_gradient(gains) * half * half), most)
+    snr = jnp.minimum(power_rule(model).in_a_pair(lax.stop_gradient(gains) * half * half), most)
     weakest = jnp.min(jnp.where(snr > 0, snr, jnp.inf))
     lowest = jnp.maximum(snr.max() / _GRID_SPAN, _LOWEST_ANCHOR)
     anchor = jnp.clip(rule.lowest_fading * weakest, lowest, highest_anchor)
@@ -180,7 +182,7 @@ def weighted_grid(chunk: Scenarios, model: Model) -> Array:
     axes = axes._replace(gains=unless_waiting(axes.gains, chunk.weights))
     gains, rule = axes.gains, _weighted_rule(len(axes.gains), model.antennas, axes.gains.dtype)
     weights, good_weights = sanitise_weights(chunk.weights, gains > 0)
-    scales, anchor, count = _shared_nodes(axes, rule, jnp.inf)
+    scales, anchor, count = _shared_nodes(axes, rule, jnp.inf, model)
     scales = jax.tree.map(lambda x: x[..., 0], scales)
     present = count_users(lax.stop_gradient(gains))
     # These leave out the number of users, so that all scenarios may share them.
@@ -232,4 +234,5 @@ def _weighted_node(row: Array, inputs: Any, model: Model) -> Array:
     alignment = threshold.alignment.for_each_user()
     paired = stored(PAIRINGS[model.beamformer].rate(snr, alignment, antennas))
     in_pair = stored((1 - alone) * first + threshold.passing * second)
-    return (alone * first)[None] * stored(rate_alone(snr)) + in_pair[None] * paired
+    single = stored(power_rule(model).rate_alone(snr))
+    return (alone * first)[None] * single + in_pair[None] * paired

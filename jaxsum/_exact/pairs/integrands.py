@@ -17,7 +17,7 @@ from jaxsum._exact.common.threshold import Alignment, Parts, Threshold
 from jaxsum._exact.pairs.beamformers import PAIRINGS
 from jaxsum._exact.pairs.tails import cell_tails, rivals_of
 from jaxsum._model.choices import ORDERED, Model
-from jaxsum._model.power import in_a_pair, log_slope_alone, rate_alone
+from jaxsum._model.power import power_rule
 
 
 def rate_increments(
@@ -26,7 +26,7 @@ def rate_increments(
     """What a node adds to the rate of a user above it: served alone, and in a pair."""
     snr = jnp.minimum(node.level * anchor, MOST_SNR)
     slope = PAIRINGS[model.beamformer].slope(snr, alignment, model.antennas)
-    return node.log_weight * log_slope_alone(snr), node.log_weight * snr * slope
+    return node.log_weight * power_rule(model).log_slope_alone(snr), node.log_weight * snr * slope
 
 
 def over_snr(tails: Tails, single: Array, paired: Array) -> Parts:
@@ -38,7 +38,8 @@ def rate_if_above(snr: Array, threshold: Threshold, model: Model) -> Array:
     """The integral of `rate_increments` up to this SNR, where all users are above it."""
     snr = jnp.minimum(snr, MOST_SNR)
     paired = PAIRINGS[model.beamformer].rate(snr, threshold.alignment, model.antennas)
-    return threshold.alone * rate_alone(snr) + 2 * threshold.passing * threshold.tested * paired
+    alone = power_rule(model).rate_alone(snr)
+    return threshold.alone * alone + 2 * threshold.passing * threshold.tested * paired
 
 
 def over_fading(
@@ -47,7 +48,7 @@ def over_fading(
     """A user's rates and shares, from a fading of this probability that gives it this SNR."""
     first, second = mass * others.none_above, mass * others.unpaired_above
     paired = PAIRINGS[model.beamformer].rate(snr, alignment, model.antennas)
-    rates = Parts(first * rate_alone(snr), first * paired, second * paired)
+    rates = Parts(first * power_rule(model).rate_alone(snr), first * paired, second * paired)
     return rates, Parts(first, first, second)
 
 
@@ -56,8 +57,8 @@ def user_contributions(
 ) -> tuple[Array, Array]:
     """The same fading's part of the sum rate, for each unit of its rivals' P and of their D."""
     paired = PAIRINGS[model.beamformer].rate(snr, threshold.alignment, model.antennas)
-    second = threshold.passing * paired
-    return mass * (threshold.alone * rate_alone(snr) + threshold.tested * second), mass * second
+    alone, second = power_rule(model).rate_alone(snr), threshold.passing * paired
+    return mass * (threshold.alone * alone + threshold.tested * second), mass * second
 
 
 def pooled_integrands(node: Node, cell: PooledCell, threshold: Threshold, model: Model) -> Parts:
@@ -74,9 +75,8 @@ def user_integrands(
     above, below = (of(z, model.antennas) for of in (survival, distribution))
     others = rivals_of(above, below, cell.present, threshold, model)
     mass = node.log_weight[None] * z * density(z, model.antennas)
-    return over_fading(
-        mass, in_a_pair(cell.snr) * z, others, threshold.alignment.for_each_user(), model
-    )
+    snr = power_rule(model).in_a_pair(cell.snr) * z
+    return over_fading(mass, snr, others, threshold.alignment.for_each_user(), model)
 
 
 def sum_over_users(node: Node, cell: UserCell, threshold: Threshold, model: Model) -> Array:
@@ -87,9 +87,8 @@ def sum_over_users(node: Node, cell: UserCell, threshold: Threshold, model: Mode
         above = survival(z, model.antennas)
         # Only a strong user of small weight needs the chance of its rivals' deep fades precisely.
         below = 1 - above if model.scheme == ORDERED else distribution(z, model.antennas)
-        contribution = user_contributions(
-            z * density(z, model.antennas), in_a_pair(user[1]) * z, threshold, model
-        )
+        snr = power_rule(model).in_a_pair(user[1]) * z
+        contribution = user_contributions(z * density(z, model.antennas), snr, threshold, model)
         return add_contribution(seen, above, below, contribution, threshold)
 
     one, zero = jnp.ones_like(threshold.alone), jnp.zeros_like(threshold.alone)

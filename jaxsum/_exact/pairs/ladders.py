@@ -37,7 +37,7 @@ from jaxsum._exact.pairs.rates import in_bits
 from jaxsum._exact.pairs.tails import served
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
-from jaxsum._model.power import PAIR_SHARE, log_slope_alone
+from jaxsum._model.power import power_rule
 
 _RUNGS = 5  # Each squaring doubles the rounding error.
 _ABSENT = 1e4  # A fading that nobody reaches, yet finite at any level.
@@ -174,9 +174,9 @@ class LadderCurve:
     def __init__(self, scenarios: Scenarios, model: Model) -> None:
         self._model, gains = model, scenarios.gains
         self._lattice = lattice_for(len(gains), model)
-        lowest = self._lattice.lowest_fading
+        lowest, share = self._lattice.lowest_fading, power_rule(model).pair_share
         inverse, anchor, top_snr = in_anchors(
-            gains, scenarios.snr_db, lowest, lambda weakest, _: lowest * weakest, PAIR_SHARE
+            gains, scenarios.snr_db, lowest, lambda weakest, _: lowest * weakest, share
         )
         inverse = at_most(inverse, _ABSENT)
         counts, present = self._lattice.count(1 / anchor), count_users(gains)
@@ -237,7 +237,8 @@ def _ladder(row: Array, inputs: Any, lattice: Lattice, model: Model, is_shared: 
         if not lattice.is_plain(rung):
             found = weighed(found, *lattice.weights(by_lane(place, cell.counts), rung), threshold)
         snr = lowest * 2**rung
-        alone, paired = alone + found[0] * log_slope_alone(snr), paired + found[1] * growth(snr)
+        alone += found[0] * power_rule(model).log_slope_alone(snr)
+        paired += found[1] * growth(snr)
     return (threshold.alone * alone + paired) * (place < cell.counts).astype(level.dtype)
 
 

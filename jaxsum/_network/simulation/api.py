@@ -1,18 +1,19 @@
 """The public `cellular.simulate`: its checks, and the means over its slots."""
 
 import functools
-from typing import Any, NamedTuple, Unpack
+from typing import Any, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsum._backend.keywords import declared, lists_keywords
 from jaxsum._backend.tiling import tiled_for, tiling_for, tiling_in_force
 from jaxsum._model.arguments import ARGUMENTS
 from jaxsum._model.checks import check_argument, check_key, concrete
 from jaxsum._model.choices import (
+    DIRECTIONS,
     MOST_ACTIVE,
     PRIORITIES,
     PROPORTIONAL_FAIR,
@@ -23,14 +24,29 @@ from jaxsum._model.choices import (
     check_count,
     check_name,
 )
-from jaxsum._model.keywords import CellKeywords, Numbers, as_csi_error
+from jaxsum._model.keywords import (
+    CellKeywords,
+    DirectedKeywords,
+    Numbers,
+    as_csi_error,
+    check_uplink,
+)
 from jaxsum._model.layers import as_layer_gains
 from jaxsum._model.links import as_table
-from jaxsum._network.arguments import along, as_transmitters, room_for, spread
+from jaxsum._network.arguments import (
+    along,
+    as_control,
+    as_transmitters,
+    as_weights_by_user,
+    room_for,
+    spread,
+    spread_control,
+)
 from jaxsum._network.attachment import Attachment, attach, padded_size
 from jaxsum._network.fit import check_layers
-from jaxsum._network.links import Propagation, Transmitters, all_links, as_propagation
-from jaxsum._network.simulation import counters, downlink, files
+from jaxsum._network.links import Links, Propagation, Transmitters, all_links, as_propagation
+from jaxsum._network.simulation import counters, downlink, files, uplink
+from jaxsum._network.simulation.blocks import SimulatedRates, over_blocks
 from jaxsum._network.simulation.cells import (
     BATCHES,
     USUAL_MEMORY,
@@ -39,31 +55,17 @@ from jaxsum._network.simulation.cells import (
     Simulator,
     by_name,
 )
+from jaxsum._network.uplink.control import PowerControl
 from jaxsum._propagation.antennas import Panel, check_panel
 from jaxsum._propagation.large_scale import check_drop
-from jaxsum._propagation.layouts import Layout, Users
+from jaxsum._propagation.layouts import Layout, Users, as_data
 from jaxsum._propagation.seeds import Seed
-from jaxsum._simulation.beams import worst_spent
 from jaxsum._simulation.policy import Policy, Scheduler, as_scheduler
+
+T = TypeVar("T")
 
 USUAL_FILE_SIZE = 200.0
 _OF_ANY_POLICY = ("link", "csi_error")
-
-
-class SimulatedRates(NamedTuple):
-    """The means over the slots of one drop, in bit/s/Hz."""
-
-    rate: Array
-    """`[U]`, each user's rate."""
-    stderr: Array
-    """`[U]`, its standard error."""
-    cell: Array
-    """`[U]`, each user's cell, or −1 if no cell that is on reaches it."""
-    cell_rate: Array
-    """`[C]`, the sum of each cell's users' rates."""
-    batches: Array
-    """`[16, U]`, the rates in 16 consecutive parts of the slots. Two policies under one key see the
-    same channels, so the spread of their batches' differences gives a paired standard error."""
 
 
 @lists_keywords
@@ -73,8 +75,9 @@ def simulate(
     users: Users,
     panel: Panel,
     policy: Policy | str,
-    snr_db: Numbers,
+    snr_db: Numbers | None = None,
     *,
+    control: PowerControl | None = None,
     slots: int | None = None,
     offered: Numbers | None = None,
     file_size: Numbers | None = None,
@@ -90,12 +93,13 @@ def simulate(
     users_per_cell: int | None = None,
     carrier_ghz: float = 3.5,
     walls: str = "mixed",
-    **keywords: Unpack[CellKeywords],
+    **keywords: Unpack[DirectedKeywords],
 ) -> Any:
     """One drop on 3GPP's channels, under any scheduler. It uses no exact rate.
 
     In each slot, every cell's policy sees its users' layers over their mean noise and interference.
-    Each handset then receives by MMSE, against every other beam of every cell.
+    Each handset then receives by MMSE, against every other beam of every cell. In the uplink a
+    policy only chooses who sends, and each cell receives by MMSE against all who do.
 
     It gives `SimulatedRates` where all users always have data, and with `offered`,
     `SimulatedTraffic`.
@@ -107,6 +111,8 @@ def simulate(
             `jaxsum.policies`. As under `jit`, it is traced once, so it must not read a value that
             changes. Or the name of a scheme of `schedule`.
         snr_db, bias_db, users_per_cell: As for `downlink`.
+        direction, control: The "uplink" has no `snr_db`, and takes the `control` of `uplink`, or
+            its default. Its users always have data, and have one antenna.
         slots: At least 16. By default 256, or 8,192 with `offered`. Memory does not grow with it.
         offered, most_active: As for `traffic`. Each file in progress is a user to the policy.
         file_size: In bit/s/Hz times slots. The default of 200 is 0.5 MB in 20 MHz, at 1 ms a slot.
@@ -129,6 +135,11 @@ def simulate(
         ((12,), (3,))
     """
     check_key(key)
+    is_uplink = check_name("direction", keywords["direction"], DIRECTIONS) == "uplink"
+    if is_uplink:
+        _check_uplink(snr_db, offered, load, user_antennas, keywords["csi_error"])
+    elif control is not None:
+        raise ValueError("control is the handsets': pass direction='uplink' too")
     check_drop(layout, users)
     propagation = as_propagation(layout, carrier_ghz, 1, check_panel(panel), user_antennas, walls)
     count, people = len(layout.site), len(users.height_m)
@@ -138,7 +149,7 @@ def simulate(
     )
     layer_gains = _layer_gains(keywords["layer_gains"], layers, propagation)
     alpha, weights = _of_one_drop(
-        alpha=along("alpha", alpha, count), weights=along("priorities", weights, people, "users")
+        alpha=along("alpha", alpha, count), weights=as_weights_by_user(weights, people)
     )
     link = None if keywords["link"] is None else as_table(keywords["link"])
     scheduler, own = _scheduler(policy, panel, alpha, weights, link, keywords)
@@ -147,11 +158,17 @@ def simulate(
         raise ValueError(f"memory has no effect but on full buffers under {PROPORTIONAL_FAIR!r}")
     traffic = _traffic(offered, file_size, most_active, load, people)
     check_argument("memory", memory := USUAL_MEMORY if memory is None else memory)
-    settings = as_transmitters(snr_db, load, bias_db, count)
+    settings = as_transmitters(0.0 if is_uplink else snr_db, load, bias_db, count)
     error = along("csi_error", as_csi_error(keywords["csi_error"]), people, "users")
     _of_one_drop(**settings._asdict(), csi_error=error, priorities=weights)
 
-    attachment, settings = _attached(layout, users, settings, propagation)
+    layout = as_data(layout)
+    if is_uplink:
+        control = as_control(PowerControl() if control is None else control, count, people)
+        _of_one_drop(**control._asdict())
+        attachment, settings, links, control = _heard(layout, users, settings, propagation, control)
+    else:
+        attachment, settings = _attached(layout, users, settings, propagation)
     crowd = concrete(jnp.bincount(attachment.cell, length=count).max())
     room = room_for(users_per_cell, crowd, people, count)
     if users_per_cell is None and crowd is not None:  # A policy's cost grows fast with its rows.
@@ -165,7 +182,9 @@ def simulate(
     drop = key, layout, users, settings.snr_db
     # The loops around the kernels have forms for each platform too.
     with tiled_for(tiling_in_force() or tiling_for(jax.default_backend())):
-        if traffic is None:
+        if is_uplink:
+            found, spent = _in_the_uplink(key, links, control, cells, memory, simulator, slots)
+        elif traffic is None:
             found, spent = _full_buffers(*drop, cells, memory, simulator, propagation, slots)
         else:
             files.check_pool("cellular.simulate", count * people, simulator)
@@ -173,6 +192,16 @@ def simulate(
             found, spent = _with_files(*drop, cells, (*traffic[:2], -(-slots // BATCHES)), *static)
     scheduler.check(spent)
     return found
+
+
+def _check_uplink(snr_db: Any, offered: Any, load: Any, user_antennas: int, error: Any) -> None:
+    if snr_db is not None:
+        raise ValueError("the uplink has no snr_db: drop it, or pass control=PowerControl(...)")
+    is_given = {"offered": offered is not None, "user_antennas": user_antennas != 1}
+    is_given["load"] = not (isinstance(load, int | float) and load == 1)
+    for name in filter(is_given.get, is_given):
+        raise ValueError(f"uplink users always have data, and send on one antenna: drop {name}")
+    check_uplink(as_csi_error(error), layers=1)
 
 
 def _traffic(offered: Any, size: Any, most_active: Any, load: Any, users: int) -> Any:
@@ -242,7 +271,7 @@ def _priorities(given: Any, own: str | None, weights: Any, users: int) -> tuple[
     return own, 1.0 if weights is None else weights
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jax.jit
 def _attached(
     layout: Layout, users: Users, settings: Transmitters, propagation: Propagation
 ) -> tuple[Attachment, Transmitters]:
@@ -251,7 +280,20 @@ def _attached(
     return attach(links, links.loudest(settings), settings), settings
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+@jax.jit
+def _heard(
+    layout: Layout,
+    users: Users,
+    settings: Transmitters,
+    propagation: Propagation,
+    control: PowerControl,
+) -> tuple[Attachment, Transmitters, Links, PowerControl]:
+    links, ports = all_links(layout, users, propagation), propagation.radio(layout).panel.ports
+    settings, control = spread(settings, links.cells, links), spread_control(control, links)
+    return uplink.expected_users(links, control, settings.bias_db, ports), settings, links, control
+
+
+@functools.partial(jax.jit, static_argnums=(6, 8))
 def _full_buffers(
     key: Array,
     layout: Layout,
@@ -264,36 +306,33 @@ def _full_buffers(
     slots: int,
 ) -> tuple[SimulatedRates, Array]:
     """The result, and the power that the policy spent at worst."""
-    cell, count, dtype = cells.attachment.cell, len(snr_db), snr_db.dtype
-    cells = _in_precision(cells, dtype)
+    cells = cells.in_precision(snr_db.dtype)
 
-    def add_block(state: tuple[Any, ...], block: Array) -> tuple[tuple[Any, ...], Array]:
-        history, sums = state
-        seed = Seed.of_key(key).split(0, block)
+    def block_of(seed: Seed, history: History) -> tuple[Array, History, Array]:
         links = downlink.links_over_noise(seed.split(1, 0), layout, users, propagation, snr_db)
-        rates, history, spent = downlink.user_rates(
-            seed.split(2, 0), links.of_cells(cell), links, cells, history, simulator
-        )
-        batch = (block * simulator.draws + jnp.arange(simulator.draws)) * BATCHES // slots
-        return (history, sums.at[batch].add(rates, mode="drop")), spent
+        serving = links.of_cells(cells.attachment.cell)
+        return downlink.user_rates(seed.split(2, 0), serving, links, cells, history, simulator)
 
-    history = History(
-        jnp.zeros((count, simulator.most_users), dtype), 0, jnp.asarray(memory, dtype)
-    )
-    start = history, jnp.zeros((BATCHES, len(cell)), dtype)
-    (_, sums), spent = lax.scan(add_block, start, jnp.arange(-(-slots // simulator.draws)))
-    sums = jnp.where(
-        _is_bad(cells, snr_db, simulator), jnp.nan, jnp.where((cell < count)[None], sums, 0)
-    )
-    lengths = np.diff(-(-np.arange(BATCHES + 1) * slots // BATCHES))
-    rate, batches = sums.sum(0) / slots, sums / lengths[:, None].astype(dtype)
-    stderr = batches.std(0, ddof=1) / BATCHES**0.5
-    by_cell = jax.ops.segment_sum(rate, cell, count)
-    found = SimulatedRates(rate, stderr, jnp.where(cell < count, cell, -1), by_cell, batches)
-    return found, worst_spent(spent)
+    found, spent = over_blocks(block_of, Seed.of_key(key), cells, memory, simulator, slots)
+    return _nan_unless(found, power_db=snr_db, load=cells.load), spent
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _in_the_uplink(
+    key: Array,
+    links: Links,
+    control: PowerControl,
+    cells: Cells,
+    memory: Array,
+    simulator: Simulator,
+    slots: int,
+) -> tuple[SimulatedRates, Array]:
+    given = control, cells.in_precision(links.gains.dtype), memory, simulator, slots
+    found, spent = uplink.simulate_uplink(Seed.of_key(key), links, *given)
+    return _nan_unless(found, **control._asdict()), spent
+
+
+@functools.partial(jax.jit, static_argnums=(6, 8))
 def _with_files(
     key: Array,
     layout: Layout,
@@ -306,33 +345,22 @@ def _with_files(
     most_active: int,
 ) -> tuple[counters.SimulatedTraffic, Array]:
     """The result, and the power that the policy spent at worst."""
-    seed, cells, slots = Seed.of_key(key), _in_precision(cells, snr_db.dtype), traffic[2]
+    seed, cells, slots = Seed.of_key(key), cells.in_precision(snr_db.dtype), traffic[2]
     offered, size = (jnp.asarray(x, snr_db.dtype) for x in traffic[:2])
     offered, size = jnp.broadcast_to(offered, cells.weights.shape), size.reshape(())
     links = downlink.links_over_noise(seed.split(1, 0), layout, users, propagation, snr_db)
     batches, is_covered, spent = counters.count_files(
         seed.split(2, 0), links, cells, offered, size, slots, simulator, most_active
     )
-    is_bad = _is_bad(cells, snr_db, simulator, offered=offered, file_size=size)
-    batches = jax.tree.map(lambda x: jnp.where(is_bad, jnp.nan, x), batches)
+    batches = jax.tree.map(lambda x: jnp.where(cells.is_cut(simulator), jnp.nan, x), batches)
+    batches = _nan_unless(batches, power_db=snr_db, offered=offered, file_size=size)
     return counters.figures(batches, slots, cells.attachment.cell, is_covered), spent
 
 
-def _in_precision(cells: Cells, dtype: Any) -> Cells:
-    """With one float type, and with a weight for each user."""
-    found: Cells = jax.tree.map(
-        lambda x: jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), cells
+def _nan_unless(found: T, **given: Array) -> T:
+    """With NaN for each float, if a traced value breaks its rule."""
+    is_good = jnp.stack([ARGUMENTS[name].holds(x).all() for name, x in given.items()]).all()
+    masked: T = jax.tree.map(
+        lambda x: jnp.where(is_good, x, jnp.nan) if x.dtype.kind == "f" else x, found
     )
-    return found._replace(
-        weights=jnp.broadcast_to(found.weights, found.attachment.cell.shape).astype(dtype)
-    )
-
-
-def _is_bad(cells: Cells, snr_db: Array, simulator: Simulator, **more: Array) -> Array:
-    """Whether a cell has no room for its users, or a traced value breaks its rule."""
-    users, given = cells.attachment, {"power_db": snr_db, "load": cells.load, **more}
-    is_cut = (users.position >= simulator.most_users) & (users.cell < len(snr_db))
-    return (
-        is_cut.any()
-        | ~jnp.stack([ARGUMENTS[name].holds(x).all() for name, x in given.items()]).all()
-    )
+    return masked

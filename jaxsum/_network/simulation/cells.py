@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,6 +55,20 @@ class Cells(NamedTuple):
     """`[L]`, the layers' mean gains, by which `cus` weighs them."""
     csi_error: Any
     link: LinkTable | None
+
+    def is_cut(self, simulator: Simulator) -> Array:
+        """Whether a cell has no room for its users."""
+        users = self.attachment
+        is_cut: Array = (users.position >= simulator.most_users) & (users.cell < len(self.load))
+        return is_cut.any()
+
+    def in_precision(self, dtype: Any) -> "Cells":
+        """With one float type, and with a weight for each user."""
+        found: Cells = jax.tree.map(
+            lambda x: jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), self
+        )
+        weights = jnp.broadcast_to(found.weights, found.attachment.cell.shape)
+        return found._replace(weights=weights.astype(dtype))
 
     def rates_at(self, sinr: Array) -> Array:
         """The rates in bit/s/Hz at SINRs of any shape."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsum._model.interference import noise_and_interference
+from jaxsum._model.rejection import noise_and_interference
 from jaxsum._network.simulation.cells import BATCHES, Cells, Simulator
 from jaxsum._network.simulation.files import Arrivals, Files, Pool, file_rates
 from jaxsum._propagation.channels import AimedLinks

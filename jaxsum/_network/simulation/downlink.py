@@ -22,7 +22,7 @@ from jaxsum._backend.tiling import on_cpu
 from jaxsum._network.links import Propagation
 from jaxsum._network.simulation.cells import Cells, History, Simulator, layers_over_noise, scheduled
 from jaxsum._network.simulation.receiver import mmse_sinrs
-from jaxsum._propagation.channels import AimedLinks, aimed_links, sample
+from jaxsum._propagation.channels import AimedLinks, Radio, sample
 from jaxsum._propagation.clusters import cluster_places
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._propagation.rays import scattering, steering, summed
@@ -55,7 +55,7 @@ def links_over_noise(
     seed: Seed, layout: Layout, users: Users, propagation: Propagation, snr_db: Array
 ) -> AimedLinks:
     """All links of a drop, `[C, U]`, whose losses hold the cells' SNRs, so that the noise is 1."""
-    links = aimed_links(seed, layout, users, propagation.carrier_ghz, propagation.walls)
+    links = propagation.paths(layout, users, seed)
     return links._replace(links=links.links._replace(loss_db=links.links.loss_db - snr_db[:, None]))
 
 
@@ -127,6 +127,20 @@ def _received(
     )
 
 
+def by_cluster(links: AimedLinks, radio: Radio) -> Planar:
+    """`[B, clusters, N, M]`, each cluster's part of one draw of the channels of links `[B]`."""
+    rays = links.rays(radio)
+    scattered = scattering(rays, Seed(*(x[:, None] for x in links.fading)))
+    steered, clusters = steering(rays, *radio.arrays), cluster_places(radio.scenario)
+    return summed(scattered, steered, *radio.arrays, clusters)[:, :, 0]
+
+
+def cluster_signs(seed: Seed, simulator: Simulator, dtype: Any) -> Array:
+    """`[draws, clusters]`, the signs that make new draws of one."""
+    draw, cluster = jnp.indices((simulator.draws, cluster_places(simulator.radio.scenario)))
+    return stored(seed.split(_SIGNS, 0).split(draw, cluster).sign(dtype))
+
+
 class _Neighbours:
     """The beams of all cells in all draws, as the users of other cells receive them."""
 
@@ -135,8 +149,7 @@ class _Neighbours:
         real, imag = (part.transpose(1, 0, 3, 2) for part in (beams.real, beams.imag))
         # As real matrices, `[C, draws, 2n, 2M]`, for which a CPU has the faster product.
         self._beams = jnp.block([[real, -imag], [imag, real]])
-        clusters = jnp.arange(cluster_places(simulator.radio.scenario))[None]
-        self._signs = stored(seed.split(_SIGNS, 0).split(draw, clusters).sign(load.dtype))
+        self._signs = cluster_signs(seed, simulator, load.dtype)
         chance = seed.split(_ACTIVITY, 0).split(draw.T, jnp.arange(len(load))[:, None])
         self._is_active = chance.uniforms(load.dtype)[0] < load[:, None]
 
@@ -158,12 +171,8 @@ class _Neighbours:
 
     def _heard(self, links: AimedLinks, beams: Array) -> Planar:
         """`[draws, n, N, B]`, each of one cell's beams at each antenna of B users."""
-        rays, arrays = links.rays(self._radio), self._radio[2:]
-        scattered = scattering(rays, Seed(*(x[:, None] for x in links.fading)))
-        by_cluster = summed(scattered, steering(rays, *arrays), *arrays, self._signs.shape[1])[
-            :, :, 0
-        ]
-        both = jnp.concatenate([by_cluster.real, by_cluster.imag], -1).transpose(1, 3, 2, 0)
+        parts = by_cluster(links, self._radio)
+        both = jnp.concatenate([parts.real, parts.imag], -1).transpose(1, 3, 2, 0)
         channels = jnp.tensordot(self._signs, stored(both), 1, precision="highest")
         heard = jnp.einsum("dkm,dmnb->dknb", beams, channels, precision="highest")
         return Planar(*jnp.split(heard, 2, 1))

@@ -1,7 +1,7 @@
-"""A handset's MMSE receiver. Against the covariance R of all else, a layer y has SINR = yᴴR⁻¹y.
+"""MMSE receivers. Against the covariance R of all else, a signal y has SINR = yᴴR⁻¹y.
 
-R is held as the columns of its Cholesky factor, which a strong beam cannot make singular.
-Vectors are `[N, ...]`.
+R is held as a triangular factor, which a strong interferer cannot make singular. A handset's few
+antennas are unrolled, with vectors as `[N, ...]`, and a base station's many are looped over.
 """
 
 import jax.numpy as jnp
@@ -59,3 +59,48 @@ def _with_vector(factor: list[Planar], vector: Planar) -> tuple[list[Planar], Ar
         vector = (vector[1:] * cosine - column[1:] * sine).each(stored)
         sinr += rise[0] * (1 + sinr)
     return columns, sinr
+
+
+def sinrs_at_an_array(wanted: Planar, unwanted: Planar) -> Array:
+    """`[draws, n]`, for signals `[draws, n, M]` among others `[draws, J, M]`, over the noise.
+
+    With W the signals after whitening, 1 / (1 + SINR) is the diagonal of (I + W·Wᴴ)⁻¹.
+    """
+    whitened = _whitened(wanted, unwanted)
+    identity = (
+        jnp.zeros_like(wanted.real[..., :1])
+        + jnp.eye(wanted.shape[1], dtype=wanted.real.dtype)[None]
+    )
+    inverse_root = _whitened(
+        Planar(identity, 0 * identity), whitened.each(lambda x: x.swapaxes(1, 2)).conj()
+    )
+    return jnp.maximum(1 / inverse_root.power().sum(2) - 1, 0)
+
+
+def _whitened(rows: Planar, others: Planar) -> Planar:
+    """`rows`·T⁻¹, where TᴴT = I + `others`ᴴ·`others`, by Gram–Schmidt on the columns of both.
+
+    The covariance itself would square the spread of the powers, and float32 would lose the noise.
+    """
+    draws, count, size = rows.shape
+    noise = jnp.broadcast_to(jnp.eye(size, dtype=rows.real.dtype), (draws, size, size))
+    stacked = rows.each(lambda *x: jnp.concatenate(x, 1), Planar(noise, 0 * noise), others)
+    counts = (jnp.arange(stacked.shape[1]) >= count)[None, None]
+
+    def orthogonalise(place: Array, columns: Planar) -> Planar:
+        own = columns.each(lambda x: lax.dynamic_slice_in_dim(x, place, 1, 1))
+        own = (own * lax.rsqrt((own.power() * counts).sum(2, keepdims=True))).each(stored)
+        along = _inner(columns, own * counts)
+        order = jnp.arange(size)[None, :, None]
+        return own.where(order == place, columns - own * (along * (order > place)).each(stored))
+
+    columns = lax.fori_loop(0, size, orthogonalise, stacked.each(lambda x: x.swapaxes(1, 2)))
+    whitened: Planar = columns.each(lambda x: x[..., :count].swapaxes(1, 2))
+    return whitened
+
+
+def _inner(columns: Planar, own: Planar) -> Planar:
+    """`[draws, M, 1]`, Σ columns·conj(own) over the last axis, as matrix products."""
+    parts = jnp.concatenate([own.real, own.imag], 1)
+    both = columns.each(lambda x: jnp.einsum("dmj,dpj->dmp", x, parts, precision="highest"))
+    return Planar(both.real[..., :1] + both.imag[..., 1:], both.imag[..., :1] - both.real[..., 1:])

@@ -15,7 +15,7 @@ from jaxsum._model.choices import (
     MOST_USER_ANTENNAS,
     check_count,
 )
-from jaxsum._propagation.channels import aimed_links, sample
+from jaxsum._propagation.channels import sample
 from jaxsum._propagation.layouts import SCENARIOS
 from jaxsum._propagation.seeds import Seed
 from jaxsum._reading import limits
@@ -159,6 +159,5 @@ def scenario_channels(request: ScenarioRequest, draws: Any) -> tuple[Channels, f
 def _one_cell(own: Drop, _: tuple[()], draws: int) -> tuple[Array, Array]:
     layout, users, propagation = own.layout, own.drawn(), own.propagation
     gains, fading = propagation.gains(layout, users), Seed(*own.seed).split(own.place, 0)
-    links = aimed_links(fading, layout, users, propagation.carrier_ghz, propagation.walls)
-    serving = links.of_cells(gains.argmax(0))
+    serving = propagation.paths(layout, users, fading).of_cells(gains.argmax(0))
     return sample(serving, propagation.radio(layout), jnp.arange(draws)), gains.max(0)

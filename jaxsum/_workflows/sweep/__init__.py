@@ -85,6 +85,8 @@ def sweep(
         antennas, dimensions, max_users: One number or several. More dimensions or users than
             antennas are skipped.
         admit, layer_gains: As for `sum_rate`.
+        direction: In the "uplink", the power is each user's own, 23 dBm in a scenario, and the
+            noise figure is 5 dB by default. There is no power control: see `network`.
         overhead: The share of the resources that carries no data. It scales the rates in Mbit/s.
         csi_error_db: Estimation errors in dB, below 0, in the forms of `snr_db`.
         link: "nr", a file of thresholds in dB and rates, or a `LinkTable`.

@@ -1,0 +1,111 @@
+"""The exact rates of a network's uplink. Each cell is a scenario of the exact model."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsum._exact.groups.chain import mean_served
+from jaxsum._network.downlink import CellModel, Padding, Seating
+from jaxsum._network.links import AnyLinks
+from jaxsum._network.uplink.control import PowerControl
+from jaxsum._network.uplink.hearing import Hearing
+
+_FIRST_ALPHA = 0.7
+"""The threshold of all cells, under whose powers and interference each finds its best."""
+
+
+class UplinkRates(NamedTuple):
+    """What the users send and get in one drop, and what the cells hear."""
+
+    rate: Array
+    """`[U]`, each user's ergodic rate in bit/s/Hz."""
+    cell: Array
+    """`[U]`, each user's cell, or −1 if it reaches none."""
+    sinr_db: Array
+    """`[U]`, its mean power at one port, over the noise and the interference that are left."""
+    cell_rate: Array
+    """`[C]`, the sum of each cell's users' rates."""
+    power_dbm: Array
+    """`[U]`, what each handset sends over all its blocks."""
+    at_full_power: Array
+    """`[U]`, whether that is its highest, and power control asks for more."""
+    share: Array
+    """`[U]`, the share of the blocks that it holds."""
+    rise_db: Array
+    """`[C]`, the rise over thermal noise that other cells' users cause at one port."""
+    residual_db: Array
+    """`[C]`, what the MMSE receiver leaves of that rise."""
+    alpha: Array
+    """`[C]`, each cell's threshold. Where it was searched for, an empty cell has 0."""
+
+
+def receive(
+    links: AnyLinks,
+    alpha: Array | None,
+    control: PowerControl,
+    bias_db: Array,
+    model: CellModel,
+    padding: Padding,
+) -> UplinkRates:
+    """Attach the users, set their powers, and give each its rate at `alpha`, `[C]`, or the best."""
+    hearing = Hearing.of(links, bias_db)
+    users, count = hearing.users, hearing.cells
+    seats, zero = Seating.of(users, count, padding), jnp.zeros((), bias_db.dtype)
+    own = seats.model(_ranking_before_the_shares(model, hearing, control))
+
+    def sending(alpha: Array) -> tuple[Array, Array, Array, Array]:
+        """Each user's share and SINR, and each cell's two rises."""
+        share = _shares(own, seats, users.gain, seats.of_cells(alpha))
+        rise, residual = hearing.rises(control, share, model.ports)
+        snr = users.gain * hearing.powers(control, share).over_the_noise(control, users.cell)
+        sinr = snr / residual.take(users.cell, mode="clip")
+        least = 4 * jnp.finfo(sinr.dtype).tiny  # A user who is drowned out is still there.
+        return share, jnp.where(users.gain > 0, jnp.maximum(sinr, least), 0), rise, residual
+
+    if alpha is None:
+        first = sending(jnp.full_like(bias_db, _FIRST_ALPHA))[1]
+        alpha = seats.to_cells(own.best_alpha(seats.packed(first), zero))
+    share, sinr, rise, residual = sending(alpha)
+    rate = seats.unpacked(own.user_rates(seats.packed(sinr), seats.of_cells(alpha), zero).rate)
+    rate = jnp.where(seats.is_cut, jnp.nan, rate)
+    powers, is_there = hearing.powers(control, share), users.cell < count
+    return UplinkRates(
+        rate=rate,
+        cell=jnp.where(is_there, users.cell, -1),
+        sinr_db=jnp.where(is_there, 10 * jnp.log10(jnp.where(is_there, sinr, 1)), -jnp.inf),
+        cell_rate=hearing.by_cell(rate),
+        power_dbm=powers.whole_dbm,
+        at_full_power=powers.is_full,
+        share=share,
+        rise_db=10 * jnp.log10(rise),
+        residual_db=10 * jnp.log10(residual),
+        alpha=alpha,
+    )
+
+
+def _ranking_before_the_shares(
+    model: CellModel, hearing: Hearing, control: PowerControl
+) -> CellModel:
+    """Powers follow from the shares, so `mus` ranks by those that the whole band would give."""
+    if model.choices.scheme != "mus":
+        return model
+    users = hearing.users
+    weights = users.gain * hearing.powers(control, 1.0).over_the_noise(control, users.cell)
+    weights = jnp.maximum(weights, 1e-20 * lax.stop_gradient(weights).max())
+    return CellModel(
+        model.arrays._replace(weights=weights), model.choices._replace(scheme="weighted")
+    )
+
+
+def _shares(model: CellModel, seats: Seating, gain: Array, alpha: Array) -> Array:
+    """`[U]`, each user's chance of being served. No gain changes it, but through the weights."""
+    present = seats.packed((gain > 0).astype(gain.dtype))
+    if model.choices.has_weights:
+        shannon = model.arrays._replace(sinr_db=None, link_rates=None)
+        found = CellModel(shannon, model.choices).user_rates(present, alpha, 0.0).share
+    else:
+        crowd = present.sum(1)
+        served = mean_served(alpha, crowd, present.shape[1], model.choices)
+        found = present * (served / jnp.maximum(crowd, 1))[:, None]
+    return seats.unpacked(found)
