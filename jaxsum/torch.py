@@ -30,6 +30,9 @@ from jaxsum._network.energy import FULL as _FULL
 from jaxsum._network.links import Links
 from jaxsum._network.objective import BORDER_DB as _BORDER_DB
 from jaxsum._network.traffic.queues import Traffic
+from jaxsum._network.uplink.api import USUAL_CONTROL as _USUAL_CONTROL
+from jaxsum._network.uplink.control import PowerControl
+from jaxsum._network.uplink.rates import UplinkRates
 from jaxsum._search.optimum import Optimum
 
 _require("torch", "torch", "jaxsum.torch")
@@ -38,6 +41,7 @@ _require("torch", "torch", "jaxsum.torch")
 from torch import Tensor  # noqa: E402
 
 __all__ = [
+    "PowerControl",
     "beam_rates",
     "cell_gains",
     "coverage",
@@ -50,6 +54,7 @@ __all__ = [
     "power_draw",
     "sum_rate",
     "traffic",
+    "uplink",
     "user_rates",
 ]
 
@@ -184,6 +189,22 @@ def traffic(
     found: Traffic = _networks.traffic(
         links, **given, border_db=border_db, most_active=most_active, **model
     )
+    return found
+
+
+@_lists_keywords
+def uplink(
+    links: Links,
+    alpha: Any,
+    control: PowerControl = _USUAL_CONTROL,
+    *,
+    bias_db: Any = 0.0,
+    users_per_cell: int | None = None,
+    **model: Unpack[NetworkModelKeywords],
+) -> UplinkRates:
+    """Every user's power and rate. The `control` may hold tensors. See `cellular.uplink`."""
+    given = {"alpha": alpha, "bias_db": bias_db, "users_per_cell": users_per_cell}
+    found: UplinkRates = _networks.uplink(links, control, **given, **model)
     return found
 
 

@@ -36,13 +36,15 @@ def _moments(s, a, antennas, served):
 
 
 @functools.cache
-def _mean_rates(a, antennas, served):
+def _mean_rates(a, antennas, served, direction):
     """The seats, and E log(1 + x·β / n) in each at `_LOG_SNRS`."""
     parts = []
     for real, logs in ((0.75, _LOG_SNRS[_LOG_SNRS <= 0]), (0.25, _LOG_SNRS[_LOG_SNRS > 0])):
         s = np.concatenate([real + 1j * _HEIGHTS, [1]])
         moments = _moments(s, a, antennas, served)
-        shared = np.array([x * n**-s for (_, n), x in moments.items()])
+        shared = np.array(
+            [x * n ** -(s * (direction == "downlink")) for (_, n), x in moments.items()]
+        )
         kernel = np.exp(np.outer(s[:-1], logs)) / (s * np.sin(np.pi * s))[:-1, None]
         inverted = (shared[:, :-1] @ kernel).real * _STEP
         parts.append(np.where(logs < -22, np.outer(shared[:, -1].real, np.exp(logs)), inverted))
@@ -61,14 +63,25 @@ def _seat_chances(seats, a, users, antennas, served):
     )
 
 
-def user_rates(gains, alpha, snr_db, *, scheme, antennas, max_users, weights=None, only=None):
+def user_rates(
+    gains,
+    alpha,
+    snr_db,
+    *,
+    scheme,
+    antennas,
+    max_users,
+    weights=None,
+    only=None,
+    direction="downlink",
+):
     """Rates and shares of the present users, or of those at `only`."""
     present = np.asarray(gains) > 0
     gains = np.asarray(gains, float)[present]
     weights = np.asarray(weights, float)[present] if scheme == "weighted" else gains
     weights = np.ones_like(gains) if scheme == "cus" else weights
     users, a = len(gains), float(alpha) ** 2
-    seats, rates = _mean_rates(a, antennas, max_users)
+    seats, rates = _mean_rates(a, antennas, max_users, direction)
     chances = _seat_chances(seats, a, users, antennas, max_users)
     log_rates = interpolate.make_interp_spline(_LOG_SNRS, np.log(rates.T), k=7)
     step = 0.25 / np.sqrt(antennas * np.sqrt(users * max_users))

@@ -35,7 +35,17 @@ def pair_rate(snr, bound, beamformer, antennas):
     return np.log1p(snr * rest if beamformer == "zf" else snr / (1 + snr * y)) @ weights
 
 
-def evaluate(gains, alpha, snr_db, scheme="mus", beamformer="zf", antennas=2, weights=None):
+def evaluate(
+    gains,
+    alpha,
+    snr_db,
+    scheme="mus",
+    beamformer="zf",
+    antennas=2,
+    weights=None,
+    direction="downlink",
+):
+    sharing = {"downlink": 2, "uplink": 1}[direction]
     all_gains = np.asarray(gains, float)
     present = all_gains > 0
     gains, users = all_gains[present], present.sum()
@@ -61,10 +71,10 @@ def evaluate(gains, alpha, snr_db, scheme="mus", beamformer="zf", antennas=2, we
             for j in np.delete(rivals_of, np.argmax(kind_of == kind)):
                 unpaired = unpaired * (1 - p * above[j]) + nobody * above[j]
                 nobody = nobody * below[j]
-        snr = 10 ** (float(snr_db) / 10) * gain * z / 2
+        snr = 10 ** (float(snr_db) / 10) * gain * z / sharing
         paired = pair_rate(snr, bound, beamformer, antennas) / np.log(2)
         first, second = mass * nobody, mass * unpaired
-        single = first @ np.log1p(2 * snr) / np.log(2)
+        single = first @ np.log1p(sharing * snr) / np.log(2)
         parts.append([single, first @ paired, second @ paired, first.sum() + p * second.sum()])
 
     single, first, second, share = np.array(parts)[kind_of.ravel()].T

@@ -61,8 +61,12 @@ def test_imports_point_one_way(layer):
 
 
 def test_the_networks_simulation_uses_no_exact_rate():
-    shared = [PACKAGE / "_network" / f"{x}.py" for x in ("attachment", "links", "directions")]
+    shared = "attachment", "links", "directions"
+    shared = [
+        PACKAGE / "_network" / f"{x}.py" for x in (*shared, "uplink/control", "uplink/hearing")
+    ]
     exact = ("_exact", "_search", "_network.downlink", "_network.objective", "_network.traffic")
+    exact += ("_network.uplink.rates", "_network.uplink.api")
     for path in (*shared, *(PACKAGE / "_network" / "simulation").glob("*.py")):
         assert not [x for x in imported(path) if x.startswith(exact)], path
 

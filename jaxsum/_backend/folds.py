@@ -57,8 +57,13 @@ def sum_over(term: Callable[..., Array], axis: int, *arrays: Array) -> Array:
 
 
 def sum_of_costly(terms: Array) -> Array:
-    """Along the first axis. A CPU would fuse the terms' work into a sum, and not vectorise it."""
-    return unfused(lambda: terms.sum(0), terms.ravel()[0] != -jnp.inf)
+    """Along a short first axis. A CPU would fuse the terms' work into a sum, and not vectorise it.
+
+    Its library for sums is many times slower on several threads, so the terms are written out.
+    """
+    if not on_cpu():
+        return terms.sum(0)
+    return unfused(lambda: functools.reduce(jnp.add, terms), terms.ravel()[0] != -jnp.inf)
 
 
 def scaled(x: Array, factor: Array) -> Array:

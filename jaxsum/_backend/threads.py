@@ -1,10 +1,11 @@
 """The host's threads: work that runs ahead of its consumer, and what a fork does to JAX's."""
 
 import collections
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Generator, Hashable, Iterable
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -27,6 +28,17 @@ def on_threads(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
+    """Start on work that will be asked for anyway, such as a compilation. Any error shows then."""
+    pool = ThreadPoolExecutor(1)
+    pool.submit(prepare)
+    try:
+        yield
+    finally:
+        pool.shutdown(wait=False)
 
 
 def once_for_each(function: Callable[..., R]) -> Callable[..., R]:

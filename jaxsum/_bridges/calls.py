@@ -24,6 +24,7 @@ from jaxsum._network.api import downlink, links_in_range, mean_rate
 from jaxsum._network.energy import power_draw
 from jaxsum._network.links import Geometry
 from jaxsum._network.traffic.api import traffic
+from jaxsum._network.uplink.api import uplink
 from jaxsum._search.api import optimal_alpha
 from jaxsum._simulation.beams import beam_rates
 
@@ -49,7 +50,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     )
 } | {
     function.__name__: functools.partial(function, alpha=None)
-    for function in (downlink, mean_rate, traffic)
+    for function in (downlink, mean_rate, traffic, uplink)
 }
 
 

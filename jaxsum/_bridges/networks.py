@@ -16,6 +16,8 @@ from jaxsum._network import api, arguments
 from jaxsum._network.downlink import CellModel
 from jaxsum._network.links import Geometry, Links
 from jaxsum._network.traffic.queues import UNSETTLED, Traffic
+from jaxsum._network.uplink.control import PowerControl
+from jaxsum._network.uplink.rates import UplinkRates
 from jaxsum._propagation.large_scale import check_drop
 from jaxsum._propagation.layouts import Layout, Users, as_data
 
@@ -60,10 +62,27 @@ def traffic(links: Links, **given: Any) -> Traffic:
 
 
 @torch.compiler.disable
+def uplink(links: Links, control: Any, **given: Any) -> UplinkRates:
+    """`cellular.uplink`, whose arrays come back from the call in one float type."""
+    if not isinstance(control, PowerControl):
+        arguments.as_control(control, *arguments.check_links(links))
+    numbers = PowerControl._make(
+        x if isinstance(x, Tensor) else np.asarray(x, float) for x in control
+    )
+    found: Any = UplinkRates._make(
+        on_links("uplink", links, **flattened("control", numbers), **given)
+    )
+    typed: UplinkRates = found._replace(
+        cell=found.cell.long(), at_full_power=found.at_full_power > 0
+    )
+    return typed
+
+
+@torch.compiler.disable
 def on_links(function: str, links: Links, **given: Any) -> tuple[Tensor, ...]:
     """The arrays of the function of `cellular` with this name."""
     cells, _ = arguments.check_links(links)
-    settings = [given[name] for name in ("snr_db", "load", "bias_db")]
+    settings = [given.get("snr_db", 0.0), given.get("load", 1.0), given["bias_db"]]
     if _can_be_read((links, settings)):  # The compiled call cannot see how large the cells are.
         known_links, known, model = jax.tree.map(on_host, (links, settings, given))
         with on_behalf_of(torch.empty(0)):

@@ -14,7 +14,8 @@ from typer.core import TyperCommand, TyperGroup
 
 from jaxsum._backend.keywords import Keyword, as_flag, declared
 from jaxsum._cli import console
-from jaxsum._workflows.keywords import CompareKeywords, NetworkKeywords, SweepKeywords
+from jaxsum._workflows.keywords import CompareKeywords, SweepKeywords
+from jaxsum._workflows.network_keywords import NetworkKeywords
 from jaxsum._workflows.outputs import check_outputs
 
 _PLOT = Keyword(None, "PNG", "Draw the summary: .png, .pdf or .svg.", Path, "Output and running")
@@ -80,6 +81,8 @@ COMMANDS = (
             "--scenario uma --array 8x8x2 --ports 32 --user-antennas 4 --link nr --simulate 100",
             "--sites cells.csv --tune tilt,power --tuned-out tuned.csv --plot map.png",
             "--scenario uma --array 8x8x2 --link nr --traffic-mbps 20:200:20 --plot traffic.png",
+            "--scenario uma --array 8x8x2 --uplink --p0-dbm -100:-70:5 --plot uplink.png",
+            "--scenario umi --spacing-m 150:400:25 --carrier-ghz 2,3.5 --plot spacing.png",
             "map.npy --snr-db 135 --drops 100 --users 200 --plot map.png",
         ),
     ),

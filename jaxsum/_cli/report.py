@@ -18,6 +18,23 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 200
 _FEW_CELLS, _MOST_SETTINGS = 3, 57
+_SWEPT = {
+    "array": ("array", "{}"),
+    "ports": ("ports", "{:d}"),
+    "spacing_m": ("spacing m", "{:g}"),
+    "carrier_ghz": ("GHz", "{:g}"),
+    "tilt_deg": ("tilt", "{:g}"),
+    "height_m": ("height m", "{:g}"),
+    "load": ("load", "{:g}"),
+    "p0_dbm": ("P0 dBm", "{:g}"),
+    "compensation": ("compensation", "{:g}"),
+    "handset_dbm": ("handset dBm", "{:g}"),
+}
+_OF_THE_UPLINK = {
+    "power_dbm": ("handsets' dBm", "{:.1f}"),
+    "at_full_power": ("at full power", "{:.0%}"),
+    "rise_db": ("rise dB", "{:.1f}"),
+}
 _COLUMNS = {
     "scheme": ("scheme", "{}"),
     "beamformer": ("beamformer", "{}"),
@@ -25,6 +42,7 @@ _COLUMNS = {
     "dimensions": ("dimensions", "{:d}"),
     "max_users": ("max users", "{:d}"),
     "csi_error_db": ("error dB", "{:g}"),
+    "tx_dbm": ("dBm", "{:g}"),
     "snr_db": ("SNR dB", "{:g}"),
     "alpha": ("alpha", "{:.4f}"),
     "sum_rate": ("sum rate", "{:#.6g}"),
@@ -64,6 +82,7 @@ _CELL_COLUMNS = {
     "cell_rate": ("sum rate", "{:#.6g}"),
     "cell_rate_mbps": ("Mbit/s", "{:#.4g}"),
     "simulated_cell_rate": ("simulated", "{:#.6g}"),
+    **_OF_THE_UPLINK,
 }
 _NETWORK_COLUMNS = {
     **{name: _COLUMNS[name] for name in list(_COLUMNS)[: list(_COLUMNS).index("sum_rate")]},
@@ -74,6 +93,7 @@ _NETWORK_COLUMNS = {
     "simulated_rate": ("simulated", "{:#.4g}"),
     "simulated_stderr": ("stderr", "{:.2g}"),
     "difference": _COLUMNS["difference"],
+    **_OF_THE_UPLINK,
 }
 
 _TRAFFIC_COLUMNS = {
@@ -137,22 +157,41 @@ def print_network(result: "NetworkResult") -> None:
     overview = result.overview.to_pylist()
     for row in overview if result.carriers else ():
         row["carrier"] = "all" if row["carrier_mhz"] is None else f"{row['carrier_mhz']:g} MHz"
+    swept = {name: _SWEPT[name] for name in result._swept}
+    whose = {"carrier": ("carrier", "{}")} | swept
     if result._has_traffic:
-        return _print_traffic(result, overview)
-    _print_table(overview, {"carrier": ("carrier", "{}")} | _NETWORK_COLUMNS)
+        return _print_traffic(result, overview, whose)
+    if swept and "simulated_rate" not in overview[0]:
+        _print_side_by_side(overview, whose)
+    else:
+        _print_table(overview, whose | _NETWORK_COLUMNS)
     if result.paired is not None:
         say("Each scheduler's lead over your first policy, on the same channels:")
-        carrier = {"carrier_mhz": ("MHz", "{:g}")}
+        carrier = {"carrier_mhz": ("MHz", "{:g}")} | swept
         _print_table(result.paired.to_pylist(), carrier | _NETWORK_COLUMNS | _LEAD_COLUMNS)
-    for mhz, own in each.items():
+    for mhz, own in () if swept else each.items():
         _print_cells(own, f" at {mhz:g} MHz" * bool(mhz))
         _print_tuning(own)
     _print_notes(result.notes)
     say("Rates are in bit/s/Hz. Cells' figures are means over the drops, and so are the errors.")
 
 
-def _print_traffic(result: "NetworkResult", overview: list[dict[str, Any]]) -> None:
-    settings = {"carrier": ("carrier", "{}")} | {
+def _print_side_by_side(overview: list[dict[str, Any]], whose: dict[str, tuple[str, str]]) -> None:
+    """One line for each deployment and setting, with a column for each figure."""
+    rows: list[dict[str, Any]] = []
+    for row in overview:
+        rows += [row] * (row["figure"] == overview[0]["figure"])
+        rows[-1][row["figure"]] = row["rate"]
+    figures = {name: (name, "{:#.4g}") for name in ("5% user", "median user", "95% user")}
+    known = whose | _NETWORK_COLUMNS | {"rate": ("mean cell", "{:#.4g}")} | figures
+    del known["figure"]
+    _print_table([dict.fromkeys(figures) | row for row in rows], known)
+
+
+def _print_traffic(
+    result: "NetworkResult", overview: list[dict[str, Any]], whose: dict[str, tuple[str, str]]
+) -> None:
+    settings = whose | {
         name: own
         for name, own in _COLUMNS.items()
         if name in _NETWORK_COLUMNS and name != "difference"
@@ -207,7 +246,15 @@ def _print_tuning(result: "NetworkResult") -> None:
         ]
         shown = {
             name: (name, "{:.3g}")
-            for name in ("tilt_deg", "power_dbm", "backoff_db", "bias_db", "alpha")
+            for name in (
+                "tilt_deg",
+                "power_dbm",
+                "backoff_db",
+                "bias_db",
+                "p0_dbm",
+                "compensation",
+                "alpha",
+            )
         }
         _print_table(rows, {"cell": _CELL_COLUMNS["cell"]} | shown)
     drops, users = tuning.rates_after.shape

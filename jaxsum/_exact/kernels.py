@@ -123,6 +123,10 @@ class Kernels(abc.ABC):
         """Each user's chance to be served above each level, `[K, T, B]`."""
         raise TypeError("only scenarios with levels of SINR have coverage")
 
+    def rates_by_crowd(self, scenarios: Scenarios, alpha: Array) -> Array:
+        """`[A, K, B]`: at each α, the first user's rate among 1 to K. Only a table has that."""
+        raise TypeError("only the lookup table has the rates of all sizes of cell")
+
     def grid(self, alphas: int, snrs: int) -> Grid | None:
         """A kernel for a grid of α and SNR, or None where broadcasting is as fast."""
 

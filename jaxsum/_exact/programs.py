@@ -116,6 +116,26 @@ def user_rates(scenarios: Scenarios, model: Model) -> UserRates:
     return UserRates._make(map_scenarios(work_for, scenarios, model, result))
 
 
+def rates_by_crowd(scenarios: Scenarios, alpha: Array, model: Model) -> Array:
+    """`[A, K, S]`: at the thresholds `[A]`, the first user's rate among 1 to K, in S scenarios.
+
+    It is for a model that `looks_up`, whose rates do not depend on the other users' gains.
+    """
+    kernels, count = kernels_for(scenarios, model, is_large=True), len(scenarios.gains)
+
+    def of_all(chunk: tuple[Any, ...]) -> Array:
+        """One row holds all scenarios, as they share one table."""
+        alpha, *arrays = jax.tree.map(lambda x: x[..., 0], chunk)
+        given = jax.tree.map(lambda x: x[..., None], Scenarios(*arrays))
+        by_scenario = given._replace(gains=arrays[0].T, snr_db=jnp.repeat(given.snr_db, count))
+        return kernels.rates_by_crowd(by_scenario, alpha)[..., None]
+
+    arrays, result = (alpha, *scenarios), scenarios.each(len(alpha), scenarios.users, count)
+    alone = MemoryEstimate(1 << 40, 1 << 40)
+    found: Array = map_rows(of_all, arrays, (1, 2, *CORE_RANKS[1:]), result, alone)
+    return found
+
+
 def coverage(scenarios: Scenarios, model: Model) -> Array:
     """Each user's chance to be served above each level, `[..., K, T]`."""
 

@@ -59,6 +59,9 @@ class Transform(Kernels):
     def coverage(self, scenarios: Scenarios) -> Array:
         return self.inner.coverage(self.restated(scenarios))
 
+    def rates_by_crowd(self, scenarios: Scenarios, alpha: Array) -> Array:
+        return self.inner.rates_by_crowd(self.restated(scenarios), alpha)
+
     def gradients(self, scenarios: Scenarios, wanted: tuple[str, ...]) -> Gradients:
         """The chain rule, which keeps the inner kernels' faster derivatives."""
         inner = self.moved_by(wanted)

@@ -1,10 +1,8 @@
 """The plot of a network: the distribution of its users' rates, and their map."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
@@ -12,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxsum._figures import style
+from jaxsum._figures.deployments_plot import by_setting, plot_deployments, swept_axis
 from jaxsum._figures.saving import saved
 from jaxsum._workflows.keywords import FilePath
 from jaxsum._workflows.network.area_drops import AreaDrops
@@ -39,12 +38,15 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
 
     Each carrier has a row. The map is that of the first setting, before and after any tuning.
     Under traffic, it draws the throughputs against the traffic, and a map of the loads.
+    In a sweep over deployments or powers, it draws the rates against the flag with most values.
 
     Args:
         result: What `network` returned.
         path: If given, a .png, .pdf or .svg file to write.
     """
     each = dict(result.carriers) or {0.0: result}
+    if swept := swept_axis(next(iter(each.values()))):
+        return saved(plot_deployments(result, swept), path)
     is_tuned = any(carrier.tuning is not None for carrier in each.values())
     columns = 2 + is_tuned if result._source.layout else 1 + result._source.has_places
     figure, panels = style.new_figure(len(each), columns)
@@ -61,18 +63,9 @@ def plot_network(result: NetworkResult, path: FilePath | None = None) -> Figure:
     return saved(figure, path)
 
 
-def _by_setting(table: pa.Table) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-    """Each setting's label and columns."""
-    names = [name for name in style.SETTING_LABELS if name in table.column_names]
-    shown = [name for name in names if len(table[name].unique()) > 1] or names[:2]
-    for key, columns in style.groups(table, *shown):
-        parts = zip(shown, key, strict=True)
-        yield ", ".join(style.SETTING_LABELS[name].format(value) for name, value in parts), columns
-
-
 def _draw_throughputs(axes: Axes, result: NetworkResult) -> None:
     """Lines for the exact model, and crosses for any simulation."""
-    settings = list(_by_setting(result.overview.sort_by("traffic_mbps")))
+    settings = list(by_setting(result.overview.sort_by("traffic_mbps"), result._swept))
     for number, (label, columns) in enumerate(settings):
         for kind, (name, figure) in enumerate(_THROUGHPUTS.items()):
             look = style.line_style(kind, number, len(traffic := columns["traffic_mbps"]))
@@ -87,7 +80,7 @@ def _draw_throughputs(axes: Axes, result: NetworkResult) -> None:
 
 
 def _draw_distribution(axes: Axes, result: NetworkResult) -> None:
-    for kind, (label, columns) in enumerate(_by_setting(result.quantiles)):
+    for kind, (label, columns) in enumerate(by_setting(result.quantiles, result._swept)):
         look = style.line_style(kind, kind // len(style.COLOURS), len(columns["rate"]))
         axes.plot(columns["rate"], columns["quantile"], label=label, **look)
     if result._untuned is not None:

@@ -13,6 +13,20 @@ from matplotlib.figure import Figure
 RATE_LABEL = "Ergodic sum rate (bit/s/Hz)"
 SNR_LABEL = "Transmit SNR (dB)"
 ALPHA_LABEL = "Threshold α"
+SWEPT_LABELS = {
+    "spacing_m": ("Spacing of the sites (m)", "{:g} m apart"),
+    "carrier_ghz": ("Carrier (GHz)", "{:g} GHz"),
+    "tilt_deg": ("Tilt (°)", "tilt {:g}°"),
+    "height_m": ("Height (m)", "{:g} m high"),
+    "load": ("The neighbours' load", "load {:g}"),
+    "p0_dbm": ("P0 (dBm)", "P0 {:g} dBm"),
+    "compensation": ("Compensation", "compensation {:g}"),
+    "handset_dbm": ("A handset's highest power (dBm)", "handsets {:g} dBm"),
+    "tx_dbm": ("Transmit power (dBm)", "{:g} dBm"),
+    "array": ("Array", "{}"),
+    "ports": ("Ports", "{} ports"),
+}
+"""The flags that a network sweeps: each one's axis, and its part of a line's label."""
 SETTING_LABELS = {
     "scheme": "{}",
     "beamformer": "{}",

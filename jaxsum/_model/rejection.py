@@ -14,7 +14,10 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-_DIRECTIONS_A_CELL = 4
+from jaxsum._backend.folds import reduce_over
+
+_MOST_UNROLLED = 8
+DIRECTIONS_A_CELL = 4
 """How many of a handset's antennas it would take to null one neighbour. It is a fit to UMa."""
 
 Term = Callable[[Array], Array]
@@ -34,14 +37,13 @@ class Neighbours(NamedTuple):
     load: Array
 
     def total(self, term: Term, scale: Array | None = None) -> Array:
-        return (self.load * term(self.powers if scale is None else self.powers * scale[None])).sum(
-            0
-        )
+        terms = self.load * term(self.powers if scale is None else self.powers * scale[None])
+        return reduce_over(jnp.add, terms) if len(terms) <= _MOST_UNROLLED else terms.sum(0)
 
 
 def nulling_of(user_antennas: int) -> float:
     """How many strong neighbours a handset can null."""
-    return (user_antennas - 1) / _DIRECTIONS_A_CELL
+    return (user_antennas - 1) / DIRECTIONS_A_CELL
 
 
 def noise_and_interference(powers: Array, load: Array, user_antennas: int) -> Array:

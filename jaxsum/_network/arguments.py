@@ -115,7 +115,7 @@ def as_control(control: Any, cells: int, users: int) -> PowerControl:
             "no snr_db, as each handset's power follows from its path loss"
         )
     return PowerControl._make(
-        along(name, values, *((users, "users") if name == "max_dbm" else (cells,)))  # type: ignore[arg-type]
+        along(name, values, *((users, "users") if name == "max_dbm" else (cells,)))
         for name, values in control._asdict().items()
     )
 

@@ -1,11 +1,12 @@
 """Each user's cell, and its mean gain there over the noise and the other cells' interference."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsum._model.interference import in_order_of, loudest
 from jaxsum._model.units import amplitude
@@ -47,10 +48,13 @@ class Attachment(NamedTuple):
         return values.at[self.cell, self.position].get(mode="fill", fill_value=0)
 
 
-def attach(links: AnyLinks, loud: LoudLinks, cells: Transmitters) -> Attachment:
+def attach(
+    links: AnyLinks, loud: LoudLinks, cells: Transmitters, may_skip: bool = False
+) -> Attachment:
     """Give each user to the cell with the most received power plus bias.
 
-    `loud` is `links.loudest(cells)`. It also serves if all cells' powers rise together.
+    `loud` is `links.loudest(cells)`. It also serves if all cells' powers rise together. With
+    `may_skip`, neighbours at full load cost no time, but the slope in the loads is wrong there.
     """
     count, is_on = len(cells.load), cells.snr_db > -jnp.inf
     half = amplitude(cells.top_db)
@@ -74,7 +78,14 @@ def attach(links: AnyLinks, loud: LoudLinks, cells: Transmitters) -> Attachment:
             jnp.where(is_own, received, 0).sum(0),
             jnp.where(is_own, 0, received * factors),
         )
-        gain *= gain_from_quiet_slots(own, others, cells.load[each], links.user_antennas)
+        quiet = functools.partial(
+            gain_from_quiet_slots, own, others, cells.load[each], links.user_antennas
+        )
+        gain *= (
+            lax.cond((cells.load < 1).any(), quiet, lambda: jnp.ones_like(own))
+            if may_skip
+            else quiet()
+        )
     cell = jnp.take_along_axis(each, row[None], 0, mode="fill", fill_value=count)[0]
     apart = None if loud.signatures is None else separations(loud.signatures[0], cell, count + 1)
     return Attachment(cell, positions(cell, count), gain, noise * floor, apart)
@@ -83,7 +94,11 @@ def attach(links: AnyLinks, loud: LoudLinks, cells: Transmitters) -> Attachment:
 def attach_at_each_snr(links: AnyLinks, cells: Transmitters) -> Attachment:
     """`[S, U]`, for an `snr_db` of `[S, C]` in which all cells' powers rise together."""
     loud = links.loudest(cells._replace(snr_db=cells.snr_db[0]))
-    return jax.vmap(lambda snr_db: attach(links, loud, cells._replace(snr_db=snr_db)))(cells.snr_db)
+
+    def at(snr_db: Array) -> Attachment:
+        return attach(links, loud, cells._replace(snr_db=snr_db), may_skip=True)
+
+    return jax.vmap(at)(cells.snr_db)
 
 
 def positions(cell: Array, cells: int) -> Array:

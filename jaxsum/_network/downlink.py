@@ -1,14 +1,17 @@
 """The exact rates of a network's downlink. Each cell is a scenario of the exact model."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsum._exact import programs
+from jaxsum._exact.dispatch import looks_up
 from jaxsum._exact.kernels import UserRates
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled
@@ -81,12 +84,40 @@ class CellModel:
         cells = self.arrays._replace(gains=gains, alpha=alpha, snr_db=snr_db)
         return compiled(programs.user_rates, (self.choices,))(*cells)
 
+    def rates_by_crowd(self, gains: Array, alpha: Array, most: int) -> Array:
+        """`[A, S, most]`: under `cus` or `rus`, the rate at each of `gains`, `[S]`, among n users.
+
+        It does not depend on the others' gains. So one cell of n users gives n entries.
+        """
+        zero = jnp.zeros((), gains.dtype)
+        if looks_up(self.choices, gains.dtype):
+            cells = self.arrays._replace(
+                gains=jnp.tile(gains[:, None], most), alpha=zero, snr_db=zero
+            )
+            return compiled(programs.rates_by_crowd, (self.choices,))(*cells, alpha).swapaxes(1, 2)
+        members, place = _cells_of_all_sizes(len(gains), most)
+        rates = self.user_rates(jnp.append(gains, 0)[members][None], alpha[:, None], zero).rate
+        return rates.reshape(len(alpha), -1)[:, place]
+
     def best_alpha(self, gains: Array, snr_db: Array) -> Array:
         """`jaxsum.optimal_alpha` under this model."""
         cells = self.arrays._replace(
             gains=gains, alpha=jnp.zeros_like(gains[..., 0]), snr_db=snr_db
         )
         return compiled(optimum, (self.choices, "golden"))(*cells).alpha
+
+
+@functools.cache
+def _cells_of_all_sizes(count: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cells that hold each of `count` users at each size, padded with `count`, and their places."""
+    cells: list[np.ndarray] = []
+    place = np.zeros((count, most), np.int32)
+    for size in range(1, most + 1):
+        for start in range(0, count, size):
+            own = np.minimum(np.arange(start, start + size), count - 1)
+            place[own, size - 1] = len(cells) * most + np.arange(size)
+            cells.append(np.pad(own, (0, most - size), constant_values=count))
+    return np.array(cells, np.int32), place
 
 
 class Seating(NamedTuple):

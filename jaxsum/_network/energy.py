@@ -1,5 +1,7 @@
 """What a base station draws, by 3GPP TR 38.864 V18.1.0, section 5.1: its first category and set."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -57,12 +59,17 @@ def power_draw(
     return draw
 
 
+def draw_awake(load: Any, antenna_share: Any, power_share: Any, full: Any, idle: Any) -> Any:
+    """The formula of `power_draw`, for JAX's arrays or NumPy's."""
+    sending = antenna_share * (_FIXED_SHARE + (1 - _FIXED_SHARE) * power_share)
+    return idle + load * (full - idle) * sending
+
+
 @jax.jit
 def _draw(given: dict[str, Array]) -> Array:
     arrays = jnp.broadcast_arrays(*given.values())
     own = {name: x.astype(working_dtype(*arrays)) for name, x in zip(given, arrays, strict=True)}
     valid = jnp.stack([ARGUMENTS[name].holds(x) for name, x in own.items()]).all(0)
-    sending = own["antenna_share"] * (_FIXED_SHARE + (1 - _FIXED_SHARE) * own["power_share"])
-    awake = own["idle"] + own["load"] * (own["full"] - own["idle"]) * sending
+    awake = draw_awake(*(own[x] for x in ("load", "antenna_share", "power_share", "full", "idle")))
     draw = awake * (1 - own["asleep"]) + own["asleep"] * own["full"] * (ASLEEP / FULL)
     return jnp.where(valid & (own["idle"] <= own["full"]), draw, jnp.nan)

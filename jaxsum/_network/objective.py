@@ -19,7 +19,7 @@ from jaxsum._model.units import amplitude
 from jaxsum._network.downlink import CellModel, Downlink
 from jaxsum._network.links import Transmitters
 
-_LEAST_SHARE = 1e-4
+LEAST_SHARE = 1e-4
 BORDER_DB = 1.0
 _TYPICAL_SINR_DB = 5.0
 _SINRS_DB = np.linspace(-20, 35, 12)
@@ -27,7 +27,7 @@ _SINRS_DB = np.linspace(-20, 35, 12)
 
 def floored(rates: Any) -> Array:
     """Rates of at least 1e-4 of their mean, so that one user with none spoils no geometric mean."""
-    return jnp.maximum(rates, jnp.maximum(_LEAST_SHARE * rates.mean(-1, keepdims=True), 1e-30))
+    return jnp.maximum(rates, jnp.maximum(LEAST_SHARE * rates.mean(-1, keepdims=True), 1e-30))
 
 
 def utility(rates: Any, order: float) -> Any:
@@ -100,7 +100,7 @@ class TypicalRates(NamedTuple):
         gains[:-1] = (np.arange(width) < crowds[:, None]) * 10 ** (_TYPICAL_SINR_DB / 10)
         gains[-1, : len(_SINRS_DB)] = 10 ** (_SINRS_DB / 10)
         rates = model.for_equal_users().user_rates(jnp.asarray(gains), alpha, 0.0).rate
-        logs = jnp.log(rates + _LEAST_SHARE)
+        logs = jnp.log(rates + LEAST_SHARE)
         every, known = (np.log(x).astype(dtype) for x in (np.arange(width + 2).clip(1), crowds))
         by_crowd = jnp.interp(every, known, logs[:-1, 0], right="extrapolate")
         return cls(jnp.exp(by_crowd - logs[0, 0]), logs[-1, : len(_SINRS_DB)])

@@ -47,8 +47,8 @@ class Clusters:
 
     def __init__(self, links: Paths, scenario: str) -> None:
         self.links, self._scenario, self._dtype = links, scenario, links.loss_db.dtype
-        self.table: dict[str, Any] = parameters.table(scenario)
-        self.table |= parameters.spreads(scenario, links.carrier_ghz)
+        spreads = parameters.spreads(scenario, links.carrier_ghz)
+        self.table: dict[str, Any] = {**parameters.table(scenario), **spreads}
         self._is_los = links.in_sight & ~links.indoor
         self.count = cluster_places(scenario)
         self._index = jnp.arange(self.count, dtype=self._dtype).reshape(

@@ -53,10 +53,12 @@ def _signatures(links: AimedLinks, radio: Radio) -> Array:
     power = stored(clusters.power * column_gain(sine, links.tilt_deg[None], rows, down) * element)
 
     columns, parts = panel.columns, panel.ports_per_column
-    column, part = np.arange(columns), np.arange(1 - parts, parts)
-    pairs = np.outer((columns - column) * np.where(column > 0, 2, 1), parts - abs(part)).ravel()
+    lags = np.arange(columns), np.arange(1 - parts, parts)
+    pairs = np.outer(
+        (columns - lags[0]) * np.where(lags[0] > 0, 2, 1), parts - abs(lags[1])
+    ).ravel()
     scale = np.sqrt(pairs * panel.polarisations).astype(power.dtype) / panel.ports
-    column, part = (x.astype(power.dtype)[None, :, None] for x in (column, part))
+    column, part = (jnp.asarray(x, power.dtype)[None, :, None] for x in lags)
     # A cluster's own rays blur its phase from column to column.
     blur = column * stored(across * level * ahead * jnp.deg2rad(azimuth.spread))[:, None]
     size = stored(power[:, None] * jnp.exp(-2 * math.pi**2 * blur**2))

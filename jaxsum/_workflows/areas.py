@@ -2,12 +2,13 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from jaxsum._backend.keywords import as_flag
 from jaxsum._propagation.large_scale import check_carrier
 from jaxsum._propagation.layouts import (
     PLACEMENTS,
@@ -15,6 +16,8 @@ from jaxsum._propagation.layouts import (
     SECTORS_DEG,
     USUAL_TILT_DEG,
     Layout,
+    check_cells,
+    hex_layout,
     median_spacing,
     origin_of,
     site_layout,
@@ -99,11 +102,21 @@ class SitesRequest:
     placement_options: SheetOptions
     names_scenario: bool
 
-    def areas(self, scenario: ScenarioRequest) -> list[Area]:
-        """One network for each carrier."""
+    def areas(self, scenarios: Sequence[ScenarioRequest]) -> list[list[Area]]:
+        """Under each of these, one network for each carrier."""
         sites = read_sites(self.sites, self.options)
+        placement = self._placement(sites.frame)
+        return [self._areas(_overruled(sites, own), own, *placement) for own in scenarios]
+
+    def _areas(
+        self,
+        sites: Sites,
+        scenario: ScenarioRequest,
+        placement: str,
+        places: Any,
+        notes: tuple[str, ...],
+    ) -> list[Area]:
         cells, metres = _cells(sites)
-        placement, places, notes = self._placement(sites.frame)
         notes = (*sites.notes, *_assumptions(sites, scenario.scenario, self.names_scenario), *notes)
         carriers = np.unique(cells.get("carrier_mhz", 0))
         if len(carriers) > 1 and scenario.carrier_ghz is not None:
@@ -190,6 +203,27 @@ class SitesRequest:
         return Area(
             layout, cells | added | {"is_outer": reaches[1][list(layout.site)]}, frame, placement
         )
+
+
+def grid_area(request: ScenarioRequest, rings: int) -> Area:
+    """Hexagonal sites, at any tilt and height that the flags give."""
+    layout = hex_layout(request.scenario, rings, request.spacing_m)
+    aims = {name: np.full(len(layout.site), value) for name, value in _aims(request).items()}
+    check_cells(request.scenario, aims.get("height_m"), aims.get("tilt_deg"))
+    return Area(layout._replace(**aims))
+
+
+def _aims(request: ScenarioRequest) -> dict[str, float]:
+    given = {"tilt_deg": request.tilt_deg, "height_m": request.height_m}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _overruled(sites: Sites, request: ScenarioRequest) -> Sites:
+    """The sites, with any tilt and height that the flags give them all."""
+    aims = {name: np.full(len(sites.places), value) for name, value in _aims(request).items()}
+    listed = {name.removeprefix("added_") for name in sites.columns}
+    notes = [f"{as_flag(name)} takes the place of the sheet's" for name in aims if name in listed]
+    return dataclasses.replace(sites, columns=sites.columns | aims, notes=(*sites.notes, *notes))
 
 
 def _antennas(cells: Mapping[str, np.ndarray], sites: Sites) -> tuple[Antennas | None, Any]:

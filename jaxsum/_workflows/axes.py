@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from jaxsum._backend.keywords import as_flag
 from jaxsum._model.choices import check_count, check_name
 
-MOST_SETTINGS = 100_000
+MOST_SETTINGS, MOST_DEPLOYMENTS = 100_000, 2000
 MOST_SCENARIO_VALUES = 1 << 24
 """Settings times users, when each user's rate is wanted."""
 MOST_CHUNK_VALUES = 1 << 26
@@ -124,7 +124,9 @@ def is_best(alpha: Axis) -> bool:
 
 def parse_number(flag: str, given: Any, low: float, high: float) -> float:
     """One number from `low` to `high`."""
-    return parse_axis(flag, float(given), low, high)[0]
+    if len(values := parse_axis(flag, given, low, high)) > 1:
+        raise ValueError(f"{flag} takes one value here, got {len(values):,}")
+    return values[0]
 
 
 def as_texts(given: Any) -> tuple[str, ...]:

@@ -82,20 +82,22 @@ def devices_for(devices: Devices, plan: Plan, setting: Setting) -> Devices:
 
 
 def cells_under(
-    plan: Plan, setting: Setting, users: Attachment, alpha: np.ndarray, load: Sequence[float] | None
+    plan: Plan, setting: Setting, users: Any, alpha: np.ndarray, load: Sequence[float] | None
 ) -> tuple[Cells, str]:
-    """The cells under one setting, and the rule of their priorities."""
+    """The cells under one setting, and the rule of their priorities. `users` may come later."""
     link = LinkTable(*(np.array(x, float) for x in plan.link)) if plan.link else None
     scheduler, own = plan.policies.get(setting.scheme), None
     if scheduler is None:  # Greedy and exhaustive search have no α.
         scheduler, own = by_name(plan.model_of(setting), np.nan_to_num(alpha), link)
-    is_weighted = setting.scheme == "weighted"
+    weights = None if users is None else np.ones(len(users.cell))
+    if users is not None and setting.scheme == "weighted":
+        weights = ranking_weights(users.gain[None], plan)[0]
     cells = Cells(
         users,
         scheduler,
-        ranking_weights(users.gain[None], plan)[0] if is_weighted else np.ones(len(users.cell)),
+        weights,
         np.array([1.0] if load is None else load, float),
-        np.array(plan.layer_gains),
+        np.array(plan.layer_gains or [1.0]),
         None if setting.csi_error_db is None else 10 ** (setting.csi_error_db / 10),
         link,
     )

@@ -12,18 +12,17 @@ from jax import Array
 
 from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._backend.random import as_key, child_keys, seed_words
+from jaxsum._backend.tiling import usable_cores
 from jaxsum._network.attachment import Attachment, attach_at_each_snr
 from jaxsum._network.city import InRange, cells_in_range, drawn_links
 from jaxsum._network.fit import FIT_LINKS, Fit, measure_channels
-from jaxsum._network.links import Propagation, Transmitters
+from jaxsum._network.links import AnyLinks, OnOrOff, Propagation, Transmitters
 from jaxsum._propagation.layouts import Layout, Users, as_data, drop, drop_without_links
+from jaxsum._workflows.drop_programs import LinksWork, round_tile, run_on_drops
 
-_BLOCK_GAINS = 1 << 17
-
-
-def in_precision(values: Any, precision: Any) -> np.ndarray:
-    """A NumPy array in this precision. Whole numbers and booleans stay as they are."""
-    return np.asarray(values, precision if np.asarray(values).dtype.kind == "f" else None)
+_BLOCK_GAINS, _LINKS_A_TILE = 1 << 17, 3 << 14
+_MOST_THREADS = 8
+_WORK_OF_A_FIT = 16 * FIT_LINKS
 
 
 def _drops_a_block(layout: Layout, users: int) -> int:
@@ -41,6 +40,8 @@ class Drop(NamedTuple):
     """Its index among the drops."""
     users: int
     propagation: Propagation
+    data: Any = None
+    """Whatever else differs from drop to drop."""
 
     @property
     def key(self) -> Array:
@@ -51,6 +52,10 @@ class Drop(NamedTuple):
     def drawn(self) -> Users:
         """The users of this drop."""
         return drop(self.key, self.layout, self.users)
+
+    def links(self, near: InRange | None) -> AnyLinks:
+        """Its links. `near` is its deployment's."""
+        return drawn_links(self.key, self.layout, self.users, self.propagation, near)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,86 +92,59 @@ class Deployment:
         index: np.ndarray,
         tile: int = 1,
         precision: str = "float32",
+        own: Any = None,
+        threads: int = 1,
     ) -> Any:
-        """`program(drop, shared, *static)` for the drop at each index."""
+        """`program(drop, shared, *static)` for the drop at each index, with its row of `own`."""
         common = as_data(self.layout), self.propagation, seed_words(self.seed), shared
-        common = jax.tree.map(lambda array: in_precision(array, precision), common)
+        whole, rows = (program, self.users, *static), (index.astype(np.uint32), own)
+        return run_on_drops(devices, _of_a_drop, whole, rows, common, tile, precision, threads)
 
-        def rows_at(row: np.ndarray) -> Any:
-            repeated = jax.tree.map(lambda x: np.broadcast_to(x, (len(row), *x.shape)), common)
-            return index[row].astype(np.uint32), repeated
-
-        with pinned_settings(precision):
-            whole = program, self.users, *static
-            return devices.run(_each, whole, rows_at, len(index), tile)
+    def _threads(self, devices: Devices) -> int:
+        """How many drops to work on at once. A city's would not fit in memory."""
+        return min(usable_cores(), _MOST_THREADS) if devices.tiling.is_cpu and not self.near else 1
 
     def _run_in_blocks(self, devices: Devices, program: Any, shared: Any, drops: Any) -> Any:
         """A drop must not depend on how many there are, so a few take the same program as many."""
-        tile = min(_drops_a_block(self.layout, self.users), 256)
-        return self.run(
-            devices._replace(is_small_job=False), program, (), shared, np.array(drops), tile
+        tile, threads = (
+            round_tile(_LINKS_A_TILE // (self.users * len(self.layout.site))),
+            self._threads(devices),
         )
+        devices = devices._replace(is_small_job=False)
+        return self.run(devices, program, (), shared, np.array(drops), tile, threads=threads)
 
     def attached(
         self, devices: Devices, drops: range, snr_db: Sequence[float], load: Any
     ) -> Attachment:
         """`[drops, SNRs, U]`, with gains that go with the strongest cell's SNR."""
         load = np.broadcast_to(np.asarray(load, float), self.backoff_db.shape)
-        cells = self.kind(np.subtract.outer(snr_db, self.backoff_db), load, self.bias_db)
+        # At full load both kinds are the same, so one program serves every load.
+        kind = OnOrOff if self.propagation.panel and (load == 1).all() else self.kind
+        cells = kind(np.subtract.outer(snr_db, self.backoff_db), load, self.bias_db)
         found: Attachment = self._run_in_blocks(devices, _attached, (cells, self.near), drops)
         return found._replace(gain=found.gain * 10 ** (-self.backoff_db / 10)[found.cell])
 
-    def on_links(
-        self,
-        devices: Devices,
-        drops: range,
-        program: Any,
-        snr_db: float,
-        shared: Any,
-        own: np.ndarray,
-        precision: str,
-    ) -> Any:
-        """`program(links, cells, shared, own[k])` for each of these drops, at full load."""
-        cells = Transmitters(snr_db - self.backoff_db, np.ones_like(self.backoff_db), self.bias_db)
-        found = (
-            self.run(
-                devices,
-                _on_links,
-                (program,),
-                (cells, self.near, shared, x),
-                np.array([drop]),
-                1,
-                precision,
-            )
-            for drop, x in zip(drops, own, strict=True)
-        )
-        return jax.tree.map(lambda *each: np.concatenate(each), *found)
+    def on_links(self, devices: Devices, drops: range, work: LinksWork) -> Any:
+        """The results of the `work` on each of these drops."""
+        snr_db = work.snr_db - self.backoff_db
+        shared = Transmitters(snr_db, np.ones_like(snr_db), self.bias_db), self.near, work.shared
+        given = (work.program, *work.static), shared, np.array(drops), work.tile, work.precision
+        return self.run(devices, _on_links, *given, work.own, self._threads(devices))
 
     def places(self, devices: Devices, drops: Any) -> np.ndarray:
         """Where the users of these drops stand, `[drops, U, 2]`, in metres."""
         return np.asarray(self._run_in_blocks(devices, _places, (), drops))
 
-    def fit(self, layers: int) -> Fit:
-        """The exact model of its panel's channels."""
-        devices = Devices.in_use().for_all_of(work=FIT_LINKS)
+    def fit(self, layers: int, fits: int = 1) -> Fit:
+        """The exact model of its panel's channels, as one of so many `fits`."""
+        devices = Devices.in_use().for_all_of(work=fits * _WORK_OF_A_FIT)
         found = self.run(devices, _fit, (layers,), -self.backoff_db, np.zeros(1))
         return Fit.rounded(jax.tree.map(lambda x: x[0], found))
 
 
-def _each(
-    rows: tuple[Array, Any],
-    program: Callable[..., Any],
-    users: int,
-    *static: Any,
-) -> Any:
-    layout, propagation, seed, shared = jax.tree.map(lambda array: array[0], rows[1])
-
-    def one(index: Array) -> Any:
-        return program(Drop(layout, seed, index, users, propagation), shared, *static)
-
-    if len(rows[0]) == 1:
-        return jax.tree.map(lambda array: array[None], one(rows[0][0]))
-    return jax.vmap(one)(rows[0])
+def _of_a_drop(row: Any, common: Any, program: Callable[..., Any], users: int, *static: Any) -> Any:
+    (index, own), (layout, propagation, seed, shared) = row, common
+    return program(Drop(layout, seed, index, users, propagation, own), shared, *static)
 
 
 def _places(own: Drop, _: Any) -> Array:
@@ -174,17 +152,12 @@ def _places(own: Drop, _: Any) -> Array:
 
 
 def _attached(own: Drop, shared: tuple[Transmitters, InRange | None]) -> Attachment:
-    cells, near = shared
-    return attach_at_each_snr(
-        drawn_links(own.key, own.layout, own.users, own.propagation, near), cells
-    )
+    return attach_at_each_snr(own.links(shared[1]), shared[0])
 
 
-def _on_links(own: Drop, given: tuple[Any, ...], program: Callable[..., Any]) -> Any:
-    cells, near, *others = given
-    return program(
-        drawn_links(own.key, own.layout, own.users, own.propagation, near), cells, *others
-    )
+def _on_links(own: Drop, given: Any, program: Callable[..., Any], *static: Any) -> Any:
+    cells, near, shared = given
+    return program(own.links(near), cells, shared, own.data, *static)
 
 
 def _fit(own: Drop, snr_db: Array, layers: int) -> Any:

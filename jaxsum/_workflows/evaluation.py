@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ from jaxsum._simulation.monte_carlo import simulate_batch
 from jaxsum._workflows.plan import Plan
 
 _PILOT_DRAWS = 4096
-_CELLS_A_TABLE = 2048
+_CELLS_A_TABLE = (512, 2048, 8192)
+"""The tiles of the lookup. Each works its table out anew, which costs as much as 10,000 cells."""
 
 
 @dataclasses.dataclass
@@ -87,10 +88,20 @@ def work_of(plan: Plan, cells: int, users: int) -> int:
     return cells * plan.points * max(users, 16) * (plan.simulate or 1) * (16 if is_costly else 1)
 
 
+class Batch(NamedTuple):
+    """Where some chunks are evaluated, and how large they are."""
+
+    devices: Devices
+    size: int
+    """The most scenarios of one chunk."""
+    whole: int = _CELLS_A_TABLE[1]
+    """About how many there are in all. Unlike the `size`, it may change a last digit."""
+
+
 def evaluate(
-    plan: Plan, devices: Devices, size: int, chunk: Chunk, alphas: np.ndarray | None = None
+    plan: Plan, batch: Batch, chunk: Chunk, alphas: np.ndarray | None = None
 ) -> list[Results]:
-    """Each model's results for a chunk, in a sweep whose chunks have up to `size` scenarios.
+    """Each model's results for a chunk.
 
     `alphas` gives each scenario a threshold in place of its best, under a plan of one setting.
     """
@@ -99,16 +110,23 @@ def evaluate(
         if model.scheme in plan.policies:  # All of its results come from the panel's channels.
             return Results()
         with pinned_settings(plan.precision):
-            return _Rows(plan, devices, size, chunk, model).results(alphas)
+            return _Rows(plan, batch, chunk, model).results(alphas)
 
     return list(on_threads(results, plan.models, compiling_threads()))
+
+
+def compile_exact(plan: Plan, batch: Batch, users: int, is_search: bool) -> None:
+    """Make the programs that `evaluate` will need for each user's exact rate."""
+    for model in plan.models:
+        rows = _Rows(plan, batch, Chunk(0, np.ones((1, users))), model)
+        rows.compile_side_by_side(is_search and plan.alpha is None)
 
 
 class _Rows:
     """One model's rows: by scenario, then estimation error, SNR and α."""
 
-    def __init__(self, plan: Plan, devices: Devices, size: int, chunk: Chunk, model: Model) -> None:
-        self._plan, self._devices, self._start = plan, devices, chunk.start
+    def __init__(self, plan: Plan, batch: Batch, chunk: Chunk, model: Model) -> None:
+        self._plan, self._start, self._devices, size, self._whole = plan, chunk.start, *batch
         self._model = model._replace(array_gain=1.0)  # The gains take it, so arrays share programs.
         (count, self._users), self._dtype = chunk.gains.shape, np.dtype(plan.precision)
         self._count, self._expected = count * plan.points, size * plan.points
@@ -130,7 +148,7 @@ class _Rows:
         plan, results = self._plan, Results()
         is_exact = plan.is_exact(self._model, self._users)
         if is_exact and plan.per_user:
-            self._compile_side_by_side(is_search=plan.alpha is None and alphas is None)
+            self.compile_side_by_side(is_search=plan.alpha is None and alphas is None)
         if alphas is not None:
             results.alpha = self._alpha = alphas.astype(self._dtype)
         if plan.alpha is not None or alphas is not None:
@@ -181,7 +199,7 @@ class _Rows:
         static_all, tile = (program, table, self._model, *static), self._tile(table)
         return self._devices.run(_with_table, static_all, self._scenarios, self._count, tile)
 
-    def _compile_side_by_side(self, is_search: bool) -> None:
+    def compile_side_by_side(self, is_search: bool) -> None:
         """Make the programs for the cells' and the users' rates at once, as they run in turn."""
         link = self._plan.link
         of_cells = (optimum, "golden") if is_search else (programs.sum_rate,)
@@ -200,7 +218,8 @@ class _Rows:
         tile = self._devices.tile(users * 4 ** (costly + (table is not None)), self._expected)
         is_coverage = table is not None and len(table) == 1
         if looks_up(model, self._dtype) and not (is_coverage or self._devices.is_small_job):
-            return max(tile, _CELLS_A_TABLE)
+            fitting = (count for count in _CELLS_A_TABLE if count >= self._whole)
+            return max(tile, next(fitting, _CELLS_A_TABLE[-1]))
         return tile
 
     def _simulated(self, program: Callable[..., Any], table: _Table, draws: int) -> Any:

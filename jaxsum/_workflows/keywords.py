@@ -18,16 +18,17 @@ Schedulers: TypeAlias = str | Callable[..., Any] | Sequence[Any] | Mapping[str, 
 Column: TypeAlias = str | int
 
 
-def _in_panel(panel: str) -> Callable[..., Keyword]:
+def in_panel(panel: str) -> Callable[..., Keyword]:
+    """What declares a flag under this heading of `--help`."""
+
     def flag(metavar: str, text: str, kind: Any = str, default: Any = None) -> Keyword:
         return Keyword(default, metavar, text, kind, panel)
 
     return flag
 
 
-_input, _doubt = _in_panel("Scenarios"), _in_panel("Where a file is in doubt")
-_sheet, _traffic = _in_panel("Your own sites"), _in_panel("Traffic")
-_setting, _output = _in_panel("Settings"), _in_panel("Output and running")
+_input, _doubt = in_panel("Scenarios"), in_panel("Where a file is in doubt")
+_setting, _output = in_panel("Settings"), in_panel("Output and running")
 
 _Dataset: TypeAlias = Annotated[
     str | None, _input("NAME", "The array or sheet to read, if there are several.")
@@ -129,7 +130,8 @@ class SettingKeywords(TypedDict, total=False):
         float | None,
         _setting(
             "DB",
-            "Added to the thermal noise of --bandwidth-mhz or --subcarrier-khz. Default: 9.",
+            "Added to the thermal noise of --bandwidth-mhz or --subcarrier-khz. Default: 9, or 5 "
+            "in the uplink.",
             float,
         ),
     ]
@@ -281,28 +283,11 @@ class ScenarioKeywords(TypedDict, total=False):
             "Draw users in a 3GPP scenario: uma (urban macro), umi (urban micro) or rma (rural).",
         ),
     ]
-    spacing_m: Annotated[
-        float | None,
-        _input(
-            "M", "The distance between sites. Default: 500 in uma, 200 in umi, 1732 in rma.", float
-        ),
-    ]
-    carrier_ghz: Annotated[
-        float | None, _input("GHZ", "The scenario's carrier frequency. Default: 3.5.", float)
-    ]
     walls: Annotated[
         str | None,
         _input(
             "KIND",
             "The loss of indoor users: mixed (low and high) or legacy (20 dB). Default: mixed.",
-        ),
-    ]
-    array: Annotated[
-        Any,
-        _input(
-            "RxCxP",
-            "A panel's rows, columns and polarisations, such as 8x8x2. The model is then fitted "
-            "to 3GPP's channels for it.",
         ),
     ]
     ports: Annotated[
@@ -332,8 +317,30 @@ class ScenarioKeywords(TypedDict, total=False):
     ]
 
 
-class ColumnKeywords(ScenarioKeywords, total=False):
-    """`ScenarioKeywords`, and the antennas of a scenario that has no panel."""
+class DeploymentKeywords(ScenarioKeywords, total=False):
+    """`ScenarioKeywords`, and those of which only `network` takes several values."""
+
+    spacing_m: Annotated[
+        float | None,
+        _input(
+            "M", "The distance between sites. Default: 500 in uma, 200 in umi, 1732 in rma.", float
+        ),
+    ]
+    carrier_ghz: Annotated[
+        float | None, _input("GHZ", "The scenario's carrier frequency. Default: 3.5.", float)
+    ]
+    array: Annotated[
+        Any,
+        _input(
+            "RxCxP",
+            "A panel's rows, columns and polarisations, such as 8x8x2. The model is then fitted "
+            "to 3GPP's channels for it.",
+        ),
+    ]
+
+
+class ColumnKeywords(TypedDict, total=False):
+    """The antennas of a scenario that has no panel."""
 
     rows: Annotated[
         int | None,
@@ -346,7 +353,9 @@ class ColumnKeywords(ScenarioKeywords, total=False):
     ]
 
 
-class SweepKeywords(ColumnKeywords, ReadKeywords, SettingKeywords, RunKeywords, total=False):
+class SweepKeywords(
+    DeploymentKeywords, ColumnKeywords, ReadKeywords, SettingKeywords, RunKeywords, total=False
+):
     """The keywords of `sweep`."""
 
     users: Annotated[
@@ -378,211 +387,7 @@ class SweepKeywords(ColumnKeywords, ReadKeywords, SettingKeywords, RunKeywords, 
     ]
 
 
-class SheetKeywords(TypedDict, total=False):
-    """How to read the sheet of `--sites`, and where its users stand."""
-
-    site_columns: Annotated[
-        str | Sequence[str] | Mapping[str, str] | None,
-        _sheet(
-            "LIST",
-            "Say which column holds what, if its name is unusual: "
-            "azimuth=angle,power-w=P,tilt=none. May be repeated.",
-            list[str],
-        ),
-    ]
-    keep: Annotated[
-        str | Sequence[str] | Mapping[str, Any] | None,
-        _sheet(
-            "COLUMN=VALUE",
-            "Use only the rows that match, such as band=3 or lat=47.3:47.4. May be repeated.",
-            list[str],
-        ),
-    ]
-    skip_bad_rows: Annotated[
-        bool, _sheet("", "Leave out the rows that would stop the run, and count them.", bool, False)
-    ]
-    omni: Annotated[bool, _sheet("", "Take cells with no azimuth as omnidirectional.", bool, False)]
-    patterns: Annotated[
-        FilePath | None,
-        _sheet(
-            "PATH",
-            "An antenna pattern (MSI/Planet) for all cells, or a folder of those that a column "
-            "names.",
-        ),
-    ]
-    placement: Annotated[
-        Any,
-        _sheet(
-            "HOW",
-            "Where users stand: sites (as many around each), even (one density), hexagons, or a "
-            "file of places. Default: sites.",
-        ),
-    ]
-    placement_columns: Annotated[
-        str | Sequence[str] | Mapping[str, str] | None,
-        _sheet(
-            "LIST",
-            "As --site-columns, for the file of --placement: longitude=X,latitude=Y,weight=Z.",
-            list[str],
-        ),
-    ]
-    join_carriers_mhz: Annotated[
-        float | None,
-        _sheet("MHZ", "Take carriers that are at most so far apart as one. Default: 0.", float),
-    ]
-    tune_only: Annotated[
-        str | Sequence[str] | Mapping[str, Any] | None,
-        _sheet(
-            "COLUMN=VALUE",
-            "Tune only the cells that match, as in --keep. The others stay as they are.",
-            list[str],
-        ),
-    ]
-
-
-class TrafficKeywords(TypedDict, total=False):
-    """Files that arrive at random, in place of users who always have data."""
-
-    traffic_mbps: Annotated[
-        Axis | None,
-        _traffic("MBPS", "A cell's mean offered traffic: 50, a list 20,50 or a range 20:200:20."),
-    ]
-    target_mbps: Annotated[
-        float | None,
-        _traffic("MBPS", "Find the most traffic at which the 5% user still gets this much.", float),
-    ]
-    most_active: Annotated[
-        int | None,
-        _traffic(
-            "N", "A cell with so many files in progress turns new ones away. Default: 32.", int
-        ),
-    ]
-    file_mb: Annotated[
-        float | None,
-        _traffic(
-            "MB", "A file's size, where --simulate counts slots of 1 ms. Default: 0.5.", float
-        ),
-    ]
-    watts: Annotated[
-        Axis | None,
-        _traffic(
-            "IDLE,FULL",
-            "A cell's draw when idle and when sending, such as 600,1200. Default: TR 38.864's "
-            "55 to 280, as shares of the full draw.",
-        ),
-    ]
-
-
-class NetworkKeywords(
-    ColumnKeywords,
-    SheetKeywords,
-    TrafficKeywords,
-    FileKeywords,
-    SettingKeywords,
-    RunKeywords,
-    total=False,
-):
-    """The keywords of `network`."""
-
-    users: Annotated[
-        int | None,
-        _input("K", "Users in each drop, over the whole network. Default: 10 a cell.", int),
-    ]
-    drops: Annotated[
-        int | None,
-        _input(
-            "N",
-            "Random drops of users. Default: up to 100 in a scenario. All users of a file form "
-            "one.",
-            int,
-        ),
-    ]
-    cell_columns: Annotated[
-        str | Sequence[Column] | None,
-        _doubt(
-            "LIST", "The columns that are cells: names, a pattern (pci*), numbers, 3:12 or all."
-        ),
-    ]
-    cell_id_columns: Annotated[
-        str | Sequence[Column] | None,
-        _doubt(
-            "LIST", "The columns that say which cell each of --cell-columns holds, such as PCI*."
-        ),
-    ]
-    carrier_columns: Annotated[
-        str | Sequence[Column] | None,
-        _doubt(
-            "LIST", "The columns that give the carrier of each of --cell-columns, such as EARFCN*."
-        ),
-    ]
-    place_columns: Annotated[
-        str | Sequence[Column] | None,
-        _doubt(
-            "LIST",
-            "For a row for each place and cell: rows that agree in these columns are one place.",
-        ),
-    ]
-    axes: Annotated[
-        Names | None,
-        _doubt("LIST", "Name an array's axes in order, out of cells, users, drops, y and x."),
-    ]
-    sites: Annotated[
-        Any,
-        _sheet(
-            "FILE",
-            "A table or GeoJSON of your own cells: places, and any azimuths, heights, tilts and "
-            "powers.",
-        ),
-    ]
-    rings: Annotated[
-        int | None,
-        _input(
-            "N",
-            "Rings of hexagonal sites around the central one, without --sites. Default: 2 (57 "
-            "cells).",
-            int,
-        ),
-    ]
-    tune: Annotated[
-        Names | None,
-        _setting(
-            "LIST",
-            "First optimise each cell's alpha, and any of its tilt, power and bias (tilt,power).",
-        ),
-    ]
-    fairness: Annotated[
-        float | None,
-        _setting(
-            "F",
-            "What --tune maximises: 0 is the users' mean rate, 1 its geometric mean, 2 its "
-            "harmonic mean. Default: 1.",
-            float,
-        ),
-    ]
-    tuned_out: Annotated[
-        FilePath | None,
-        _output("PATH", "Write each cell's tuned settings, in a table that --sites reads."),
-    ]
-    cells_out: Annotated[
-        FilePath | None,
-        _output("PATH", "Write every cell's mean results: .csv, .parquet or .geojson."),
-    ]
-    map_out: Annotated[
-        FilePath | None,
-        _output("PATH", "Write the users' places and rates: .csv, .parquet or .geojson."),
-    ]
-    load: Annotated[
-        Axis,
-        _setting(
-            "SHARE",
-            "The share of its power that a cell's neighbours hear, from 0 to 1: one for all, or "
-            "one a cell. Its own users get their full rate, even at 0.",
-            default=1,
-        ),
-    ]
-
-
-class CompareKeywords(ScenarioKeywords, total=False):
+class CompareKeywords(DeploymentKeywords, total=False):
     """The keywords of `compare`."""
 
     axes: Annotated[

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsum._model.arguments import weight_span
 from jaxsum._model.checks import warn_of_mean_snr
-from jaxsum._model.choices import check_group_size
+from jaxsum._model.choices import MAX_USERS, MOST_USERS_OF_A_GROUP, check_group_size
 from jaxsum._simulation.selection import check_set_count
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES, MOST_SCENARIO_VALUES
 from jaxsum._workflows.plan import Plan
@@ -45,3 +45,9 @@ def check_weights(plan: Plan, spread: float) -> None:
             f"--weight-exponent {plan.weight_exponent:g} spreads a scenario's weights past the "
             f"factor of {span:g} that {plan.precision} allows: choose one nearer 0"
         )
+
+
+def most_exact_users(plan: Plan) -> int:
+    """Where padding must stop, for the cells to keep their exact rates."""
+    is_exact_group = plan.simulate is None and any(model.serves_groups for model in plan.models)
+    return MOST_USERS_OF_A_GROUP // plan.layers if is_exact_group else MAX_USERS

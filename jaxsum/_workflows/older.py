@@ -32,6 +32,13 @@ def sweep_plan(plan: Plan, folder: Path | None, is_frame: bool) -> tuple[Plan, b
     return plan, True
 
 
+def network_plan(plan: Plan, folder: Path | None) -> Plan:
+    """The plan, with no column of transmit powers if the folder's parts have none."""
+    begun = stored_entry(folder, "settings")
+    is_without = begun is not None and "powers_dbm" not in begun
+    return dataclasses.replace(plan, powers_dbm=None) if is_without else plan
+
+
 def sites_request(request: SitesRequest, folder: Path | None) -> SitesRequest:
     """The sites as the version that began the folder read them."""
     begun = stored_entry(folder, "input") or {}

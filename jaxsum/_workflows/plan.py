@@ -68,6 +68,8 @@ class Plan:
     """What a folder stores of those."""
     direction: str | None = None
     """None for the downlink, of which a manifest says nothing."""
+    powers_dbm: tuple[float, ...] | None = None
+    """The transmit power at each SNR, where a network's tables name it."""
     exact_only_for_pairs: bool = False
     """Whether to give exact rates for pairs alone, as the other parts of an older folder do."""
 
@@ -159,7 +161,11 @@ class Plan:
     def setting_values(self) -> dict[str, list[Any]]:
         """Those columns, and α if it is given, with a value for each setting."""
         names, settings = (*self.setting_columns, *["alpha"] * bool(self.alpha)), self.settings
-        return {name: [getattr(setting, name) for setting in settings] for name in names}
+        found = {name: [getattr(setting, name) for setting in settings] for name in names}
+        if self.powers_dbm:
+            power_at = dict(zip(self.snr_db, self.powers_dbm, strict=True))
+            found["tx_dbm"] = [power_at[snr_db] for snr_db in found["snr_db"]]
+        return found
 
     @property
     def useful_mhz(self) -> float:

@@ -128,6 +128,12 @@ class PlanRequest:
         return plan
 
 
+def with_powers(plan: Plan, budget: LinkBudget) -> Plan:
+    """The plan with a column of transmit powers, if there are several."""
+    is_swept = len(budget.tx_dbm or ()) > 1
+    return dataclasses.replace(plan, powers_dbm=budget.tx_dbm) if is_swept else plan
+
+
 def _check_sizes(plan: Plan) -> None:
     if plan.dimensions is None:
         check_count("--antennas", max(plan.antennas), 2, MAX_ANTENNAS)

@@ -1,6 +1,8 @@
 """The flags that ask for drops from TR 38.901, checked."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,13 +12,24 @@ from jaxsum._network.fit import check_layers
 from jaxsum._propagation.antennas import Panel, check_handset, parse_panel
 from jaxsum._propagation.large_scale import WALLS
 from jaxsum._propagation.layouts import SCENARIOS
-from jaxsum._workflows.axes import optional, parse_counts, parse_numbers, seed_of
+from jaxsum._workflows.axes import (
+    MOST_DEPLOYMENTS,
+    optional,
+    parse_axis,
+    parse_counts,
+    parse_number,
+    parse_numbers,
+    seed_of,
+)
 from jaxsum._workflows.link_budget import is_uplink
 
 _KEYWORDS = (
     *("scenario", "sites", "rings", "spacing_m", "carrier_ghz", "rows", "walls"),
-    *("array", "ports", "element_spacing"),
+    *("array", "ports", "element_spacing", "tilt_deg", "height_m"),
 )
+SWEPT = ("spacing_m", "carrier_ghz", "tilt_deg", "height_m")
+ANY = -math.inf, math.inf
+"""Their limits depend on the scenario, so the layout checks them."""
 
 
 def asks_for_a_scenario(source: Any, keywords: Mapping[str, Any], of_a_file: Iterable[str]) -> bool:
@@ -38,6 +51,8 @@ class ScenarioRequest:
     scenario: str
     spacing_m: float | None
     carrier_ghz: float | None
+    tilt_deg: float | None
+    height_m: float | None
     walls: str
     rows: int | None
     panel: Panel | None
@@ -64,8 +79,7 @@ class ScenarioRequest:
             layers = len(gains)
         return cls(
             scenario=check_name("--scenario", name, tuple(SCENARIOS)),
-            spacing_m=keywords["spacing_m"],
-            carrier_ghz=None if keywords["carrier_ghz"] is None else float(keywords["carrier_ghz"]),
+            **{name: optional(keywords, name, parse_number, *ANY) for name in SWEPT},
             walls=optional(keywords, "walls", check_name, WALLS) or "mixed",
             rows=None if panel else optional(keywords, "rows", check_count, 1, 64),
             panel=panel,
@@ -77,6 +91,28 @@ class ScenarioRequest:
             is_on_channels=panel is not None and keywords.get("simulate") is not None,
             has_traffic=any(keywords.get(x) is not None for x in ("traffic_mbps", "target_mbps")),
         )
+
+
+def each_deployment(keywords: Mapping[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """For each combination of several values: those that vary, and the keywords with one each."""
+    axes = {name: optional(keywords, name, parse_axis, *ANY) or (None,) for name in SWEPT}
+    array = keywords["array"]
+    arrays = array.split(",") if isinstance(array, str) else array
+    is_list = isinstance(arrays, list | tuple) and all(isinstance(x, str | Panel) for x in arrays)
+    axes = {"array": tuple(dict.fromkeys(arrays)) if is_list and arrays else (array,)} | axes
+    if (count := math.prod(map(len, axes.values()))) > MOST_DEPLOYMENTS:
+        raise ValueError(
+            f"the sweep has {count:,} deployments, past the limit of {MOST_DEPLOYMENTS:,}: take "
+            "longer steps"
+        )
+    found = []
+    for values in itertools.product(*axes.values()):
+        own = {**keywords, **dict(zip(axes, values, strict=True))}
+        labels = {name: own[name] for name in axes if len(axes[name]) > 1}
+        if "array" in labels and (panel := _panel(own)):
+            labels = {"array": str(panel), "ports": panel.ports} | labels | {"array": str(panel)}
+        found.append((labels, own))
+    return found
 
 
 def _panel(keywords: Mapping[str, Any]) -> Panel | None:

@@ -24,7 +24,8 @@ from jaxsum._runner.folder import stored_entry
 from jaxsum._runner.job import Chunk, Piece, Source, Survey
 from jaxsum._workflows.areas import Area
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
-from jaxsum._workflows.deployment import Deployment, in_precision
+from jaxsum._workflows.deployment import Deployment
+from jaxsum._workflows.drop_programs import in_precision
 from jaxsum._workflows.link_budget import LinkBudget
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.planning import PlanRequest
@@ -77,6 +78,10 @@ class ScenarioDrops(Source):
     notes: tuple[str, ...]
     record: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     full_dbm: float | None = None
+    variants: int = 1
+    """Among how many deployments it is swept."""
+    known_fit: Mapping[str, Any] | None = None
+    """Its fit in the folder of such a sweep."""
     is_random = True
 
     @classmethod
@@ -114,7 +119,7 @@ class ScenarioDrops(Source):
             carrier, rows, request.panel, request.user_antennas, request.walls
         )
         own_dbm, backoff_db = area.powers(
-            has_flag=bool(budget and (budget.tx_dbm or budget.snr_db))
+            has_flag=bool(budget and not budget.is_uplink and (budget.tx_dbm or budget.snr_db))
         )
         bias_db = np.nan_to_num(area.columns.get("bias_db", np.zeros(cells)))
         layout = jax.tree.map(lambda array: in_precision(array, "float32"), layout)
@@ -136,10 +141,10 @@ class ScenarioDrops(Source):
         if (panel := self.request.panel) is None:
             plan = asked.plan(self)
             return dataclasses.replace(own, notes=self.notes + notes + self._on_columns(plan)), plan
-        stored, layers = stored_entry(folder, "fit"), self.request.layers
+        stored, layers = self.known_fit or stored_entry(folder, "fit"), self.request.layers
         # A folder with other layers is another run's, and will say so.
         is_stored = stored and len(stored["layer_gains"]) == layers
-        fit = Fit(**stored) if is_stored else self.deployment.fit(layers)
+        fit = Fit(**stored) if is_stored else self.deployment.fit(layers, self.variants)
         overruled = [name for name in ("dimensions", "layer_gains") if name in asked.given]
         notes += (
             f"a panel of {panel} with {panel.ports} ports, and handsets with "

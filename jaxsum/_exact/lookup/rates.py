@@ -36,10 +36,9 @@ class _Chunk:
         kind = ShannonBasis if scenarios.link_rates is None else LinkTableBasis
         self.basis: Basis = kind(scenarios, rule, model)
         self.ends = piece_ends(len(gains), model)
-        bounds = tabulated_bounds(self.ends)
         self._factors = factors
-        self._table_at = functools.partial(
-            make_table, bounds=bounds, users=users, rule=rule, basis=self.basis, model=model
+        self._make_table = functools.partial(
+            make_table, users=users, rule=rule, basis=self.basis, model=model
         )
         snr = mean_snr(gains, scenarios.snr_db[None]).reshape(users, len(factors), -1)
         self.snr = stored(snr.swapaxes(1, 2))
@@ -49,6 +48,16 @@ class _Chunk:
     def table(self) -> Array:
         """c, `[K + 1, A, L, Q]`, by the number of users, the threshold and the layer."""
         return self._table_at(jnp.zeros((), self._factors.dtype), self._factors)
+
+    def _table_at(self, shift: Array, factors: Array) -> Array:
+        """The `shift` of every bound is 0, and the derivative in it is the table of slopes."""
+        bounds = tabulated_bounds(self.ends)
+        bound, slack = (at_run_time(x, factors[0]) for x in (bounds, 1 - bounds))
+        return self._make_table(bound + shift, slack - shift, factors)
+
+    def table_for(self, alpha: Array) -> Array:
+        """`table`, at these thresholds `[A]` in place of its own."""
+        return self._make_table(alpha * alpha, (1 - alpha) * (1 + alpha), self._factors)
 
     def numbers_at(self, alpha: Array) -> Array:
         """c, `[B, L, Q]`, at each cell's own α.
@@ -163,6 +172,11 @@ class LookupKernels(Kernels):
         return UserRates._make(
             jnp.where(scenarios.gains > 0, jnp.maximum(x, 0), 0) for x in (rate, share)
         )
+
+    def rates_by_crowd(self, scenarios: Scenarios, alpha: Array) -> Array:
+        chunk = _Chunk(scenarios, self.model)
+        table, weights = chunk.table_for(alpha)[1:], chunk.weights_at(chunk.snr[0])
+        return jnp.maximum(jnp.einsum("kalq,blq->akb", table, weights, precision="highest"), 0)
 
     @property
     def memory_of_sum(self) -> MemoryEstimate:

@@ -22,23 +22,23 @@ from jaxsum._model.choices import Model
 
 
 def make_table(
-    shift: Array,
+    bound: Array,
+    slack: Array,
     layer_gains: Array,
-    bounds: np.ndarray,
     users: int,
     rule: Rule,
     basis: Basis,
     model: Model,
 ) -> Array:
-    """`[K + 1, A, L, Q]`, for 0 to K `users` and the A `bounds` a = α². `rule` has z's nodes.
+    """`[K + 1, A, L, Q]`, for 0 to K `users` and A bounds a = α², whose `slack` is 1 − a.
 
-    The `shift` is added to every bound. It is 0, and the derivative in it is the table of slopes.
+    `rule` has the nodes of z.
     """
     layers, antennas = len(layer_gains), model.antennas
-    z, bound, slack = (at_run_time(x, layer_gains[0]) for x in (rule.fadings, bounds, 1 - bounds))
+    z = at_run_time(rule.fadings, layer_gains[0])
     ranks = (_by_chance if model.scheme == "rus" else _by_fading)(z, layer_gains, users, antennas)
     fading = stored(ranks * (rule.step * z * density(z, antennas))[None, None, None])
-    share_among = _share_by_rank(bound + shift, slack - shift, users * layers, basis, model)
+    share_among = _share_by_rank(bound, slack, users * layers, basis, model)
 
     def of_one_size(size: tuple[Array, Array]) -> Array:
         present, fading = size

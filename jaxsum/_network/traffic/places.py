@@ -10,7 +10,7 @@ from jaxsum._model.choices import LEAST_RATE
 from jaxsum._model.units import amplitude
 from jaxsum._network.directions import beam_factors
 from jaxsum._network.links import AnyLinks, FarLinks, Transmitters, largest_rows
-from jaxsum._network.neighbours import loudest_rows, noise_by_state
+from jaxsum._network.neighbours import loudest_first, noise_by_state, with_the_faint_as_one
 from jaxsum._network.traffic.rates import RateTable
 from jaxsum._propagation.overlap import polarisation_overlap
 
@@ -27,11 +27,9 @@ class Places(NamedTuple):
     snr: Array
     """That cell's whole mean power over the noise."""
     neighbours: Array
-    """`[K, B·U]`, the power over the noise from each of the loudest others, while it sends."""
+    """`[K, B·U]`, the power over the noise from each other while it sends, loudest first."""
     neighbour: Array
     """`[K, B·U]`, their cells."""
-    on_or_off: Array
-    """`[3, B·U]`, the rows of the loudest of those."""
     far: FarLinks | None
     """All other links, and with `far_snr`, `[C]`, their cells' powers over the noise."""
     far_snr: Array
@@ -66,13 +64,13 @@ class Places(NamedTuple):
             aimed = received * beam_factors(loud, count, radio.panel.ports, aimed=1.0)
         is_own = jnp.arange(len(cell))[:, None, None] == own[None]
         others = jnp.where(is_own, 0, aimed[:, None]).reshape(len(cell), -1)
+        order = loudest_first(others, len(others))
         return cls(
             cell=at_own(jnp.where(is_heard, cell, count)).ravel(),
             share=share,
             snr=at_own(received).ravel(),
-            neighbours=others,
-            neighbour=jnp.tile(cell, len(own)),
-            on_or_off=loudest_rows(others),
+            neighbours=jnp.take_along_axis(others, order, 0),
+            neighbour=jnp.take_along_axis(jnp.tile(cell, len(own)), order, 0),
             far=loud.far,
             far_snr=snr,
             polarisation=1.0 if radio is None else polarisation_overlap(radio),
@@ -85,12 +83,8 @@ class Places(NamedTuple):
         if self.far is not None:
             distant = self.far.heard(load * louder * self.far_snr)
             floor += jnp.tile(distant, len(floor) // len(distant))
-        others = (
-            self.neighbours * louder[self.neighbour] / floor[None],
-            load[self.neighbour],
-            self.on_or_off,
-        )
-        noise, chance = noise_by_state(*others, user_antennas)
+        powers, busy = self.neighbours * louder[self.neighbour] / floor[None], load[self.neighbour]
+        noise, chance = noise_by_state(*with_the_faint_as_one(powers, busy), user_antennas)
         return (self.snr / floor)[None] / noise, chance
 
     def covered_share(self, table: RateTable) -> Array:

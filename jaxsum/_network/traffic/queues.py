@@ -19,6 +19,7 @@ UNSETTLED = (
     f"the loads did not settle in {MOST_STEPS} steps. The traffic is at the very edge of what the "
     "network carries, and the figures are too good"
 )
+_ROUGHLY = 0.02
 _FIRST_ALPHA = 14
 """The place among `ALPHAS` at which a search for each cell's best first settles the loads."""
 
@@ -78,16 +79,11 @@ def serve_files(
     places: Places, table: RateTable, alpha: Array | None, offered: Array, user_antennas: int
 ) -> Traffic:
     """One drop's traffic, `[U]`. The `table` is `RateTable.for_cells` of this `alpha`."""
+    start = jnp.zeros(places.cells, offered.dtype)
     if alpha is None:
-        best = _best_alpha(places, table, offered, user_antennas)
+        best, start = _best_alpha(*lax.stop_gradient((places, table, offered)), user_antennas)
         alpha, table = jnp.asarray(ALPHAS, offered.dtype)[best], RateTable(table.logs[best])
-    return _settle(places, table, jnp.broadcast_to(alpha, places.cells), offered, user_antennas)
-
-
-def _settle(
-    places: Places, table: RateTable, alpha: Array, offered: Array, user_antennas: int
-) -> Traffic:
-    """The traffic `[U]` at the loads that it causes. The `table` is that of `alpha`, `[C]`."""
+    alpha = jnp.broadcast_to(alpha, places.cells)
     cells, users = len(alpha), len(offered)
     share = places.covered_share(table)
     own = (share * offered[None]).ravel()
@@ -96,7 +92,7 @@ def _settle(
         rates = places.rates(table, *places.sinrs(load, user_antennas))
         return _Queues.of(rates, own, places.cell, cells)
 
-    load, settled = _fixed_point(lambda load: queues_at(load).load, jnp.zeros_like(alpha))
+    load, settled = _fixed_point(lambda load: queues_at(load).load, start)
     queues = queues_at(load)
     blocked = queues.chances[:, -1]
     admitted = own * queues.chances[:, :-1].sum(1).take(places.cell, mode="clip")
@@ -122,26 +118,37 @@ def _settle(
     )
 
 
-def _best_alpha(places: Places, table: RateTable, offered: Array, user_antennas: int) -> Array:
-    """`[C]`, the index among `ALPHAS` at which each cell's files take the least time.
+def _best_alpha(
+    places: Places, table: RateTable, offered: Array, user_antennas: int
+) -> tuple[Array, Array]:
+    """`[C]`: the index among `ALPHAS` at which each cell's files take the least time, and loads.
 
-    The `table` is at all of those. The neighbours keep the loads that they have at α = 0.7.
+    The `table` is at all of those. The neighbours keep about the loads that they have at α = 0.7.
     """
-    cells, (places, table, offered) = places.cells, lax.stop_gradient((places, table, offered))
-    first, alpha = (
-        RateTable(table.logs[_FIRST_ALPHA, None]),
-        jnp.full(cells, ALPHAS[_FIRST_ALPHA], offered.dtype),
-    )
-    states = places.sinrs(_settle(places, first, alpha, offered, user_antennas).load, user_antennas)
+    cells, first = places.cells, RateTable(table.logs[_FIRST_ALPHA, None])
     own = (places.covered_share(first) * (offered[None] + 1e-9)).ravel()
 
-    def time_at(logs: Array) -> Array:
-        rates = places.rates(RateTable(logs[None]), *states)
-        return jax.ops.segment_sum(
-            own * _Queues.of(rates, own, places.cell, cells).time, places.cell, cells
-        )
+    def queues_of(table: RateTable, sinr: Array, chance: Array) -> _Queues:
+        return _Queues.of(places.rates(table, sinr, chance), own, places.cell, cells)
 
-    return lax.map(time_at, table.logs).argmin(0)
+    def rise(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        sinr, chance = places.sinrs(state[0], user_antennas)
+        typical = jnp.exp((chance * jnp.log(sinr + 1e-30)).sum(0))  # The best α is not sharp.
+        load = queues_of(first, sinr, chance).load
+        return load, state[0], typical, state[3] + 1
+
+    def is_rising(state: tuple[Array, ...]) -> Array:
+        return ((state[0] - state[1]).max() > _ROUGHLY) & (state[3] < MOST_STEPS)
+
+    idle = jnp.zeros(cells, offered.dtype)
+    start: tuple[Array, ...] = idle, idle - 1, own, jnp.int32(0)
+    _, below, sinr, _ = lax.while_loop(is_rising, rise, start)
+
+    def time_at(logs: Array) -> Array:
+        time = queues_of(RateTable(logs[None]), sinr[None], jnp.ones_like(sinr)[None]).time
+        return jax.ops.segment_sum(own * time, places.cell, cells)
+
+    return lax.map(time_at, table.logs).argmin(0), below
 
 
 def _ratio(above: Array, below: Array) -> Array:

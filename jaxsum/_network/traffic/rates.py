@@ -1,7 +1,4 @@
-"""A user's exact rate r(s, n) under `cus` or `rus`, by its mean SINR s and the n who are active.
-
-It does not depend on the others' SINRs. So one cell of n users gives n entries of the table.
-"""
+"""A user's exact rate r(s, n) under `cus` or `rus`, by its mean SINR s and the n who are active."""
 
 import functools
 from typing import Any, NamedTuple
@@ -29,10 +26,7 @@ class RateTable(NamedTuple):
     @classmethod
     def of(cls, model: CellModel, alpha: Array, most_active: int, on_a_panel: bool) -> "RateTable":
         """The table at the thresholds `[A]`."""
-        cells, place = _cells_of_all_sizes(most_active)
-        gains, zero = jnp.asarray(cells, alpha.dtype), jnp.zeros((), alpha.dtype)
-        rates = model.user_rates(gains[None], alpha[:, None], zero).rate
-        rates = rates.reshape(len(alpha), -1)[:, place]
+        rates = model.rates_by_crowd(jnp.asarray(_levels(), alpha.dtype), alpha, most_active)
         if on_a_panel and min(model.arrays.layers, model.choices.max_users) > 1:
             rates = rates.at[..., 0].set(
                 jnp.broadcast_to(_alone(model, alpha.dtype), rates.shape[:2])
@@ -66,19 +60,6 @@ class RateTable(NamedTuple):
 
 def _levels() -> np.ndarray:
     return 10 ** ((_LOWEST_DB + _STEP_DB * np.arange(_LEVELS)) / 10)
-
-
-@functools.cache
-def _cells_of_all_sizes(most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gains `[cells, most]` with each level in a cell of each size, and where, `[levels, most]`."""
-    cells: list[np.ndarray] = []
-    place = np.zeros((_LEVELS, most), np.int32)
-    for size in range(1, most + 1):
-        for start in range(0, _LEVELS, size):
-            own = np.minimum(np.arange(start, start + size), _LEVELS - 1)
-            place[own, size - 1] = len(cells) * most + np.arange(size)
-            cells.append(np.pad(_levels()[own], (0, most - size)))
-    return np.array(cells), place
 
 
 def _alone(model: CellModel, dtype: np.dtype) -> Array:

@@ -1,6 +1,7 @@
 """Adam on fresh drops at every step, and the judgement of its result on others."""
 
 import math
+import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,11 +14,13 @@ from jaxsum._backend.keywords import warn
 from jaxsum._network.downlink import Padding
 from jaxsum._network.objective import floored, utility
 from jaxsum._network.tuning.problem import Controls, Network, Problem
+from jaxsum._network.uplink.control import PowerControl
 from jaxsum._propagation.layouts import Layout
 
 STEPS = 200
 _TEST_STEPS, _PILOT_STEPS = 25, 2
 _STEP_SIZES = {"alpha": 0.02, "snr_db": 0.4, "bias_db": 0.2, "tilt_deg": 0.5}
+_OF_THE_UPLINK = {"sent_dbm": 0.5, "compensation": 0.01}
 
 
 class _TuningFields(NamedTuple):
@@ -52,6 +55,9 @@ class Tuning(_TuningFields):
     """`[C]`, each cell's bias. It is no field of the tuple, which programs may unpack."""
     start_alpha: float = math.nan
     """The one threshold of all cells before the tuning. It is no field either."""
+    control: PowerControl | None = None
+    """In the uplink, the tuned power control, by cell. It is no field either."""
+    _own_controls: Mapping[str, Array] = types.MappingProxyType({})
 
 
 def tuned(
@@ -95,6 +101,8 @@ def tuned(
     tilted = layout and layout._replace(tilt_deg=best["tilt_deg"])
     found = Tuning(tilted, best["snr_db"], best["alpha"], *means, *gain, rates_before, rates_after)
     found.bias_db, found.start_alpha = best["bias_db"], float(start["alpha"][0])
+    found.control = training.power_control(best)
+    found._own_controls = {name: best[name] for name in _OF_THE_UPLINK if name in best}
     return found
 
 
@@ -127,7 +135,9 @@ def ascend(
         slopes = jax.vmap(slope_of_drop, (None, 0))(moving, keys)
         change, state = adam.update({name: -x.mean(0) for name, x in slopes.items()}, state)
         return {
-            name: jnp.clip(value + _STEP_SIZES[name] * change[name], *bounds[name])
+            name: jnp.clip(
+                value + (_STEP_SIZES | _OF_THE_UPLINK)[name] * change[name], *bounds[name]
+            )
             for name, value in moving.items()
         }, state
 

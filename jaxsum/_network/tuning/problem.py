@@ -16,6 +16,7 @@ from jaxsum._network.city import cells_in_range, drawn_links, is_city
 from jaxsum._network.downlink import CellModel, Downlink, Padding, serve
 from jaxsum._network.links import AnyLinks, Links, Propagation, Transmitters
 from jaxsum._network.objective import BORDER_DB, generalised_mean
+from jaxsum._network.uplink.control import PowerControl
 from jaxsum._propagation.layouts import Layout
 
 Controls: TypeAlias = dict[str, Array]
@@ -62,6 +63,10 @@ class Network:
     def sending(self, controls: Controls) -> Transmitters:
         """The cells under these settings."""
         return self.cells._replace(snr_db=controls["snr_db"], bias_db=controls["bias_db"])
+
+    def power_control(self, controls: Controls) -> PowerControl | None:
+        """The handsets' under these settings, if they are the ones who send."""
+        return None
 
     def _serve(self, links: AnyLinks, controls: Controls, padding: Padding) -> Downlink:
         return serve(links, controls["alpha"], self.sending(controls), self.model, padding)
@@ -123,6 +128,12 @@ class Problem(NamedTuple):
     layout: Layout | None = None
     is_tuned: Any = True
     """For each cell, whether its settings move."""
+
+    def with_networks(self, changed: Callable[[Network], Network]) -> "Problem":
+        """With both networks changed. One that serves as both stays one, and compiles once."""
+        training = changed(self.training)
+        test = training if self.test is self.training else changed(self.test)
+        return self._replace(training=training, test=test)
 
 
 def layout_problem(

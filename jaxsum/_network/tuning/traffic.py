@@ -77,10 +77,4 @@ def under_traffic(
     }
     own["drops_a_step"] = _DROPS_A_STEP
     own["table"] = tabulate(problem.training.model, None, most_active, on_a_panel, dtype)
-
-    def changed(network: Network) -> Network:
-        return _UnderTraffic(**vars(network) | own)
-
-    training = changed(problem.training)
-    test = training if problem.test is problem.training else changed(problem.test)
-    return problem._replace(training=training, test=test)
+    return problem.with_networks(lambda network: _UnderTraffic(**vars(network) | own))

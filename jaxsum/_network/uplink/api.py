@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsum._backend.keywords import lists_keywords
@@ -67,7 +68,7 @@ def uplink(
     tables = CellModel(model.arrays._replace(weights=None, csi_error=None), model.choices)
     found: UplinkRates = _uplink(links, (*given, cells.bias_db, weights), tables, padding)
     if (sinr_db := concrete(found.sinr_db)) is not None:
-        warn_of_mean_snr(10 ** (sinr_db.astype(float) / 10), jnp.zeros(()))
+        warn_of_mean_snr(10 ** (sinr_db.astype(float) / 10), np.zeros(()))
     return found
 
 

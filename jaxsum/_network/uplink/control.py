@@ -3,10 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsum._model.noise import HANDSET_DBM
 from jaxsum._model.units import amplitude
+from jaxsum._network.attachment import Attachment
+
+_LEAST_LOG_WEIGHT = -60.0
 
 
 class PowerControl(NamedTuple):
@@ -54,3 +57,15 @@ class Powers(NamedTuple):
     def over_the_noise(self, control: PowerControl, cell: Array) -> Array:
         """A block's power over the noise of each user's own cell, linear."""
         return amplitude(self.block_dbm - control.noise_dbm.take(cell, mode="clip")) ** 2
+
+
+def ranking_weights(control: PowerControl, users: Attachment, exponent: Any) -> Array:
+    """`[U]`, the mean SNR that each user would have on a whole band, to this `exponent`.
+
+    Its true power follows from its share, and so from the ranking.
+    """
+    snr = users.gain * Powers.of(control, users.cell, users.gain, 1.0).over_the_noise(
+        control, users.cell
+    )
+    logs = exponent * jnp.log(jnp.where(snr > 0, snr, 1))
+    return jnp.exp(jnp.maximum(logs - lax.stop_gradient(logs).max(), _LEAST_LOG_WEIGHT))

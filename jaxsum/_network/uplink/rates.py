@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsum._exact.groups.chain import mean_served
 from jaxsum._network.downlink import CellModel, Padding, Seating
 from jaxsum._network.links import AnyLinks
-from jaxsum._network.uplink.control import PowerControl
+from jaxsum._network.uplink.control import PowerControl, ranking_weights
 from jaxsum._network.uplink.hearing import Hearing
 
 _FIRST_ALPHA = 0.7
@@ -47,12 +47,21 @@ def receive(
     bias_db: Array,
     model: CellModel,
     padding: Padding,
+    weight_exponent: Array | None = None,
 ) -> UplinkRates:
-    """Attach the users, set their powers, and give each its rate at `alpha`, `[C]`, or the best."""
+    """Attach the users, set their powers, and give each its rate at `alpha`, `[C]`, or the best.
+
+    `mus` ranks by `ranking_weights`, and so does "weighted" if it has a `weight_exponent`.
+    """
     hearing = Hearing.of(links, bias_db)
     users, count = hearing.users, hearing.cells
     seats, zero = Seating.of(users, count, padding), jnp.zeros((), bias_db.dtype)
-    own = seats.model(_ranking_before_the_shares(model, hearing, control))
+    if model.choices.scheme == "mus" or weight_exponent is not None:
+        weights = ranking_weights(control, users, 1 if weight_exponent is None else weight_exponent)
+        model = CellModel(
+            model.arrays._replace(weights=weights), model.choices._replace(scheme="weighted")
+        )
+    own = seats.model(model)
 
     def sending(alpha: Array) -> tuple[Array, Array, Array, Array]:
         """Each user's share and SINR, and each cell's two rises."""
@@ -81,20 +90,6 @@ def receive(
         rise_db=10 * jnp.log10(rise),
         residual_db=10 * jnp.log10(residual),
         alpha=alpha,
-    )
-
-
-def _ranking_before_the_shares(
-    model: CellModel, hearing: Hearing, control: PowerControl
-) -> CellModel:
-    """Powers follow from the shares, so `mus` ranks by those that the whole band would give."""
-    if model.choices.scheme != "mus":
-        return model
-    users = hearing.users
-    weights = users.gain * hearing.powers(control, 1.0).over_the_noise(control, users.cell)
-    weights = jnp.maximum(weights, 1e-20 * lax.stop_gradient(weights).max())
-    return CellModel(
-        model.arrays._replace(weights=weights), model.choices._replace(scheme="weighted")
     )
 
 

@@ -34,7 +34,8 @@ class Sites:
     columns: dict[str, np.ndarray]
     """Any of `azimuth_deg` (clockwise from north), `is_omni`, `height_m`, `tilt_deg`,
     `added_tilt_deg` (on top of the antenna's own), `power_dbm`, `backoff_db`, `bias_db`,
-    `carrier_mhz`, `traffic`, `alpha`, `cell_name`, `site_name`, `pattern` and `is_tuned`."""
+    `carrier_mhz`, `traffic`, `alpha`, `p0_dbm`, `compensation`, `cell_name`, `site_name`, `pattern`
+    and `is_tuned`."""
     patterns: dict[str, Pattern]
     notes: tuple[str, ...]
 

@@ -32,6 +32,7 @@ UNITS: dict[str, Mapping[str, float]] = {
     **dict.fromkeys(TILTS, _ANGLES | {"up": -1.0, "tenths": 0.1}),
     "power": {"dbm": 1.0, "dbw": 1e3, "w": 1e3, "watt": 1e3, "watts": 1e3, "mw": 1.0, "kw": 1e6},
     **dict.fromkeys(("backoff", "bias"), _DECIBELS),
+    "p0": {"dbm": 1.0},
     "band": {"number": 1.0, "mhz": 1.0, "100mhz": 100.0},
     "frequency": {"mhz": 1.0, "ghz": 1e3, "khz": 1e-3, "hz": 1e-6},
 }
@@ -64,6 +65,8 @@ _WORDS = {
     "operator": "(operator|provider|licensee|licencee)(name)?|mno|(mcc)?mnc|plmn(id)?|net|运营商",
     "technology": "(radio)?(access)?(technology|tech)|radio(type)?|rat|generation|system|制式",
     "alpha": "alpha",
+    "p0": "p0",
+    "compensation": "compensation",
     "traffic": "(offered|mean|avg|average|busyhour|bh)?(data)?(traffic|demand)(volume)?"
     "(mbps|mbits|kbps|gb|mb|tb|erl)?",
     "weight": r"(weight|users|population|pop|traffic|demand|count)((19|20)\d\d)?",

@@ -65,6 +65,8 @@ RANGES = {
     "backoff": Range("a backoff in dB", (0, 200)),
     "bias": Range("a bias in dB", (-100, 100)),
     "alpha": Range("a threshold", (0, 1)),
+    "p0": Range("the uplink's P0 in dBm", (-300, 300)),
+    "compensation": Range("the share of its path loss that a handset makes up for", (0, 1)),
     "weight": Range("the number of users at each place", (0, 1e18)),
     "traffic": Range("each cell's traffic, in any one unit", (0, 1e18)),
     "active": Range("whether each cell is in service", (0, 1)),

@@ -53,11 +53,12 @@ def read_powers(fields: Fields) -> dict[str, np.ndarray]:
 
 
 def read_tuned_settings(fields: Fields) -> dict[str, np.ndarray]:
-    """`backoff_db`, and with it `alpha` and `bias_db`. Elsewhere those names mean other things."""
+    """`backoff_db`, and with it the others. Elsewhere their names may mean other things."""
     columns: dict[str, np.ndarray] = {}
-    for name, role in {"backoff_db": "backoff", "alpha": "alpha", "bias_db": "bias"}.items():
+    for name in ("backoff_db", "alpha", "bias_db", "p0_dbm", "compensation"):
+        role = name.partition("_")[0]
         is_ours = (
-            role == "backoff" or columns or (role == "bias" and role in fields.options.columns)
+            role == "backoff" or columns or (role != "alpha" and role in fields.options.columns)
         )
         if is_ours and (found := fields.find(role)) is not None:
             as_number, blank = fields.parser(role, found), {""} | (fields.marks() - {"0"})

@@ -6,12 +6,14 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from jaxsum._backend.keywords import lists_keywords
-from jaxsum._runner.runner import connected
-from jaxsum._workflows.keywords import FilePath, NetworkKeywords
+from jaxsum._runner.runner import Running, connected
+from jaxsum._workflows.keywords import FilePath
 from jaxsum._workflows.network.carrier import Carrier
 from jaxsum._workflows.network.joining import joined, running_each, sharing_a_file
-from jaxsum._workflows.network.request import NetworkRequest
+from jaxsum._workflows.network.request import NetworkRequest, Variant
 from jaxsum._workflows.network.summary import NetworkResult
+from jaxsum._workflows.network.swept_carrier import SweptCarrier
+from jaxsum._workflows.network_keywords import NetworkKeywords
 
 
 @lists_keywords
@@ -35,6 +37,9 @@ def network(
         scenario, sites, rings, spacing_m, carrier_ghz, rows: Instead of a source, 100 drops of
             3GPP's "uma", "umi" or "rma", on hexagons or on the sites of a file or a table. The
             standard's power and 20 MHz are then the defaults.
+        tilt_deg, height_m: Those of every cell. These two, `spacing_m`, `carrier_ghz`, `array` and
+            `load` take lists and ranges, as `snr_db` does. They are crossed, all on the same
+            drops, and the tables gain a column for each.
         site_columns, keep: Map a role such as "azimuth" or "power-w" to its column of the sites,
             and keep only the rows in which a column has a value: `{"band": 3}`, or "lat=47:48".
         join_carriers_mhz: Take carriers that are at most so far apart as one.
@@ -51,13 +56,16 @@ def network(
         tuned_out, cells_out, map_out: Files for each cell's tuned settings, for its means, and for
             the places and rates of the first drops' users.
         load: The share of its power that a cell's neighbours hear, from 0 to 1: one for all, or one
-            a cell. Its own users get their full rate, even at 0.
+            a cell. Any other number of values is swept. Its own users get their full rate.
         traffic_mbps: Files arrive at random, with this mean traffic a cell: a number, several, or
             text such as "20:200:20". The results are then those of `cellular.traffic`, on 10 drops
             of 30 places a cell by default, and `simulate` counts slots.
         target_mbps: Find the most such traffic at which the 5% user still gets this throughput.
         most_active, file_mb, watts: With traffic: the most files in a cell at once (32), a
             simulated file's size (0.5), and a cell's draw in watts when idle and when sending.
+        uplink, p0_dbm, compensation, handset_dbm: The users send, as in `cellular.uplink`, with a
+            noise figure of 5 dB. The last three take lists and ranges. `tune` then takes "p0",
+            "compensation", or "power" for both.
         scheme: By default "cus" with `scenario`, `sites` or `tune`, and otherwise "mus".
             With `array` and `simulate`, it may hold your own policies, as `methods` in `compare`.
             A policy as `simulate` is short for adding it, with 128 draws.
@@ -73,13 +81,13 @@ def network(
         ([2.0, 1.0], [0, 1, 0])
     """
     request = NetworkRequest.parse(source, keywords)
-    sources, goal, files = request.open(), request.goal, request.files
+    variants, goal, files = request.open(), request.goal, request.files
+    sources = [own[0].source for own in variants]
     files.check(sources[0])
-    cells = sum(source.cells for source in sources)
     with connected(request.running) as running:
         # All carriers are checked before any is tuned, and all are tuned before a file changes.
-        each = zip(sources, running_each(running, [x.carrier_mhz for x in sources]), strict=True)
-        carriers = [Carrier.planned(source, request, own, cells) for source, own in each]
+        each = zip(variants, running_each(running, [x.carrier_mhz for x in sources]), strict=True)
+        carriers = [_planned(own, request, where) for own, where in each]
         carriers = [carrier.tuned(request.seed) for carrier in carriers]
         settings = [carrier.settings() if goal else None for carrier in carriers]
         files.write_settings(settings, sources)  # Now, so that no later error loses the tuning.
@@ -91,3 +99,11 @@ def network(
     result = results[0] if len(results) == 1 else joined(results)
     files.write(result)
     return result
+
+
+def _planned(
+    variants: list[Variant], request: NetworkRequest, running: Running
+) -> Carrier | SweptCarrier:
+    if len(variants) == 1:
+        return Carrier.planned(variants[0], request, running)
+    return SweptCarrier.planned(variants, request, running)

@@ -1,6 +1,7 @@
 """A network's drops from TR 38.901, on a hexagonal grid or on a sheet's own sites."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -21,10 +22,12 @@ from jaxsum._runner.job import Piece
 from jaxsum._runner.tables import beside
 from jaxsum._workflows import older
 from jaxsum._workflows.deployment import Deployment
+from jaxsum._workflows.drop_programs import LinksWork
 from jaxsum._workflows.network.source import Crowds, NetworkSource
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.scenarios import ScenarioDrops, Undrawn
 
+_USERS_OF_A_USUAL_CELL = 32
 _WITH_ONE_ANTENNA = {
     "umi": "the median user's rate on a small panel in umi can be 16% too high",
     "rma": "the exact α of a small panel in rma can lose 4% of the rate",
@@ -45,8 +48,8 @@ class _Networks(Undrawn):
     def attached(self, devices: Devices, snr_db: Sequence[float], load: Any) -> Attachment:
         return self.deployment.attached(devices, self.drops, snr_db, load)
 
-    def on_links(self, devices: Devices, program: Any, *given: Any) -> Any:
-        return self.deployment.on_links(devices, self.drops, program, *given)
+    def on_links(self, devices: Devices, work: LinksWork) -> Any:
+        return self.deployment.on_links(devices, self.drops, work)
 
     def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         about = {"user": np.tile(np.arange(self.deployment.users), len(self))}
@@ -55,9 +58,12 @@ class _Networks(Undrawn):
         return {name: pa.array(values) for name, values in about.items()}
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class AreaDrops(ScenarioDrops, NetworkSource):
     """The drops of all cells of an area together."""
 
+    surveys: list[Crowds] = dataclasses.field(default_factory=list, compare=False)
+    """The first variant's crowds stand for all, so that they share their programs."""
     has_places = True
 
     @property
@@ -80,6 +86,9 @@ class AreaDrops(ScenarioDrops, NetworkSource):
     def drawn_by(self) -> Deployment:
         return self.deployment
 
+    def among_variants(self, first: Any, count: int, fit: Mapping[str, Any] | None) -> Self:
+        return dataclasses.replace(self, variants=count, known_fit=fit, surveys=first.surveys)
+
     def under_loads(self, loads: Sequence[float], folder: Path | None) -> Self:
         if not self.has_panel or min(loads) == 1 or older.has_steady_neighbours(folder):
             return self
@@ -96,7 +105,24 @@ class AreaDrops(ScenarioDrops, NetworkSource):
             yield _Networks(range(start, min(start + size, self.drops)), self.deployment, frame)
 
     def crowds(self, plan: Plan, loads: Sequence[float]) -> Crowds:
-        """From the first drops, whatever `--drops` says."""
+        is_a_grid = not self.area.columns and self.users <= _USERS_OF_A_USUAL_CELL * self.cells
+        if is_a_grid and plan.simulate is None:  # A simulation's streams depend on the padding.
+            return self._on_a_grid()
+        if self.variants == 1 or not self.surveys:
+            self.surveys.append(self._of_the_first_drops(plan, loads))
+        return self.surveys[-1]
+
+    def _on_a_grid(self) -> Crowds:
+        """Poisson's law, with no drop drawn. So no spacing or tilt changes a program's shape."""
+        mean = self.users / self.cells
+        most = min(self.users, math.ceil(mean + 4.5 * math.sqrt(mean)))
+        histogram = np.cumprod(np.append(1, mean / np.arange(1, most + 1)))
+        distance_m, ghz = self.layout.spacing_m / 3, self.deployment.propagation.carrier_ghz
+        typical = 0.02 * distance_m**-3.9 / ghz**2  # Good enough to judge the units by.
+        return Crowds(histogram, min(self.users, int(1.25 * most)), typical)
+
+    def _of_the_first_drops(self, plan: Plan, loads: Sequence[float]) -> Crowds:
+        """Whatever `--drops` says."""
         drops = range(min(16, -(-1024 // self.cells)))
         first = self.deployment.attached(Devices.in_use(), drops, plan.snr_db, loads)
         if (most := first.position.max() + 1) > MAX_USERS:
@@ -155,6 +181,9 @@ class AreaDrops(ScenarioDrops, NetworkSource):
             found.append(
                 "nearly all cells are outer ones, which lack neighbours, so they look too good"
             )
+        if plan.direction:
+            fitted = "the exact model of the uplink is an approximation, which --simulate checks"
+            return *found, fitted, *([] if self.has_panel else super().caveats(plan, loads))
         if self.request.panel is None:
             return *found, *super().caveats(plan, loads)
         found.append("the exact model is a fit to the panel's channels, which --simulate checks")

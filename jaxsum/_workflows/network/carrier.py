@@ -1,8 +1,10 @@
 """One carrier's way through `network`: planned and checked, perhaps tuned, and then evaluated."""
 
 import dataclasses
+import functools
 import hashlib
 import json
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsum._backend.random import key_of
+from jaxsum._backend.threads import meanwhile
 from jaxsum._network.downlink import CellModel
 from jaxsum._network.fit import Fit
 from jaxsum._network.tuning import ascent
@@ -18,13 +21,15 @@ from jaxsum._network.tuning.problem import Goal, Problem
 from jaxsum._runner.folder import another_sweep, stored_entry
 from jaxsum._runner.runner import Running, describe, run
 from jaxsum._runner.tables import beside
+from jaxsum._workflows import older
 from jaxsum._workflows.manifest import manifest_entries
-from jaxsum._workflows.network.request import NetworkRequest
+from jaxsum._workflows.network.request import NetworkRequest, Variant
 from jaxsum._workflows.network.service import CarrierJob, CarrierTally, Service
 from jaxsum._workflows.network.source import NetworkSource
 from jaxsum._workflows.network.summary import NetworkResult
 from jaxsum._workflows.older import UnstoredTuning
 from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.planning import with_powers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,23 +58,27 @@ class Carrier:
     untuned: "Carrier | None" = None
 
     @classmethod
-    def planned(
-        cls, source: NetworkSource, request: NetworkRequest, running: Running, cells: int
-    ) -> "Carrier":
-        """Raise for all that can be known before a tuning. All carriers have so many `cells`."""
-        loads, is_tuned = request.loads_of(source, cells), source.columns.get("is_tuned")
-        source = source.under_loads(loads, running.folder)
-        (source, plan), service = source.planned(request.settings, running.folder), request.service
+    def planned(cls, variant: Variant, request: NetworkRequest, running: Running) -> "Carrier":
+        """Raise for all that can be known before a tuning."""
+        _, source, service, loads = variant
+        source, is_tuned = source.under_loads(loads, running.folder), source.columns.get("is_tuned")
+        with meanwhile(functools.partial(service.prepare, source, request.settings, loads)):
+            source, plan = source.planned(request.settings, running.folder)
+        plan = older.network_plan(with_powers(plan, request.settings.budget), running.folder)
         if request.goal is None or (is_tuned is not None and not is_tuned.any()):
-            source, alphas = _with_alphas_of_sheet(source, plan)
-            job = service.job(source, plan, loads, running, alphas)
-            return cls(source, service, loads, job, running).checked()
-        pending = _pending(
-            source, plan, loads, request.goal._replace(only=is_tuned), request, running
-        )
-        job = service.job(source, plan, loads, running)
-        pending = dataclasses.replace(pending, problem=job.problem(pending.problem))
+            return cls.of(variant._replace(source=source), plan, running).checked()
+        goal, job = request.goal._replace(only=is_tuned), service.job(source, plan, loads, running)
+        pending = _pending(source, job, loads, goal, service, request.files.tuned_out, running)
         return cls(source, service, loads, job, running, pending)
+
+    @classmethod
+    def of(cls, variant: Variant, plan: Plan, running: Running) -> "Carrier":
+        """One that is not to be tuned."""
+        _, source, service, loads = variant
+        source, alphas = _with_alphas_of_sheet(source, plan)
+        return cls(
+            source, service, loads, service.job(source, plan, loads, running, alphas), running
+        )
 
     def checked(self) -> "Carrier":
         """Raise if its folder holds another sweep."""
@@ -91,16 +100,18 @@ class Carrier:
         stored = {"alpha": tuning.alpha, "snr_db": tuning.snr_db}
         stored |= {"tilt_deg": tuning.layout.tilt_deg} if tuning.layout else {}
         stored |= {"bias_db": tuning.bias_db} if tuning.bias_db.any() else {}
+        stored |= tuning._own_controls
         entry = {"of": pending.digest, "settings": {name: x.tolist() for name, x in stored.items()}}
         taken = (f"took over the tuned settings of {running.out}",) * bool(known)
         source = _with(
             source, record={**source.record, "tuning": entry}, notes=source.notes + taken
         )
-        job = self.service.job(source, plan, loads, running, alphas, self.source)
+        service = self.service.tuned(tuning)
+        job = service.job(source, plan, loads, running, alphas, self.source)
         before = self.job.as_before(job, (tuning.start_alpha,) * source.cells)
         untuned = dataclasses.replace(self, job=before, pending=None)
         return dataclasses.replace(
-            self, source=source, job=job, tuning=tuning, untuned=untuned
+            self, source=source, service=service, job=job, tuning=tuning, untuned=untuned
         ).checked()
 
     def settings(self) -> pa.Table:
@@ -113,6 +124,7 @@ class Carrier:
         added |= {"backoff_db": backoff_db} | (
             {"bias_db": bias_db.round(3)} if bias_db.any() else {}
         )
+        added |= self.service.settings(cells)
         added["alpha"] = (
             pa.nulls(cells, pa.float32()) if self.tuning is None else np.asarray(self.tuning.alpha)
         )
@@ -122,7 +134,7 @@ class Carrier:
         """Evaluate the drops. After a tuning, they are evaluated at the old settings too."""
         if self.untuned is None or self.pending is None:
             return self._evaluated(running)
-        is_simulated = self.job.on_channels is not None
+        is_simulated = self.job.is_simulated
         after = self._evaluated(running._replace(keep_rows=running.keep_rows or is_simulated))
         before = self.untuned._evaluated(
             running._replace(out=None, write=None, keep_rows=is_simulated)
@@ -143,9 +155,15 @@ class Carrier:
         )
 
     def _evaluated(self, running: Running) -> NetworkResult:
-        source, plan = self.source, self.job.plan
-        tally, rows, device, notes = run(source, source.drops, self.job, running)
+        tally, rows, device, notes = run(self.source, self.source.drops, self.job, running)
         assert isinstance(tally, CarrierTally)
+        return self.summarised(tally, rows, device, notes)
+
+    def summarised(
+        self, tally: CarrierTally, rows: pa.Table | None, device: str, notes: tuple[str, ...] = ()
+    ) -> NetworkResult:
+        """The result of a run."""
+        source, plan = self.source, self.job.plan
         caveats = tally.notes() + source.caveats(plan, self.loads)
         return NetworkResult(
             **tally.tables(),
@@ -175,6 +193,9 @@ def _with_alphas_of_sheet(
     alphas = source.columns.get("alpha", np.full(1, np.nan))
     if np.isnan(alphas).all():
         return source, None
+    if ("p0_dbm" in source.columns) != bool(plan.direction):
+        note = "left the sheet's α unused: it was tuned for the other direction"
+        return _with(source, notes=(*source.notes, note)), None
     if len(plan.settings) > 1 or plan.alpha is not None or np.isnan(alphas).any():
         note = "left the sheet's α unused: it is for one setting, and for all cells"
         return _with(source, notes=(*source.notes, note)), None
@@ -184,26 +205,28 @@ def _with_alphas_of_sheet(
 
 def _pending(
     source: NetworkSource,
-    plan: Plan,
+    job: CarrierJob,
     loads: tuple[float, ...],
     goal: Goal,
-    request: NetworkRequest,
+    service: Service,
+    tuned_out: Path | None,
     running: Running,
 ) -> PendingTuning:
+    plan = job.plan
     if len(plan.settings) > 1 or plan.alpha is not None:
         raise ValueError("--tune takes one value of each setting, and finds each cell's α itself")
     model, folder = CellModel.of(plan.keywords_of(plan.settings[0])), running.folder
-    problem = source.problem(plan.heard_db[0], loads, model, goal)
+    problem = job.problem(source.problem(plan.heard_db[0], loads, model, goal), goal)
     only = None if goal.only is None else goal.only.tolist()
     asked = source.fingerprint(), manifest_entries(plan)["settings"], loads
     text = json.dumps(
-        [*asked, sorted(goal.tune), only, goal.fairness, *request.service.described()],
+        [*asked, sorted(goal.tune), only, goal.fairness, *service.described()],
         sort_keys=True,
     )
     digest, stored = hashlib.sha256(text.encode()).hexdigest(), stored_entry(folder, "tuning")
     running.check(None)
     if old := UnstoredTuning.of(folder, source.cells):
-        known = old.settings(plan.heard_db[0], source.layout, request.files.tuned_out)
+        known = old.settings(plan.heard_db[0], source.layout, tuned_out)
         return PendingTuning(problem, digest, known, old)
     if stored_entry(folder, "input") is not None and (stored or {}).get("of") != digest:
         change = (

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from jax import Array
 
-from jaxsum._backend.devices import Devices, pinned_settings
+from jaxsum._backend.devices import Devices
 from jaxsum._backend.keywords import refuse_given
 from jaxsum._model.choices import MAX_USERS, check_count
 from jaxsum._network.attachment import Attachment, attach_at_each_snr
@@ -24,7 +24,7 @@ from jaxsum._reading.places import Places, read_places, warn_of_amplifying
 from jaxsum._reading.rows import Rows
 from jaxsum._runner.job import Piece, Survey
 from jaxsum._workflows.axes import MOST_SCENARIO_VALUES
-from jaxsum._workflows.deployment import in_precision
+from jaxsum._workflows.drop_programs import LinksWork, run_on_drops
 from jaxsum._workflows.network.source import Crowds, NetworkSource
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.planning import PlanRequest
@@ -71,20 +71,12 @@ class _GivenDrops:
         with jax.enable_x64(), jax.default_device(devices.each[0]):
             return _attached(self.gains, cells, self.user_antennas).at(...)
 
-    def on_links(self, devices: Devices, program: Any, *given: Any) -> Any:
+    def on_links(self, devices: Devices, work: LinksWork) -> Any:
         """The gains take the SNR in float64, as a file's may have any scale."""
-        (snr_db, shared, own, precision), zero = given, np.zeros_like(self.bias_db)
-        links = Links(
-            self.gains.swapaxes(1, 2) * 10 ** (snr_db / 10),
-            None,
-            None,
-            len(zero),
-            self.user_antennas,
-        )
-        arrays = (links, own), Transmitters(zero, zero + 1, self.bias_db), shared
-        with pinned_settings(precision), jax.default_device(devices.each[0]):
-            found = _on_links(program, *jax.tree.map(lambda x: in_precision(x, precision), arrays))
-            return jax.tree.map(np.asarray, found)
+        zero, gains = np.zeros_like(self.bias_db), self.gains * 10 ** (work.snr_db / 10)
+        own, shared = (gains, work.own), (Transmitters(zero, zero + 1, self.bias_db), work.shared)
+        static = work.program, self.user_antennas, *work.static
+        return run_on_drops(devices, _on_links, static, own, shared, work.tile, work.precision)
 
     def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         return self.columns
@@ -96,9 +88,9 @@ def _attached(gains: Array, cells: Transmitters, user_antennas: int) -> Attachme
     return jax.vmap(attach_at_each_snr, (0, None))(links, cells)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _on_links(program: Any, by_drop: Any, cells: Transmitters, shared: Any) -> Any:
-    return jax.lax.map(lambda own: program(own[0], cells, shared, own[1]), by_drop)
+def _on_links(own: Any, shared: Any, program: Any, user_antennas: int, *static: Any) -> Any:
+    links = Links(own[0].T, None, None, own[0].shape[1], user_antennas)
+    return program(links, *shared, own[1], *static)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

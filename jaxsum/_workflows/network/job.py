@@ -1,23 +1,27 @@
 """A network's rows: one for each drop, setting and user. These columns are a stored format."""
 
 import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pyarrow as pa
 
 from jaxsum._backend.devices import Devices
+from jaxsum._backend.threads import meanwhile, on_threads
+from jaxsum._backend.tiling import usable_cores
 from jaxsum._exact.dispatch import looks_up
-from jaxsum._model.choices import MAX_USERS, MOST_USERS_OF_A_GROUP
 from jaxsum._network.attachment import Attachment, padded_size
 from jaxsum._network.directions import shared_by_separation
-from jaxsum._network.tuning.problem import Problem
 from jaxsum._runner.job import Chunk
 from jaxsum._runner.runner import Running
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES
 from jaxsum._workflows.channel_simulation import simulate_drop
-from jaxsum._workflows.evaluation import Results, evaluate, work_of
-from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
+from jaxsum._workflows.evaluation import Batch, Results, compile_exact, evaluate, work_of
+from jaxsum._workflows.limits import check_size, check_weights, most_exact_users, warn_of_units
 from jaxsum._workflows.manifest import manifest_entries
 from jaxsum._workflows.network.cell_sizes import CellSizes
 from jaxsum._workflows.network.rows import place_rows
@@ -25,6 +29,7 @@ from jaxsum._workflows.network.service import CarrierJob, Service
 from jaxsum._workflows.network.source import NetworkSource, SomeDrops
 from jaxsum._workflows.network.summary import NetworkTally
 from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.planning import PlanRequest
 from jaxsum._workflows.sweep.job import SweepJob
 from jaxsum._workflows.throughput import with_throughput
 
@@ -35,6 +40,11 @@ _SIMULATED = {"simulated_rate": "simulated_cell_rate", "simulated_stderr": "simu
 
 class FullBuffers(Service):
     """The downlink, where every user always has data."""
+
+    def prepare(self, source: NetworkSource, asked: PlanRequest, loads: Sequence[float]) -> None:
+        if source.has_panel and source.drawn_by is not None:
+            powers = asked.budget.snr_db or asked.budget.tx_dbm or [0.0]
+            source.drawn_by.attached(Devices.in_use(), range(1), powers, loads)
 
     def job(
         self,
@@ -70,7 +80,9 @@ class NetworkJob(CarrierJob):
         is_padding_cheap = all(
             looks_up(model, plan.precision) or not model.serves_groups for model in plan.models
         )
-        sizes = CellSizes.of(crowds.histogram, crowds.room, is_padding_cheap, _most_users(plan))
+        sizes = CellSizes.of(
+            crowds.histogram, crowds.room, is_padding_cheap, most_exact_users(plan)
+        )
         check_size(plan, max(sizes.limits[-1], len(crowds.histogram) - 1), None)
         check_weights(plan, source.survey().spread)
         warn_of_units(plan, np.array([crowds.strongest]))
@@ -83,54 +95,86 @@ class NetworkJob(CarrierJob):
             )
         return cls(**cls.shared(source, plan, alphas), load=loads, sizes=sizes)
 
-    @property
-    def rows_per_scenario(self) -> int:
-        return len(self.plan.settings) * self.users
-
     def chunk_size(self, devices: Devices) -> int:
         cells = len(self.load)
         by_work = SweepJob(self.plan, self.sizes.limits[-1]).chunk_size(devices) // cells
         by_memory = _GAINS_A_CHUNK // (cells * self.users)
-        return 1 if self.on_channels else max(1, min(by_work, by_memory))
+        return 1 if self.on_channels else max(1, -(-min(by_work, by_memory) // self.variants))
 
     def work(self, scenarios: int) -> int:
         return work_of(self.plan, scenarios * len(self.load), self.sizes.limits[0])
 
     def tally(self) -> NetworkTally:
-        sizes = self.users, self.drops, self.on_channels is not None
-        return NetworkTally(self.plan, self.is_counted, self.about_cells, *sizes)
+        return NetworkTally(self)
 
     def manifest(self) -> dict[str, Any]:
         entries = manifest_entries(self.plan)
-        own: dict[str, Any] = {"command": "network", "load": self.load}
-        own |= {} if self.alphas is None else {"tune": np.round(self.alphas, 3).tolist()}
+        own = {"command": "network", "load": self.load} | self.described_alphas()
         return entries | {"settings": own | entries["settings"]}
 
     def rows(self, devices: Devices, size: int, chunk: SomeDrops) -> pa.Table:
-        plan, drops = self.plan, len(chunk)
-        attached = chunk.attached(devices, plan.heard_db, self.load)
+        return self.rows_of_each([self], devices, size, [chunk])[0]
+
+    @classmethod
+    def rows_of_each(
+        cls, jobs: Sequence[Any], devices: Devices, size: int, chunks: Sequence[SomeDrops]
+    ) -> list[pa.Table]:
+        """The cells of jobs with one plan stand in one batch, as if they were more drops."""
+
+        def attach(k: int) -> Attachment:
+            return chunks[k].attached(devices, jobs[k].plan.heard_db, jobs[k].load)
+
+        with meanwhile(functools.partial(jobs[0]._compile, devices, size)):
+            attached = list(on_threads(attach, range(len(jobs)), usable_cores()))
+        tables = []
+        # A simulation's random streams depend on each drop's index.
+        runs = itertools.groupby(
+            range(len(jobs)), lambda k: (jobs[k].plan, jobs[k].plan.simulate and k)
+        )
+        for members in (list(run) for _, run in runs):
+            users = jax.tree.map(lambda *x: np.concatenate(x), *(attached[k] for k in members))
+            found = jobs[members[0]]._columns(devices, size * len(members), chunks[0].start, users)
+            parts = {name: np.split(values, len(members)) for name, values in found.items()}
+            for place, k in enumerate(members):
+                own = {name: values[place] for name, values in parts.items()}
+                tables.append(jobs[k]._table(devices, chunks[k], own))
+        return tables
+
+    def _table(self, devices: Devices, chunk: SomeDrops, found: dict[str, Any]) -> pa.Table:
+        rates = "cell_rate", "rate", *["simulated_rate"] * self.is_simulated
+        table = place_rows(devices, chunk, self.plan, self.about_cells, found)
+        return with_throughput(table, self.plan, *rates)
+
+    def _columns(
+        self, devices: Devices, size: int, start: int, users: Attachment
+    ) -> dict[str, Any]:
+        """Each column as `[drops, settings, 1, U]`, from `[drops, SNRs, U]`."""
+        plan, drops = self.plan, len(users.cell)
         by_snr = [
-            self._at(snr_db, devices, size, chunk.start, attached.at(slice(None), i))
+            self._at(snr_db, devices, size, start, users.at(slice(None), i))
             for i, snr_db in enumerate(plan.snr_db)
         ]
         shape = drops, len(plan.models), len(plan.csi_error_db or [0]), -1, self.users
-        found = {
-            name: np.stack([found[name].reshape(shape) for found in by_snr], 3).reshape(
-                drops, -1, 1, self.users
-            )
-            for name in by_snr[0]
+        stacked = {
+            name: np.stack([x[name].reshape(shape) for x in by_snr], 3) for name in by_snr[0]
         }
-        rates = "cell_rate", "rate", *["simulated_rate"] * (self.on_channels is not None)
-        return with_throughput(
-            place_rows(devices, chunk, plan, self.about_cells, found), plan, *rates
-        )
+        return {name: x.reshape(drops, -1, 1, self.users) for name, x in stacked.items()}
 
-    def problem(self, full_buffers: Problem) -> Problem:
-        return full_buffers
+    def _compile(self, devices: Devices, size: int) -> None:
+        """Make the programs for the usual cells, which would else wait for the drops."""
+        if self.plan.simulate is None and self.sizes.shares[0]:
+            users, plan = (
+                self.sizes.limits[0],
+                dataclasses.replace(self.plan, snr_db=self.plan.snr_db[:1]),
+            )
+            batch = self._batch(devices, size * len(self.load), users, self.sizes.shares[0])
+            compile_exact(plan, batch, users, is_search=self.alphas is None)
 
-    def simulated_rates(self, rows: pa.Table) -> np.ndarray:
-        rates: np.ndarray = rows["simulated_rate"].to_numpy().reshape(self.drops, -1)
-        return rates
+    def _batch(self, devices: Devices, size: int, users: int, share: float) -> Batch:
+        """For the cells that are padded to so many `users`, which are this `share` of all."""
+        cells = round(share * self.drops * len(self.load))
+        work = work_of(self.plan, cells * self.variants, users)
+        return Batch(devices.for_all_of(work), size, cells)
 
     def _at(
         self, snr_db: float, devices: Devices, size: int, start: int, users: Attachment
@@ -138,7 +182,9 @@ class NetworkJob(CarrierJob):
         """Each column at one SNR, as `[drops, models, points, users]`, from `[drops, users]`."""
         plan, cells = dataclasses.replace(self.plan, snr_db=(snr_db,)), len(self.load)
         drops, crowd = len(users.cell), int(users.position.max()) + 1
-        most_users = max(self.sizes.limits[-1], min(padded_size(crowd), _most_users(plan)), crowd)
+        most_users = max(
+            self.sizes.limits[-1], min(padded_size(crowd), most_exact_users(plan)), crowd
+        )
         check_size(plan, most_users, None)
         # The cells of all drops stand in one batch.
         pooled = users._replace(cell=users.cell + cells * np.arange(drops)[:, None])
@@ -171,12 +217,11 @@ class NetworkJob(CarrierJob):
     ) -> list[Results]:
         """`evaluate`, with each class of cells padded no further than it needs."""
         if plan.simulate:  # Its random streams depend on each cell's index and padding.
-            return evaluate(plan, devices, size, batch, alphas)
+            return evaluate(plan, Batch(devices, size), batch, alphas)
         by_model, points = [Results() for _ in plan.models], np.arange(plan.points)
         for users, share, cells in self.sizes.classes(np.count_nonzero(batch.gains, 1)):
-            work = work_of(self.plan, round(share * self.drops * len(self.load)), users)
             some = Chunk(0, batch.gains[cells, :users]), None if alphas is None else alphas[cells]
-            found = evaluate(plan, devices.for_all_of(work), size, *some)
+            found = evaluate(plan, self._batch(devices, size, users, share), *some)
             rows = (cells[:, None] * plan.points + points).ravel()
             for whole, part in zip(by_model, found, strict=True):
                 whole.insert(part, rows, (len(batch) * plan.points, batch.gains.shape[1]))
@@ -219,9 +264,3 @@ class NetworkJob(CarrierJob):
         is_exact = ~np.isnan(found["cell_rate"])
         rate = np.where(is_exact, found["rate"], columns[0])
         return dict(zip(names, columns, strict=True)) | {"rate": rate}
-
-
-def _most_users(plan: Plan) -> int:
-    """Where padding must stop, for the cells to keep their exact rates."""
-    is_exact_group = plan.simulate is None and any(model.serves_groups for model in plan.models)
-    return MOST_USERS_OF_A_GROUP // plan.layers if is_exact_group else MAX_USERS

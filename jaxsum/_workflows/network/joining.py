@@ -49,6 +49,7 @@ def joined(each: Sequence[NetworkResult]) -> NetworkResult:
         name: of_all(name) for name in ("summary", "quantiles", "paired", "rows", "settings")
     }
     changes |= dict.fromkeys(("tuning", "fit", "simulated_gain", "most_traffic_mbps"))
+    changes["deployments"] = ()
     shared = [note for note in each[0].notes if all(note in result.notes for result in each)]
     own = [
         f"at {mhz:g} MHz, {note}"

@@ -20,6 +20,7 @@ _GEOJSON = ".geojson"
 _OF_A_USER = ("carrier_mhz", "scenario", "user", "x", "y", "longitude", "latitude", "x_m", "y_m")
 _OF_A_CELLS_PLACE = ("cell_longitude", "cell_latitude", "cell_x_m", "cell_y_m")
 _OF_ITS_SERVICE = ("cell", "cell_name", "is_outer", "rate", "rate_mbps", "simulated_rate")
+_OF_THE_UPLINK = ("power_dbm", "at_full_power")
 _OF_TRAFFIC = (
     "traffic_mbps",
     "offered_mbps",
@@ -64,9 +65,11 @@ class Files:
 
     def write(self, result: NetworkResult) -> None:
         """Write the cells' means and the users' places."""
+        carriers = result.carriers.values() or [result]
+        each = [own for carrier in carriers for own in carrier.deployments or [carrier]]
         for path, table_of in ((self.cells_out, cell_table), (self.map_out, user_map)):
             if path is not None:
-                write_table(path, stacked([*map(table_of, result.carriers.values() or [result])]))
+                write_table(path, stacked([*map(table_of, each)]))
 
 
 def write_table(out: Any, table: pa.Table) -> None:
@@ -92,7 +95,13 @@ def user_map(result: NetworkResult) -> pa.Table:
     table = table.select(
         [
             name
-            for name in (*_OF_A_USER, *_OF_ITS_SERVICE, *_OF_TRAFFIC)
+            for name in (
+                *result._swept,
+                *_OF_A_USER,
+                *_OF_ITS_SERVICE,
+                *_OF_TRAFFIC,
+                *_OF_THE_UPLINK,
+            )
             if name in table.column_names
         ]
     )

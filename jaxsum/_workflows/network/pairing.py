@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from jaxsum._network.objective import LEAST_SHARE
 from jaxsum._workflows.plan import Plan
 
 FIGURES = ("mean cell", "geometric mean user", "5% user", "median user")
-_LEAST_SHARE = 1e-4
 
 
 class PairedFigures:
@@ -24,7 +24,7 @@ class PairedFigures:
             if is_counted.any():
                 own = of_drop[:, is_counted].astype(float)
                 # As in `mean_rate`, one user with nothing must not make the mean 0.
-                floor = np.maximum(_LEAST_SHARE * own.mean(1, keepdims=True), 1e-30)
+                floor = np.maximum(LEAST_SHARE * own.mean(1, keepdims=True), 1e-30)
                 geometric = np.exp(np.log(np.maximum(own, floor)).mean(1))
                 cells, users = own.sum(1) / self._is_counted.sum(), np.quantile(own, (0.05, 0.5), 1)
                 self._by_drop.append(np.column_stack([cells, geometric, *users]))

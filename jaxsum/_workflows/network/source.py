@@ -16,6 +16,7 @@ from jaxsum._network.tuning.problem import Goal, Problem
 from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._runner.job import Source
 from jaxsum._workflows.deployment import Deployment
+from jaxsum._workflows.drop_programs import LinksWork
 from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.planning import PlanRequest
 
@@ -32,8 +33,8 @@ class SomeDrops(Protocol):
     def attached(self, devices: Devices, snr_db: Sequence[float], load: Any) -> Attachment:
         """Each user's cell and its gain there, `[drops, SNRs, U]`."""
 
-    def on_links(self, devices: Devices, program: Any, *given: Any) -> Any:
-        """As `Deployment.on_links`, with the arguments that follow the program there."""
+    def on_links(self, devices: Devices, work: LinksWork) -> Any:
+        """The results of the `work` on each drop."""
 
     def about_users(self, devices: Devices) -> dict[str, pa.Array]:
         """The columns that say who and where each user is, by drop and then user."""
@@ -104,6 +105,10 @@ class NetworkSource(Source):
         """Whether the links have directions."""
         return self.drawn_by is not None and self.drawn_by.propagation.panel is not None
 
+    def among_variants(self, first: Any, count: int, fit: Mapping[str, Any] | None) -> Self:
+        """The drops as one of so many deployments, with any `fit` that a folder stores."""
+        return self
+
     def under_loads(self, loads: Sequence[float], folder: Path | None) -> Self:
         """The drops, with the rule by which neighbours count at these loads."""
         return self
@@ -144,6 +149,8 @@ class NetworkSource(Source):
 
     def caveats(self, plan: Plan, loads: Sequence[float]) -> tuple[str, ...]:
         """What its rates suppose, and where they are known to err."""
+        if plan.direction:
+            return ("the rates suppose independent fading",)
         return ("the rates suppose independent fading, and count the neighbours' power as noise",)
 
     def with_places(self, rows: pa.Table) -> pa.Table:

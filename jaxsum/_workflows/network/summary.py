@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,13 +15,11 @@ from jaxsum._propagation.layouts import Layout, Users
 from jaxsum._runner.tables import beside
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
 from jaxsum._workflows.network import pairing
-from jaxsum._workflows.network.service import CarrierTally
+from jaxsum._workflows.network.service import CarrierJob, CarrierTally, FirstDrops
 from jaxsum._workflows.network.source import NetworkSource
-from jaxsum._workflows.plan import Plan
 from jaxsum._workflows.throughput import with_throughput
 
 _MOST_RATES_KEPT = 1 << 22
-_USERS_OF_A_MAP = 30_000
 FIGURES = ("mean cell", "5% user", "median user", "95% user")
 _PERCENTILES = (0.05, 0.5, 0.95)
 
@@ -75,6 +73,10 @@ class NetworkResult:
     carriers: Mapping[float, "NetworkResult"] = dataclasses.field(default_factory=dict, repr=False)
     """Where the sites have several, each carrier's own result by its MHz, with any tuning or fit.
     The tables then hold them all, by `carrier_mhz`. That is null in the overview's total."""
+    deployments: Sequence["NetworkResult"] = dataclasses.field(default=(), repr=False)
+    """In a sweep over deployments, each one's own result, with its fit and its drops. The tables
+    then hold them all, with a column for each flag that varies."""
+    _swept: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     _source: NetworkSource = dataclasses.field(repr=False)
     _untuned: "NetworkResult | None" = dataclasses.field(default=None, repr=False)
     _first_drops: pa.Table = dataclasses.field(repr=False)
@@ -83,6 +85,8 @@ class NetworkResult:
         """A scenario's layout, as tuned, and the users of one drop, for `cellular.links`."""
         if self.carriers:
             raise ValueError("each carrier has its own drops: pick one from the result's carriers")
+        if self.deployments:
+            raise ValueError("each deployment has its own layout: pick one from deployments")
         return self._source.drop(check_count("index", index, 0, self.drops - 1))
 
     @property
@@ -150,30 +154,23 @@ def _quantiles(rates: np.ndarray, shares: Any) -> np.ndarray:
 class NetworkTally(CarrierTally):
     """Running sums for each setting and cell."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        is_counted: np.ndarray,
-        about_cells: pa.Table | None,
-        users: int,
-        drops: int,
-        is_simulated: bool,
-    ) -> None:
+    def __init__(self, job: CarrierJob) -> None:
+        plan, is_counted, users = job.plan, job.is_counted, job.users
         self._plan, self._users, self._cells = plan, users, len(is_counted)
-        self._settings, self._about_cells = len(plan.settings), about_cells
-        keeps_all = drops * users * self._settings <= _MOST_RATES_KEPT
+        self._settings, self._about_cells = len(plan.settings), job.about_cells
+        keeps_all = job.drops * job.variants * users * self._settings <= _MOST_RATES_KEPT
         self._rates = {
             prefix: [_Rates(is_counted, keeps_all) for _ in plan.settings]
-            for prefix in ("", "simulated_")[: 1 + is_simulated]
+            for prefix in ("", "simulated_")[: 1 + job.is_simulated]
         }
         self._sums = np.zeros((3, self._settings, self._cells))
         self._is_exact = np.ones(self._settings, bool)
-        self._first_drops: dict[int, pa.Table] = {}
+        self._first_drops = FirstDrops(job)
         self._paired = pairing.PairedFigures(plan, is_counted)
 
     def add(self, rows: pa.Table) -> None:
         shape = len(rows) // (self._settings * self._users), self._settings
-        cell, start = rows["cell"].to_numpy(), rows["scenario"][0].as_py()
+        cell = rows["cell"].to_numpy()
         place = np.arange(len(rows)) // self._users * self._cells + cell
 
         def by_cell(values: np.ndarray | None) -> np.ndarray:
@@ -189,9 +186,7 @@ class NetworkTally(CarrierTally):
                 own.add(*(part[:, k] for part in parts))
         if self._plan.policies:
             self._paired.add(*parts[:2])
-        if (wanted := max(1, _USERS_OF_A_MAP // self._users) - start) > 0:
-            first_setting = np.arange(len(rows)).reshape(*shape, -1)[:wanted, 0]
-            self._first_drops[start] = rows.take(first_setting.ravel())
+        self._first_drops.add(rows)
         self.scenarios += shape[0]
 
     def merge(self, other: Self) -> None:
@@ -201,7 +196,7 @@ class NetworkTally(CarrierTally):
             for own, theirs in zip(by_setting, other._rates[prefix], strict=True):
                 own.merge(theirs)
         self._paired.merge(other._paired)
-        self._first_drops |= other._first_drops
+        self._first_drops.merge(other._first_drops)
         self.scenarios += other.scenarios
 
     def tables(self) -> dict[str, Any]:
@@ -210,7 +205,7 @@ class NetworkTally(CarrierTally):
             "summary": self.summary(self._about_cells),
             "quantiles": self.quantiles(),
             "paired": self.paired(),
-            "_first_drops": pa.concat_tables(x for _, x in sorted(self._first_drops.items())),
+            "_first_drops": self._first_drops.table(),
         }
 
     def notes(self) -> tuple[str, ...]:

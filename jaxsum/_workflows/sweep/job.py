@@ -16,7 +16,7 @@ from jaxsum._runner.runner import Running, run
 from jaxsum._workflows import older
 from jaxsum._workflows.channel_simulation import simulate_drop
 from jaxsum._workflows.deployment import Deployment
-from jaxsum._workflows.evaluation import Results, evaluate, measures, tile_rows, work_of
+from jaxsum._workflows.evaluation import Batch, Results, evaluate, measures, tile_rows, work_of
 from jaxsum._workflows.limits import check_size, check_weights, warn_of_units
 from jaxsum._workflows.manifest import manifest_entries
 from jaxsum._workflows.plan import Plan
@@ -54,7 +54,7 @@ class SweepJob(Job):
     def rows(self, devices: Devices, size: int, chunk: Chunk) -> pa.Table:
         chunk = chunk if self.keeps_labels else dataclasses.replace(chunk, labels=None)
         plan = self.plan if self.on_channels is None else self.plan.for_thresholds(self.users)
-        by_model = evaluate(plan, devices, size, chunk)
+        by_model = evaluate(plan, Batch(devices, size), chunk)
         if self.on_channels is not None:
             self._simulate(self.on_channels, devices, chunk, by_model)
         for results in by_model if plan.per_user else ():
@@ -106,6 +106,8 @@ def sweep_cells(
     source: Source, plan: Plan, running: Running, on_channels: Deployment | None = None
 ) -> SweepResult:
     """Everything that can be refused is refused before the output is touched."""
+    if plan.direction and plan.policies:
+        raise ValueError("a policy runs in the uplink only in a network: use network --uplink")
     check_size(plan, source.users, running.chunk_size)
     survey = source.survey()
     check_weights(plan, survey.spread)

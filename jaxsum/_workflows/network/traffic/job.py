@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from jax import Array, lax
 
-from jaxsum._backend.devices import Devices, pinned_settings
+from jaxsum._backend.devices import Devices
 from jaxsum._backend.threads import once_for_each
 from jaxsum._model.choices import Model
 from jaxsum._network.downlink import CellModel
@@ -17,10 +17,11 @@ from jaxsum._network.links import AnyLinks, Transmitters
 from jaxsum._network.traffic.places import Places
 from jaxsum._network.traffic.queues import Traffic, serve_files
 from jaxsum._network.traffic.rates import RateTable
-from jaxsum._network.tuning.problem import Problem
+from jaxsum._network.tuning.problem import Goal, Problem
 from jaxsum._network.tuning.traffic import under_traffic
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES
 from jaxsum._workflows.deployment import Deployment
+from jaxsum._workflows.drop_programs import LinksWork, run_on_drops
 from jaxsum._workflows.limits import warn_of_units
 from jaxsum._workflows.manifest import manifest_entries
 from jaxsum._workflows.network.rows import place_rows
@@ -31,7 +32,7 @@ from jaxsum._workflows.network.traffic.summary import Demand, TrafficTally
 from jaxsum._workflows.plan import Plan, Setting
 
 _LEVELS_AT_ONCE = 16
-_PLACES_A_CHUNK = 1 << 12
+_PLACES_A_CHUNK = 1 << 14
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -94,22 +95,21 @@ class TrafficJob(CarrierJob):
         return scenarios * self.rows_per_scenario * self.demand.most_active
 
     def tally(self) -> TrafficTally:
-        cells = self.is_counted, self.power_share, self.about_cells
-        return TrafficTally(self.plan, self.demand, self.users, *cells)
+        return TrafficTally(self, self.demand, self.power_share)
 
     def manifest(self) -> dict[str, Any]:
         entries, demand = manifest_entries(self.plan), self.demand._asdict()
         del demand["watts"]  # No row depends on it.
         own: dict[str, Any] = {"command": "network", **demand}
-        own |= {} if self.alphas is None else {"tune": np.round(self.alphas, 3).tolist()}
+        own |= self.described_alphas()
         own |= {} if self.shares is None else {"traffic_shares": self.shares.round(4).tolist()}
         return entries | {"settings": own | entries["settings"]}
 
-    def problem(self, full_buffers: Problem) -> Problem:
+    def problem(self, downlink: Problem, goal: Goal) -> Problem:
         level = self.demand.traffic_mbps[self.demand.shown] / self.plan.useful_mhz
         each = level * len(self.is_counted) / self.users
         return under_traffic(
-            full_buffers, each, self.shares, level, self.demand.most_active, self.on_a_panel
+            downlink, each, self.shares, level, self.demand.most_active, self.on_a_panel
         )
 
     def as_before(self, tuned: Self, alphas: tuple[float, ...]) -> Self:
@@ -185,7 +185,9 @@ class TrafficJob(CarrierJob):
                 np.resize(some, _LEVELS_AT_ONCE),
                 np.int32(len(some)),
             )
-            found = chunk.on_links(devices, _at_levels, snr_db, shared, shares, plan.precision)
+            found = chunk.on_links(
+                devices, LinksWork(_at_levels, snr_db, shared, shares, plan.precision)
+            )
             parts.append(Traffic._make(x[:, : len(some)] for x in found))
         return Traffic._make(np.concatenate(x, 1) for x in zip(*parts, strict=True))
 
@@ -195,24 +197,14 @@ def _table(
     devices: Devices, keywords: Any, alpha: Any, most_active: int, on_a_panel: bool, precision: str
 ) -> RateTable:
     """A setting's table, which all drops share."""
-    thresholds = None if alpha is None else np.array([alpha], precision)
-    with pinned_settings(precision):
-        static, rows = (
-            (keywords, most_active, on_a_panel),
-            (np.zeros((1, 1), precision), thresholds),
-        )
-        found = devices._replace(is_small_job=False).run(
-            _tabulate, static, lambda row: jax.tree.map(lambda x: x[0 * row], rows), 1, 1
-        )
-    return RateTable(found.logs[0])
+    shared = CellModel.of(dict(keywords)), None if alpha is None else np.array(alpha)
+    given = (most_active, on_a_panel), np.zeros(1), shared, 1, precision
+    return RateTable(run_on_drops(devices._replace(is_small_job=False), _tabulate, *given).logs[0])
 
 
-def _tabulate(rows: Any, keywords: Any, most_active: int, on_a_panel: bool) -> RateTable:
-    alpha = None if rows[1] is None else rows[1][0]
-    model = CellModel.of(dict(keywords))
-    return RateTable(
-        RateTable.for_cells(model, alpha, most_active, on_a_panel, rows[0].dtype).logs[None]
-    )
+def _tabulate(zero: Array, shared: Any, most_active: int, on_a_panel: bool) -> RateTable:
+    model, alpha = shared
+    return RateTable.for_cells(model, alpha, most_active, on_a_panel, zero.dtype)
 
 
 def _at_levels(links: AnyLinks, cells: Transmitters, shared: Any, shares: Array) -> Traffic:

@@ -6,14 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsum._model.choices import LEAST_RATE, MOST_BLOCKED
-from jaxsum._network.energy import FULL, IDLE, power_draw
+from jaxsum._network.energy import FULL, IDLE, draw_awake
 from jaxsum._network.traffic.queues import UNSETTLED
 from jaxsum._runner.tables import beside
 from jaxsum._workflows.histograms import BINS, QUANTILES, histogram, quantiles
-from jaxsum._workflows.network.service import CarrierTally
-from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.network.service import CarrierJob, CarrierTally, FirstDrops
 
-_MOST_NAMED, _FEW_FILES, _USERS_OF_A_MAP = 8, 1000, 30_000
+_MOST_NAMED, _FEW_FILES = 8, 1000
 _OF_A_DROP = ("files", "file_mean_mbps", "file_5_mbps", "simulated_stderr_mbps")
 
 
@@ -120,15 +119,8 @@ def _ratio(above: Any, below: Any) -> np.ndarray:
 class TrafficTally(CarrierTally):
     """Running sums for each setting, level and cell."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        demand: Demand,
-        users: int,
-        is_counted: np.ndarray,
-        power_share: np.ndarray,
-        about_cells: pa.Table | None,
-    ) -> None:
+    def __init__(self, job: CarrierJob, demand: Demand, power_share: np.ndarray) -> None:
+        plan, users, is_counted, about_cells = job.plan, job.users, job.is_counted, job.about_cells
         self._plan, self._demand, self._users, self._about_cells = plan, demand, users, about_cells
         self._is_counted, self._power_share = is_counted, power_share
         self._cases = len(plan.settings) * len(demand.traffic_mbps)
@@ -137,28 +129,26 @@ class TrafficTally(CarrierTally):
             for prefix in ("", "simulated_")[: 1 + bool(plan.simulate)]
         }
         self._of_drops = np.zeros((1 + len(_OF_A_DROP), self._cases))
-        self._first_drops: dict[int, pa.Table] = {}
+        self._first_drops = FirstDrops(job, demand.shown)
 
     def add(self, rows: pa.Table) -> None:
         def column(name: str) -> np.ndarray:
             return np.asarray(rows[name].to_numpy(), float).reshape(-1, self._cases, self._users)
 
-        cell, start = column("cell").astype(int), rows["scenario"][0].as_py()
+        cell = column("cell").astype(int)
         for own in self._sums.values():
             own.add(column, cell)
         self._of_drops[0] += (column("settled")[..., 0] == 0).sum(0)
         for k, name in enumerate(_OF_A_DROP if self._plan.simulate else (), 1):
             self._of_drops[k] += (column(name)[..., 0] ** (1 + ("stderr" in name))).sum(0)
-        if (wanted := max(1, _USERS_OF_A_MAP // self._users) - start) > 0:
-            shown = np.arange(len(rows)).reshape(cell.shape)[:wanted, self._demand.shown]
-            self._first_drops[start] = rows.take(shown.ravel())
+        self._first_drops.add(rows)
         self.scenarios += len(cell)
 
     def merge(self, other: Self) -> None:
         for prefix, own in self._sums.items():
             own.merge(other._sums[prefix])
         self._of_drops += other._of_drops
-        self._first_drops |= other._first_drops
+        self._first_drops.merge(other._first_drops)
         self.scenarios += other.scenarios
 
     def tables(self) -> dict[str, Any]:
@@ -169,7 +159,7 @@ class TrafficTally(CarrierTally):
             "summary": self.summary(),
             "quantiles": self._table({"quantile": shares} | each),
             "most_traffic_mbps": self._demand.most_mbps,
-            "_first_drops": pa.concat_tables(x for _, x in sorted(self._first_drops.items())),
+            "_first_drops": self._first_drops.table(),
         }
 
     def overview(self) -> pa.Table:
@@ -224,10 +214,7 @@ class TrafficTally(CarrierTally):
     def _draw(self, own: _Sums) -> np.ndarray:
         """`[cases, C]`, in watts, or else as a share of the full draw."""
         load, (idle, full) = own.cells[0] / self.scenarios, self._demand.watts or (IDLE / FULL, 1.0)
-        known = np.nan_to_num(load).clip(0, 1)
-        return np.asarray(
-            power_draw(known, power_share=self._power_share, full=full, idle=idle) + 0 * load
-        )
+        return np.asarray(draw_awake(load, 1, self._power_share, full, idle))
 
     def _energy(self, draw: np.ndarray, carried_mbps: np.ndarray) -> dict[str, np.ndarray]:
         if self._demand.watts is None:
