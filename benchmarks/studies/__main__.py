@@ -11,6 +11,7 @@ from benchmarks.studies import (
     panels,
     schedulers,
     traffic,
+    uplink,
 )
 
 STUDIES = {
@@ -33,6 +34,8 @@ STUDIES = {
         traffic.traffic_reference,
         traffic.traffic_against_simulated,
         traffic.energy_saving,
+        uplink.uplink_reference,
+        uplink.uplink_against_simulated,
     )
 }
 

@@ -1,6 +1,7 @@
 """The exact model of traffic against files simulated slot by slot, and against TR 38.864."""
 
 import functools
+import itertools
 import json
 import os
 from collections.abc import Callable, Iterator
@@ -17,14 +18,8 @@ from jaxsum import cellular, tr38901
 Rows = Iterator[list[str]]
 _REFERENCE = Path(__file__).parents[2] / "tests" / "data" / "traffic.jsonl"
 _NR, _KEY = jaxsum.nr_cqi_table(), jax.random.key(7)
-_PANELS = {4: (2, 4, 0.6), 16: (8, 8, 0.7), 32: (8, 12, 0.7)}
+PANELS = {4: (2, 4, 0.6), 16: (8, 8, 0.7), 32: (8, 12, 0.7)}
 """By their ports: the columns, the most layers, and α."""
-_NETWORKS = {
-    "uma": ((4, 2), (16, 1), (32, 4)),
-    "umi": ((4, 4), (16, 2), (32, 1)),
-    "rma": ((4, 1), (16, 4), (32, 2)),
-}
-"""Ports and antennas. Each pair of them, and each with each scenario, occurs once."""
 _SCENARIOS = os.environ.get("SCENARIOS", "uma,umi,rma").split(",")
 _SLOTS = int(os.environ.get("SLOTS", 4096))
 
@@ -94,7 +89,7 @@ def traffic_reference() -> Rows:
     for own in map(json.loads, _REFERENCE.read_text().splitlines()):
         layout = tr38901.hex_layout(own["scenario"], rings=1)
         users = tr38901.drop(jax.random.key(own["seed"]), layout, own["users"])
-        panel = tr38901.Panel(8, _PANELS[own["ports"]][0], 2, own["ports"])
+        panel = tr38901.Panel(8, PANELS[own["ports"]][0], 2, own["ports"])
         model = {name: own[name] for name in ("dimensions", "layer_gains", "max_users")}
         model |= {"antennas": own["ports"], "admit": "span"}
         radio = {"user_antennas": own["user_antennas"], "walls": "legacy"}
@@ -117,35 +112,61 @@ def traffic_reference() -> Rows:
         ]
 
 
+def walls_of(scenario: str) -> str:
+    """Those of the reference tables. RMa has only one kind."""
+    return "mixed" if scenario == "rma" else "legacy"
+
+
+def _pooled(drops: list[Any]) -> np.ndarray:
+    """The load, the mean throughput and the 5% place of several drops together."""
+    places = np.hstack([np.asarray(x.throughput)[np.asarray(x.covered) > 0] for x in drops])
+    mean = sum(x.carried.sum() for x in drops) / sum(x.active.sum() for x in drops)
+    return np.array([np.mean([x.load for x in drops]), mean, np.nanquantile(places, 0.05)])
+
+
 def traffic_against_simulated() -> Rows:
-    """The exact model's errors on one drop of 21 cells and 315 places, with the NR table.
+    """The exact model's errors on two drops of 21 cells and 630 places, with the NR table.
 
     The last column is the error in the traffic that gives the simulated mean throughput.
     """
-    yield ["network", "load", "is off by", "mean ± stderr", "median place", "5% place", "traffic"]
-    for scenario in _SCENARIOS:
-        layout = tr38901.hex_layout(scenario, rings=1)
-        snr_db, users = (
-            {"umi": 136}.get(scenario, 141),
-            tr38901.drop(jax.random.key(8), layout, 315),
+    yield [
+        "network",
+        "at 20%: load",
+        "mean",
+        "5% place",
+        "at 50%: load",
+        "mean",
+        "5% place",
+        "at 75%",
+    ]
+    for scenario, ports, antennas in itertools.product(_SCENARIOS, PANELS, (1, 2, 4)):
+        yield [f"{scenario} {ports} × {antennas}", *_against_simulated(scenario, ports, antennas)]
+        jax.clear_caches()
+
+
+def _against_simulated(scenario: str, ports: int, antennas: int) -> Iterator[str]:
+    layout, (columns, most, alpha) = tr38901.hex_layout(scenario, rings=1), PANELS[ports]
+    radio, snr_db = (
+        {"user_antennas": antennas, "walls": walls_of(scenario)},
+        {"umi": 136}.get(scenario, 141),
+    )
+    panel, files = tr38901.Panel(8, columns, 2, ports), {"file_size": 100.0 * min(antennas, 2)}
+    model = cellular.fitted_model(_KEY, layout, panel, **radio) | {"max_users": most}
+    drops = (tr38901.drop(jax.random.key(seed), layout, 630) for seed in (8, 9))
+    networks = [_Network.of(scenario, panel, x, alpha, snr_db, radio, model) for x in drops]
+
+    def exact(level: float) -> np.ndarray:
+        return _pooled([network.exact(level) for network in networks])
+
+    for load, slots in ((0.2, 3 * _SLOTS), (0.5, 3 * _SLOTS // 2), (0.75, 3 * _SLOTS // 2)):
+        level = networks[0].level_where(lambda x: x.load.mean(), load)
+        found = _pooled(
+            [x.simulated(level, slots=slots, users_per_cell=96, **files) for x in networks]
         )
-        for ports, antennas in _NETWORKS[scenario]:
-            columns, most, alpha = _PANELS[ports]
-            radio = {"user_antennas": antennas, "walls": "mixed" if scenario == "rma" else "legacy"}
-            panel = tr38901.Panel(8, columns, 2, ports)
-            model = cellular.fitted_model(_KEY, layout, panel, **radio) | {"max_users": most}
-            network = _Network.of(scenario, panel, users, alpha, snr_db, radio, model)
-            for load, slots in ((0.2, 3 * _SLOTS), (0.5, 3 * _SLOTS // 2), (0.75, 3 * _SLOTS // 2)):
-                level = network.level_where(lambda x: x.load.mean(), load)
-                found = network.simulated(level, slots=slots, file_size=100.0 * min(antennas, 2))
-                errors = _errors(_figures(network.exact(level)), _figures(found))
-                errors[1] += f" ± {found.stderr.mean_throughput / found.mean_throughput:.0%}"
-                errors.append("")
-                if load > 0.7:
-                    same = network.level_where(lambda x: x.mean_throughput, found.mean_throughput)
-                    errors[-1] = f"{same / level - 1:+.0%}"
-                yield [f"{scenario} {ports} × {antennas}", f"{found.load.mean():.0%}", *errors]
-            jax.clear_caches()
+        if load < 0.7:
+            yield from _errors(exact(level), found)
+    same = scipy.optimize.brentq(lambda x: exact(x)[1] - found[1], 0.1, 40, rtol=3e-3)
+    yield f"{same / level - 1:+.0%}"
 
 
 def energy_saving() -> Rows:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxsum._backend.folds import reduce_over
 
 _MOST_UNROLLED = 8
-DIRECTIONS_A_CELL = 4
+_DIRECTIONS_A_CELL = 4
 """How many of a handset's antennas it would take to null one neighbour. It is a fit to UMa."""
 
 Term = Callable[[Array], Array]
@@ -43,13 +43,15 @@ class Neighbours(NamedTuple):
 
 def nulling_of(user_antennas: int) -> float:
     """How many strong neighbours a handset can null."""
-    return (user_antennas - 1) / DIRECTIONS_A_CELL
+    return (user_antennas - 1) / _DIRECTIONS_A_CELL
 
 
-def noise_and_interference(powers: Array, load: Array, user_antennas: int) -> Array:
+def noise_and_interference(powers: Array, load: Array, antennas: int, nulling: Any = None) -> Array:
     """x of each handset, `[U]`, from the mean `powers` of other cells, `[C, U]`."""
     heard = Neighbours(powers, load)
-    return unrejected(heard) if user_antennas == 1 else after_mmse(heard, nulling_of(user_antennas))
+    if antennas == 1:
+        return unrejected(heard)
+    return after_mmse(heard, nulling_of(antennas) if nulling is None else nulling)
 
 
 def unrejected(heard: Interferers) -> Array:

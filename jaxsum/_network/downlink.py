@@ -68,6 +68,11 @@ class CellModel:
         return MOST_USERS_OF_A_GROUP // self.arrays.layers if is_group else MAX_USERS
 
     @property
+    def layers_alone(self) -> int:
+        """The layers of a user who has its cell to itself."""
+        return min(self.arrays.layers, self.choices.max_users)
+
+    @property
     def ports(self) -> int:
         """The base station's antennas, of which the channels may fill fewer dimensions."""
         return round(self.choices.antennas * self.choices.array_gain)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +19,16 @@ _SERVED_OVER_MEAN = 2
 """About how much a beam's gain exceeds the loss from sharing the power, on any panel."""
 
 
-def noise_by_state(powers: Array, load: Array, antennas: int) -> tuple[Array, Array]:
+def noise_by_state(
+    powers: Array, load: Array, antennas: int, nulling: Any = None
+) -> tuple[Array, Array]:
     """The noise and interference in each state of three neighbours, and its chance, both `[8, U]`.
 
     Args:
         powers: `[K, U]`, what each neighbour adds while it sends, over the noise. The first three
             count by their state.
         load: `[K, U]`, the share of the time for which each sends.
+        nulling: `[1, U]`, if it is not that of fully loaded cells.
     """
     count = min(ON_OR_OFF, len(powers))
     is_on = np.array(list(itertools.product((False, True), repeat=count))).T[..., None]
@@ -33,7 +37,7 @@ def noise_by_state(powers: Array, load: Array, antennas: int) -> tuple[Array, Ar
     chance = functools.reduce(jnp.multiply, factors)
     steady = jnp.broadcast_to(load[count:, None], (len(load) - count, *chance.shape))
     loads = jnp.concatenate([jnp.broadcast_to(is_on, factors.shape).astype(load.dtype), steady])
-    return noise_and_interference(powers[:, None], loads, antennas), chance
+    return noise_and_interference(powers[:, None], loads, antennas, nulling), chance
 
 
 def with_the_faint_as_one(powers: Array, load: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._model.choices import LEAST_RATE
+from jaxsum._model.rejection import nulling_of
 from jaxsum._model.units import amplitude
 from jaxsum._network.directions import beam_factors
 from jaxsum._network.links import AnyLinks, FarLinks, Transmitters, largest_rows
@@ -15,6 +16,7 @@ from jaxsum._network.traffic.rates import RateTable
 from jaxsum._propagation.overlap import polarisation_overlap
 
 _CELLS_OF_A_BORDER = 4
+_LEAST_NULLING = 0.01
 
 
 class Places(NamedTuple):
@@ -33,6 +35,8 @@ class Places(NamedTuple):
     far: FarLinks | None
     """All other links, and with `far_snr`, `[C]`, their cells' powers over the noise."""
     far_snr: Array
+    lone_nulling: Any
+    """How many strong neighbours a handset can null, where each cell serves one user."""
     polarisation: Any
     """How much more is heard of a lone beam, as it is polarised like the handsets."""
 
@@ -42,7 +46,7 @@ class Places(NamedTuple):
         return len(self.far_snr)
 
     @classmethod
-    def of(cls, links: AnyLinks, cells: Transmitters, border_db: float) -> "Places":
+    def of(cls, links: AnyLinks, cells: Transmitters, border_db: float, layers: Any) -> "Places":
         """A place's traffic is split by softmax(received dB + bias, over `border_db`)."""
         count, loud = len(cells.load), links.loudest_few(cells)
         snr = cells.relative_power * amplitude(cells.top_db) ** 2
@@ -73,6 +77,7 @@ class Places(NamedTuple):
             neighbour=jnp.take_along_axis(jnp.tile(cell, len(own)), order, 0),
             far=loud.far,
             far_snr=snr,
+            lone_nulling=_lone_nulling(links, layers),
             polarisation=1.0 if radio is None else polarisation_overlap(radio),
         )
 
@@ -84,7 +89,10 @@ class Places(NamedTuple):
             distant = self.far.heard(load * louder * self.far_snr)
             floor += jnp.tile(distant, len(floor) // len(distant))
         powers, busy = self.neighbours * louder[self.neighbour] / floor[None], load[self.neighbour]
-        noise, chance = noise_by_state(*with_the_faint_as_one(powers, busy), user_antennas)
+        powers, busy = with_the_faint_as_one(powers, busy)
+        crowded = load.take(self.cell, mode="clip")[None]
+        nulling = (1 - crowded) * self.lone_nulling + crowded * nulling_of(user_antennas)
+        noise, chance = noise_by_state(powers, busy, user_antennas, nulling)
         return (self.snr / floor)[None] / noise, chance
 
     def covered_share(self, table: RateTable) -> Array:
@@ -105,3 +113,10 @@ class Places(NamedTuple):
     def _row(self, table: RateTable) -> Array:
         """The table has one row for all cells, or one for each."""
         return jnp.minimum(self.cell, len(table.logs) - 1)
+
+
+def _lone_nulling(links: AnyLinks, layers: Any) -> Any:
+    """On a panel, a lone user's own layers take as many antennas as each neighbour's need."""
+    if links.panel is None:
+        return nulling_of(links.user_antennas)
+    return jnp.maximum((links.user_antennas - layers) / layers, _LEAST_NULLING)

@@ -27,7 +27,7 @@ class RateTable(NamedTuple):
     def of(cls, model: CellModel, alpha: Array, most_active: int, on_a_panel: bool) -> "RateTable":
         """The table at the thresholds `[A]`."""
         rates = model.rates_by_crowd(jnp.asarray(_levels(), alpha.dtype), alpha, most_active)
-        if on_a_panel and min(model.arrays.layers, model.choices.max_users) > 1:
+        if on_a_panel and model.layers_alone > 1:
             rates = rates.at[..., 0].set(
                 jnp.broadcast_to(_alone(model, alpha.dtype), rates.shape[:2])
             )

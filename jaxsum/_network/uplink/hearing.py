@@ -9,6 +9,7 @@ from jax import Array
 from jaxsum._model.rejection import Term, after_mmse, unrejected
 from jaxsum._model.units import amplitude
 from jaxsum._network.attachment import Attachment, attach
+from jaxsum._network.directions import beam_factors
 from jaxsum._network.links import USERS_A_BLOCK, AnyLinks, LoudLinks, Transmitters
 from jaxsum._network.uplink.control import PowerControl, Powers
 
@@ -64,12 +65,15 @@ class Hearing(NamedTuple):
 
     def rises(self, control: PowerControl, share: Array, ports: int) -> tuple[Array, Array]:
         """Each cell's noise and interference over its noise: at a port, and after MMSE. `[C]`."""
-        heard = self._other_users(control, share)
-        spare = jnp.maximum(ports - self.by_cell(share), 0) + 1
-        return unrejected(heard), after_mmse(heard, spare, _NEWTON_STEPS)
+        loud, spare = self.loud, jnp.maximum(ports - self.by_cell(share), 0) + 1
+        at_a_port = in_a_beam = self._other_users(loud, control, share)
+        if loud.signatures is not None:  # A cell listens in the directions of its own users.
+            aimed = loud.gains * beam_factors(loud, self.cells, ports, aimed=1.0)
+            in_a_beam = self._other_users(loud._replace(gains=aimed), control, share)
+        return unrejected(at_a_port), after_mmse(in_a_beam, spare, _NEWTON_STEPS)
 
-    def _other_users(self, control: PowerControl, share: Array) -> _OtherUsers:
-        loud, least_dbm = self.loud, jax.lax.stop_gradient(control.noise_dbm.min())
+    def _other_users(self, loud: LoudLinks, control: PowerControl, share: Array) -> _OtherUsers:
+        least_dbm = jax.lax.stop_gradient(control.noise_dbm.min())
         half = amplitude(self.powers(control, share).block_dbm - least_dbm)
         quieter = amplitude(least_dbm - control.noise_dbm) ** 2
 

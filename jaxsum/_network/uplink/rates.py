@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsum._exact.groups.chain import mean_served
+from jaxsum._network.directions import shared_by_separation
 from jaxsum._network.downlink import CellModel, Padding, Seating
 from jaxsum._network.links import AnyLinks
 from jaxsum._network.uplink.control import PowerControl, ranking_weights
 from jaxsum._network.uplink.hearing import Hearing
 
+_OF_THE_MMSE_GAIN = 0.3
+"""The part of it that is left, as the test keeps a cell's users apart anyway. A fit to UMa."""
 _FIRST_ALPHA = 0.7
 """The threshold of all cells, under whose powers and interference each finds its best."""
 
@@ -40,6 +43,19 @@ class UplinkRates(NamedTuple):
     """`[C]`, each cell's threshold. Where it was searched for, an empty cell has 0."""
 
 
+class _Sending(NamedTuple):
+    """What follows from the cells' thresholds, before any rate."""
+
+    share: Array
+    more_often: Array
+    """On a panel, a user's share over that of one in all directions."""
+    sinr: Array
+    gain: Array
+    """What the exact model takes for that SINR."""
+    rise: Array
+    residual: Array
+
+
 def receive(
     links: AnyLinks,
     alpha: Array | None,
@@ -63,20 +79,24 @@ def receive(
         )
     own = seats.model(model)
 
-    def sending(alpha: Array) -> tuple[Array, Array, Array, Array]:
-        """Each user's share and SINR, and each cell's two rises."""
-        share = _shares(own, seats, users.gain, seats.of_cells(alpha))
+    def sending(alpha: Array) -> _Sending:
+        even = _shares(own, seats, users.gain, seats.of_cells(alpha))
+        share = shared_by_separation(even, users.cell, users.separation, count, model.choices)
+        share = jnp.where(share > 1, 1, share)
         rise, residual = hearing.rises(control, share, model.ports)
         snr = users.gain * hearing.powers(control, share).over_the_noise(control, users.cell)
         sinr = snr / residual.take(users.cell, mode="clip")
         least = 4 * jnp.finfo(sinr.dtype).tiny  # A user who is drowned out is still there.
-        return share, jnp.where(users.gain > 0, jnp.maximum(sinr, least), 0), rise, residual
+        sinr = jnp.where(users.gain > 0, jnp.maximum(sinr, least), 0)
+        gain = sinr if links.panel is None else sinr * _gain_of_mmse(hearing, share, sinr, model)
+        return _Sending(share, share / jnp.where(even > 0, even, 1), sinr, gain, rise, residual)
 
     if alpha is None:
-        first = sending(jnp.full_like(bias_db, _FIRST_ALPHA))[1]
+        first = sending(jnp.full_like(bias_db, _FIRST_ALPHA)).gain
         alpha = seats.to_cells(own.best_alpha(seats.packed(first), zero))
-    share, sinr, rise, residual = sending(alpha)
-    rate = seats.unpacked(own.user_rates(seats.packed(sinr), seats.of_cells(alpha), zero).rate)
+    share, more_often, sinr, gain, rise, residual = sending(alpha)
+    rate = seats.unpacked(own.user_rates(seats.packed(gain), seats.of_cells(alpha), zero).rate)
+    rate = rate if links.panel is None else rate * more_often
     rate = jnp.where(seats.is_cut, jnp.nan, rate)
     powers, is_there = hearing.powers(control, share), users.cell < count
     return UplinkRates(
@@ -91,6 +111,19 @@ def receive(
         residual_db=10 * jnp.log10(residual),
         alpha=alpha,
     )
+
+
+def _gain_of_mmse(hearing: Hearing, share: Array, sinr: Array, model: CellModel) -> Array:
+    """`[U]`: what a weak user gains as its cell need not null the other weak ones, as ZF would."""
+
+    def of_its_cell(values: Array) -> Array:
+        return hearing.by_cell(values).take(hearing.users.cell, mode="clip")
+
+    served, dimensions = of_its_cell(share), model.choices.antennas
+    free = jnp.maximum(dimensions - served + 1, 1)
+    weak = 1 / (1 + sinr * free * model.choices.array_gain)
+    of_others = (of_its_cell(share * weak) - share * weak) / jnp.maximum(served - share, 1e-3)
+    return 1 + _OF_THE_MMSE_GAIN * weak * of_others * jnp.maximum(served - 1, 0) / free
 
 
 def _shares(model: CellModel, seats: Seating, gain: Array, alpha: Array) -> Array:

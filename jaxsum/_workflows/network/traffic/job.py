@@ -176,6 +176,7 @@ class TrafficJob(CarrierJob):
         table = _table(
             devices, keywords, alpha, self.demand.most_active, self.on_a_panel, plan.precision
         )
+        layers = min(plan.layers, setting.max_users)
         parts, snr_db = [], setting.snr_db - (plan.tx_dbm or 0)
         for start in range(0, len(levels), _LEVELS_AT_ONCE):
             some = levels[start : start + _LEVELS_AT_ONCE]
@@ -186,7 +187,7 @@ class TrafficJob(CarrierJob):
                 np.int32(len(some)),
             )
             found = chunk.on_links(
-                devices, LinksWork(_at_levels, snr_db, shared, shares, plan.precision)
+                devices, LinksWork(_at_levels, snr_db, shared, shares, plan.precision, (layers,))
             )
             parts.append(Traffic._make(x[:, : len(some)] for x in found))
         return Traffic._make(np.concatenate(x, 1) for x in zip(*parts, strict=True))
@@ -207,10 +208,12 @@ def _tabulate(zero: Array, shared: Any, most_active: int, on_a_panel: bool) -> R
     return RateTable.for_cells(model, alpha, most_active, on_a_panel, zero.dtype)
 
 
-def _at_levels(links: AnyLinks, cells: Transmitters, shared: Any, shares: Array) -> Traffic:
+def _at_levels(
+    links: AnyLinks, cells: Transmitters, shared: Any, shares: Array, layers: int
+) -> Traffic:
     """One drop at the first `count` of some levels of traffic, which share its links."""
     table, alpha, levels, count = shared
-    places = Places.of(links, cells, border_db=0.0)
+    places = Places.of(links, cells, 0.0, layers)
 
     def at(level: Array) -> Traffic:
         return serve_files(places, table, alpha, level * shares, links.user_antennas)
