@@ -118,7 +118,7 @@ def _on_channels(baseline: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-_PANEL = tr38901.Panel(ports=32)
+_PANEL, _SMALL_PANEL = tr38901.Panel(ports=32), tr38901.Panel(8, 2, 2, 4)
 
 
 def _drop(gains: jax.Array) -> tuple[tr38901.Layout, tr38901.Users]:
@@ -153,6 +153,26 @@ def _traffic_gradient(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> 
         return cellular.traffic(links, alpha, alpha[0], snr_db, border_db=1).mean_throughput
 
     return jax.value_and_grad(mean)(snr_db[: links.cells])
+
+
+def _uplink_gradient(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    links = cellular.links_from_gains(gains.T)
+
+    def total(p0_dbm: jax.Array) -> jax.Array:
+        return cellular.uplink(links, alpha[0], cellular.PowerControl(p0_dbm)).rate.sum()
+
+    return jax.value_and_grad(total)(snr_db[: links.cells])
+
+
+def _simulate_uplink(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    own = {"direction": "uplink", "control": cellular.PowerControl(snr_db[0]), "alpha": alpha[0]}
+    return cellular.simulate(jax.random.key(1), *_drop(gains), _SMALL_PANEL, "rus", **own).rate
+
+
+def _simulate_files(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
+    own = {"offered": alpha, "alpha": alpha[0], "most_active": 8}
+    drop = jax.random.key(1), *_drop(gains), _SMALL_PANEL
+    return cellular.simulate(*drop, "rus", snr_db[0], **own).throughput
 
 
 def _simulate_network(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
@@ -250,7 +270,10 @@ CALLS = [
     Call("tr38901.channels", _cluster_channels, 1 << 12),
     Call("cellular.mean_rate, and its gradient", _network_gradient, 1 << 8),
     Call("cellular.traffic, and its gradient", _traffic_gradient, 1 << 8),
+    Call("cellular.uplink, and its gradient", _uplink_gradient, 1 << 8),
     Call("a simulated network", _simulate_network, 1 << 5),
+    Call("a simulated uplink", _simulate_uplink, 1 << 5),
+    Call("simulated files", _simulate_files, 1 << 5),
     Call("sum_capacity", _on_channels(jaxsum.sum_capacity), 1 << 14),
     Call("wmmse", _on_channels(jaxsum.wmmse), 1 << 14),
     Call("policies.greedy, beam_rates", _on_channels(_policy_rates), 1 << 14),

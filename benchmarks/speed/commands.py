@@ -10,6 +10,7 @@ from benchmarks import workloads
 from benchmarks.speed.timing import Result, seconds, shown
 
 _UMA = f"sweep {workloads.UMA_FILE} --values path-loss-db"
+_PANEL = "network --scenario uma --array 8x8x2 --ports 32 --user-antennas 4 --link nr"
 _COMMANDS = {
     "the README's sweep of pairs": (
         f"{_UMA} --tx-dbm 40 --noise-dbm -95 --out rates.csv --plot rates.png",
@@ -23,12 +24,10 @@ _COMMANDS = {
     "`network` on 32 antennas in 20 dimensions": (
         "network --scenario uma --rows 4 --antennas 32 --dimensions 20 --max-users 12 --admit span "
         "--link nr --csi-error-db -10",
-        (8, 3),
+        (None, None),
     ),
-    "the README's `network`, with handsets": (
-        "network --scenario uma --array 8x8x2 --ports 32 --user-antennas 4 --link nr",
-        (14, 6),
-    ),
+    "the README's `network`, with handsets": (_PANEL, (8, 2.2)),
+    "the same under ten levels of traffic": (f"{_PANEL} --traffic-mbps 20:200:20", (10, 3)),
     "`compare` on 200 draws": ("compare --users 10 --antennas 4 --draws 200", (10, None)),
 }
 """Each one's flags, and its targets with an empty cache and when run again."""

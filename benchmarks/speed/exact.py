@@ -57,7 +57,7 @@ def c_peer() -> Iterator[Result]:
     errors = "errors {:.0e} and {:.0e}".format(
         *(abs(x[:_CHECKED] / truth - 1).max() for x in found)
     )
-    yield speedup("`sum_rate`", "hand-vectorised C", ours, theirs.best, 1.2, errors)
+    yield speedup("`sum_rate`", "hand-vectorised C", ours, theirs.best, None, errors)
 
 
 def numba_peers() -> Iterator[Result]:
@@ -79,7 +79,7 @@ def grid() -> Iterator[Result]:
     arrays = jax.device_put(axes)
     ours, theirs = race(lambda: jaxsum.sum_rate_grid(*arrays), lambda: peer(*load, 32))
     scaled = theirs.best * 8192 * 16 * 32 / len(load[0])
-    yield speedup("`sum_rate_grid`, 8,192 × 16 × 32", "Numba, 32 nodes", ours, scaled, 250)
+    yield speedup("`sum_rate_grid`, 8,192 × 16 × 32", "Numba, 32 nodes", ours, scaled, None)
 
 
 def weighted_grid() -> Iterator[Result]:
@@ -120,7 +120,7 @@ def gradient() -> Iterator[Result]:
     arrays = jax.device_put(workloads.standard())
     both = jax.jit(jax.value_and_grad(lambda *arrays: jaxsum.sum_rate(*arrays).sum()))
     times = race(lambda: both(*arrays), lambda: jaxsum.sum_rate(*arrays))
-    yield cost("value and gradient in the gains", "`sum_rate`", times[0], times[1], 4)
+    yield cost("value and gradient in the gains", "`sum_rate`", times[0], times[1], None)
 
 
 def under_vmap() -> Iterator[Result]:

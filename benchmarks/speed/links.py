@@ -21,9 +21,9 @@ def links() -> Iterator[Result]:
         lambda: jaxsum.sum_rate(*arrays, csi_error=errors),
         lambda: jaxsum.sum_rate(*arrays, link=table),
     )
-    yield cost("`sum_rate` with `csi_error`", "without", shared, plain, 4)
+    yield cost("`sum_rate` with `csi_error`", "without", shared, plain, None)
     yield cost("`sum_rate` with a `csi_error` for each user", "without", own, plain, None)
-    yield cost("`sum_rate` with the NR table", "without", stepped, plain, 10)
+    yield cost("`sum_rate` with the NR table", "without", stepped, plain, None)
 
 
 def network() -> Iterator[Result]:

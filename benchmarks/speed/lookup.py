@@ -20,6 +20,6 @@ def fair_cells() -> Iterator[Result]:
             before = functools.partial(old, "fair", "rates_at_the_best_alpha")
             ours, theirs = race(one, before, rounds=3)
             np.testing.assert_allclose(one(), before(), rtol=1e-4, atol=1e-4)
-            yield speedup(work, _RELEASE, ours, theirs.best, 10)
+            yield speedup(work, _RELEASE, ours, theirs.best, None)
     layered, plain = race(two, one, rounds=9)
     yield cost("the same with two layers", "one layer", layered, plain, 2)

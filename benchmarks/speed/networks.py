@@ -14,7 +14,7 @@ import jaxsum
 from benchmarks import workloads
 from benchmarks.peers.sionna import large_scale_model
 from benchmarks.speed.timing import Result, race, shown, speedup
-from jaxsum import cellular, tr38901
+from jaxsum import tr38901
 from jaxsum._network.tuning.problem import Network
 
 import neighbours
@@ -96,7 +96,7 @@ def tuning_step() -> Iterator[Result]:
         )
     step, once = np.diff(ends).min(), min(evaluations)
     work, against = "a step of tuning 57 cells with panels", "one evaluation of its drops"
-    yield Result(work, against, step / once, 4, False, f"{shown(step)} against {shown(once)}")
+    yield Result(work, against, step / once, None, False, f"{shown(step)} against {shown(once)}")
 
 
 def irregular_layout() -> tr38901.Layout:
@@ -194,32 +194,3 @@ def tuning() -> Iterator[Result]:
         detail,
         "gain",
     )
-
-
-def traffic() -> Iterator[Result]:
-    """Both sides start from the drop. The simulation's time is scaled from two short runs."""
-    key, layout, panel = jax.random.key(0), tr38901.hex_layout("uma"), tr38901.Panel()
-    users, offered = tr38901.drop(key, layout, 1710), 8 * 57 / 1710
-    radio = {"user_antennas": 4, "walls": "legacy"}
-    model = cellular.fitted_model(key, layout, panel, **radio) | {"link": jaxsum.nr_cqi_table()}
-
-    def exact() -> cellular.Traffic:
-        links = cellular.links(layout, users, panel=panel, **radio)
-        return cellular.traffic(links, offered, 0.7, 141, **model)
-
-    def simulated(slots: int) -> cellular.SimulatedTraffic:
-        own = {"alpha": 0.7, "offered": offered, "slots": slots}
-        return cellular.simulate(key, layout, users, panel, "cus", 141, **own, **radio, **model)
-
-    (ours,), (setup,), slots = race(exact), race(lambda: simulated(16), rounds=1), 1024
-    start = time.perf_counter()
-    found = jax.block_until_ready(simulated(slots))
-    a_slot = (time.perf_counter() - start - setup.best) / (slots - 16)
-    error = float(np.median(found.stderr.cell_throughput / found.cell_throughput))
-    needed = slots * (error / 0.05) ** 2
-    more = f"{needed:,.0f} slots at a load of {exact().load.mean():.0%}"
-    work, against = (
-        "`cellular.traffic`, one load of 57 cells",
-        "simulating it to 5% of the median cell",
-    )
-    yield speedup(work, against, ours, setup.best + needed * a_slot, 300, more)

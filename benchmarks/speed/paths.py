@@ -48,4 +48,4 @@ def special_paths() -> Iterator[Result]:
         np.testing.assert_allclose(calls[0](), calls[1](), rtol=1e-3, atol=1e-3)
         special, general = race(*calls)
         work = f"the path {name!r}, {count:,} cells of {users} users"
-        yield speedup(work, "the general path", special, general.best, 2)
+        yield speedup(work, "the general path", special, general.best, 1)

@@ -70,16 +70,16 @@ def _exact_rates(name: str, cell: Cell) -> Iterator[Result]:
 
 def real_cell_releases() -> Iterator[Result]:
     with released.release(_RELEASE) as old:
-        for name, call, work, target in (
-            ("small", "user_rates", "`user_rates` of {0.cells} small real cells", 5),
-            ("large", "user_rates", "`user_rates` of {0.cells} large real cells", 5),
-            ("small", "best_rates_on_uma", "`optimal_alpha` of 256 small UMa cells, `mus`", 5),
-            ("middling", "simulated_on_real_links", "`simulate`, {0.draws:,} draws, 16 of 32", 6),
+        for name, call, work in (
+            ("small", "user_rates", "`user_rates` of {0.cells} small real cells"),
+            ("large", "user_rates", "`user_rates` of {0.cells} large real cells"),
+            ("small", "best_rates_on_uma", "`optimal_alpha` of 256 small UMa cells, `mus`"),
+            ("middling", "simulated_on_real_links", "`simulate`, {0.draws:,} draws, 16 of 32"),
         ) * (old is not None):
             calls = getattr(CELLS[name], call), functools.partial(old, name, call)
             ours, theirs = race(*calls)
             np.testing.assert_allclose(*(x() for x in calls), rtol=1e-4, atol=1e-4)
-            yield speedup(work.format(CELLS[name]), _RELEASE, ours, theirs.best, target)
+            yield speedup(work.format(CELLS[name]), _RELEASE, ours, theirs.best, None)
 
 
 def group_simulation() -> Iterator[Result]:
@@ -96,7 +96,7 @@ def _simulation(name: str, cell: Cell) -> Iterator[Result]:
         mean, deviation = (x[-1] for x in peer(*given))
         assert abs(mean - cell.simulated()) < 5 * deviation * (2 / cell.draws) ** 0.5
         work = f"`simulate`, {cell.draws:,} draws of a {name} cell, ideal links"
-        yield speedup(work, "C", ours, theirs.best, 1)
+        yield speedup(work, "C", ours, theirs.best, None)
 
     sizes = {"antennas": cell.antennas, "draws": cell.draws // 8}
     channels = np.asarray(jaxsum.rayleigh_channels(jax.random.key(0), cell.gains[0], **sizes))

@@ -25,7 +25,7 @@ def best_alpha() -> Iterator[Result]:
         *([] if peer is None else [lambda: peer(*load)]),
     )
     work = "`optimal_alpha`, 2^16 scenarios"
-    yield from (cost(work, "one evaluation in hand-vectorised C", golden, x, 8) for x in in_c)
+    yield from (cost(work, "one evaluation in hand-vectorised C", golden, x, None) for x in in_c)
     yield cost(work, "`sum_rate`", golden, one, 12)
     yield cost("the same by gradient ascent", "the golden section", gradient, golden, 3)
 

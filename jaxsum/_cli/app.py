@@ -13,7 +13,7 @@ from jaxsum._version import __version__
 
 app = typer.Typer(
     cls=PlainGroup,
-    help="Exact mean rates of a multi-user MIMO downlink, and its best user selection.",
+    help="Exact mean rates of multi-user MIMO cells and networks, and their best user selection.",
     epilog="Examples:\n\njaxsum sweep --plot rates.png\n\njaxsum figures --out figures",
     no_args_is_help=True,
     add_completion=False,

@@ -18,6 +18,7 @@ from jaxsum._exact.api import coverage, sum_rate, user_rates
 from jaxsum._model.fairness import jain_index
 from jaxsum._model.interference import cell_gains
 from jaxsum._network.api import downlink, links_from_gains
+from jaxsum._network.uplink.api import uplink
 from jaxsum._propagation.antennas import Panel
 from jaxsum._propagation.gains import gains
 from jaxsum._propagation.layouts import drop, hex_layout
@@ -79,6 +80,10 @@ def _network(rows: Rows) -> Array:
     return downlink(links, rows.alpha[:, None], rows.snr_db[:, None]).rate
 
 
+def _uplink(rows: Rows) -> Array:
+    return uplink(links_from_gains(1e-11 * rows.gains.reshape(-1, 2, 2)), rows.alpha[:, None]).rate
+
+
 CALLS = (
     Call("sum_rate", lambda x: sum_rate(*x[:3], antennas=_ANTENNAS, **_GROUP)),
     Call("user_rates", lambda x: user_rates(*x[:3], scheme="cus", antennas=4, **_GROUP).rate),
@@ -96,6 +101,7 @@ CALLS = (
     Call("gradient", _gradient),
     Call("tr38901.gains", _gains_db),
     Call("cellular.downlink", _network),
+    Call("cellular.uplink", _uplink),
 )
 
 
