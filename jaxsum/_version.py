@@ -3,7 +3,7 @@
 import hashlib
 from pathlib import Path
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _SOURCES = sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix)
 

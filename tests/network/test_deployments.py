@@ -1,5 +1,6 @@
 """Sweeps over deployments: each is the run of its own flags, and none compiles anew."""
 
+import distributed
 import jax
 import numpy as np
 import pandas as pd
@@ -73,6 +74,21 @@ def test_no_number_compiles_anything(compiled):
     assert not compiled
     assert busy.overview.select(["tilt_deg", "traffic_mbps"]).to_pandas().value_counts().size == 6
     assert len(jaxsum.plot_network(busy).axes[0].lines) == 2
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "service", [{}, {"uplink": True}, {"traffic_mbps": [5, 20], "most_active": 4}], ids=str
+)
+def test_a_cluster_writes_the_rows_of_a_local_run(service, tmp_path):
+    flags = SMALL | service | {"spacing_m": [150, 250], "alpha": 0.6, "chunk_size": 2}
+    local = jaxsum.network(**flags)
+    # Workers in this process get their jobs pickled too, and need not compile again.
+    with distributed.Client(processes=False, host="127.0.0.1", dashboard_address=None) as client:
+        found = jaxsum.network(cluster=client, out=tmp_path, **flags)
+    assert "Dask worker" in found.device
+    assert found.rows.equals(local.rows)
+    pd.testing.assert_frame_equal(found.overview.to_pandas(), local.overview.to_pandas())
 
 
 def test_the_functions_take_a_spacing_and_a_carrier_as_data(compiled):

@@ -168,6 +168,28 @@ def test_implicit_derivatives_in_jax_and_in_pytorch(x64):
     check_grads(function, point, 1, ["fwd"], eps=1e-7, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
+def test_a_city_has_the_loads_and_the_slopes_of_all_its_links():
+    places = np.random.default_rng(2).uniform(0, 6000, (2, 44))
+    layout = tr38901.site_layout(*places, placement="sites")
+    users = tr38901.drop(KEY, layout, 200)
+
+    def busy(links):
+        found = cellular.traffic(links, 1.0, 0.6, 141, border_db=2, most_active=MOST)
+        return found.load.sum(), found
+
+    def in_a_city(tilt_deg):
+        return busy(cellular.links(layout._replace(tilt_deg=tilt_deg), users, rows=8))
+
+    def plainly(change):
+        gains = tr38901.gains(layout._replace(tilt_deg=layout.tilt_deg + change), users, rows=8)
+        return busy(cellular.links_from_gains(gains))
+
+    slopes, found = jax.jit(jax.grad(in_a_city, has_aux=True))(layout.tilt_deg)
+    assert_allclose(found.load, plainly(0)[1].load, 5e-3, 1e-5)
+    assert_allclose(slopes.sum(), (plainly(0.01)[0] - plainly(-0.01)[0]) / 0.02, 0.05)
+
+
 def test_the_draw_is_that_of_tr_38864():
     assert_allclose(cellular.power_draw([0, 1, 0.5], asleep=[False, False, True]), [55, 280, 1])
     found = cellular.power_draw(1.0, antenna_share=0.5, power_share=0.25)
