@@ -16,6 +16,8 @@ from jax import Array, lax
 
 from jaxsum._backend.folds import reduce_over
 
+LEAST_NULLING = 0.01
+"""It stands for none, as the search for x needs some."""
 _MOST_UNROLLED = 8
 _DIRECTIONS_A_CELL = 4
 """How many of a handset's antennas it would take to null one neighbour. It is a fit to UMa."""

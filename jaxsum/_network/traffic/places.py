@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsum._model.choices import LEAST_RATE
-from jaxsum._model.rejection import nulling_of
+from jaxsum._model.rejection import LEAST_NULLING, nulling_of
 from jaxsum._model.units import amplitude
 from jaxsum._network.directions import beam_factors
 from jaxsum._network.links import AnyLinks, FarLinks, Transmitters, largest_rows
@@ -16,7 +16,6 @@ from jaxsum._network.traffic.rates import RateTable
 from jaxsum._propagation.overlap import polarisation_overlap
 
 _CELLS_OF_A_BORDER = 4
-_LEAST_NULLING = 0.01
 
 
 class Places(NamedTuple):
@@ -119,4 +118,4 @@ def _lone_nulling(links: AnyLinks, layers: Any) -> Any:
     """On a panel, a lone user's own layers take as many antennas as each neighbour's need."""
     if links.panel is None:
         return nulling_of(links.user_antennas)
-    return jnp.maximum((links.user_antennas - layers) / layers, _LEAST_NULLING)
+    return jnp.maximum((links.user_antennas - layers) / layers, LEAST_NULLING)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._model.rejection import Term, after_mmse, unrejected
+from jaxsum._model.rejection import LEAST_NULLING, Term, after_mmse, unrejected
 from jaxsum._model.units import amplitude
 from jaxsum._network.attachment import Attachment, attach
 from jaxsum._network.directions import beam_factors
@@ -65,9 +65,11 @@ class Hearing(NamedTuple):
 
     def rises(self, control: PowerControl, share: Array, ports: int) -> tuple[Array, Array]:
         """Each cell's noise and interference over its noise: at a port, and after MMSE. `[C]`."""
-        loud, spare = self.loud, jnp.maximum(ports - self.by_cell(share), 0) + 1
+        loud, unused = self.loud, jnp.maximum(ports - self.by_cell(share), 0)
+        spare = unused + 1
         at_a_port = in_a_beam = self._other_users(loud, control, share)
         if loud.signatures is not None:  # A cell listens in the directions of its own users.
+            spare = jnp.maximum(unused, LEAST_NULLING)  # Their own directions null nobody.
             aimed = loud.gains * beam_factors(loud, self.cells, ports, aimed=1.0)
             in_a_beam = self._other_users(loud._replace(gains=aimed), control, share)
         return unrejected(at_a_port), after_mmse(in_a_beam, spare, _NEWTON_STEPS)

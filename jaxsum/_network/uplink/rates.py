@@ -12,8 +12,6 @@ from jaxsum._network.links import AnyLinks
 from jaxsum._network.uplink.control import PowerControl, ranking_weights
 from jaxsum._network.uplink.hearing import Hearing
 
-_OF_THE_MMSE_GAIN = 0.3
-"""The part of it that is left, as the test keeps a cell's users apart anyway. A fit to UMa."""
 _FIRST_ALPHA = 0.7
 """The threshold of all cells, under whose powers and interference each finds its best."""
 
@@ -123,7 +121,7 @@ def _gain_of_mmse(hearing: Hearing, share: Array, sinr: Array, model: CellModel)
     free = jnp.maximum(dimensions - served + 1, 1)
     weak = 1 / (1 + sinr * free * model.choices.array_gain)
     of_others = (of_its_cell(share * weak) - share * weak) / jnp.maximum(served - share, 1e-3)
-    return 1 + _OF_THE_MMSE_GAIN * weak * of_others * jnp.maximum(served - 1, 0) / free
+    return 1 + weak * of_others * jnp.maximum(served - 1, 0) / free
 
 
 def _shares(model: CellModel, seats: Seating, gain: Array, alpha: Array) -> Array:
