@@ -158,7 +158,8 @@ def _against_simulated(scenario: str, ports: int, antennas: int) -> Iterator[str
     def exact(level: float) -> np.ndarray:
         return _pooled([network.exact(level) for network in networks])
 
-    for load, slots in ((0.2, 3 * _SLOTS), (0.5, 3 * _SLOTS // 2), (0.75, 3 * _SLOTS // 2)):
+    unit = 3 * _SLOTS // (2 if ports == 4 else 4)  # Larger arrays finish more files a slot.
+    for load, slots in ((0.2, 2 * unit), (0.5, unit), (0.75, unit)):
         level = networks[0].level_where(lambda x: x.load.mean(), load)
         found = _pooled(
             [x.simulated(level, slots=slots, users_per_cell=96, **files) for x in networks]
