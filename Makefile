@@ -11,8 +11,14 @@ demo: $(VENV)/.has-jaxsum
 	$(BIN)/jaxsum sweep tests/data/uma_path_loss_db.csv --values path-loss-db --snr-db 135 \
 		--scheme mus --antennas 2,4,8,16 --max-users 2,4,8 --admit span --plot build/demo.png
 
+# Workers and their subprocesses share what they compile. No core is idle, so each keeps to one.
+test: export JAX_COMPILATION_CACHE_DIR ?= $(abspath build/test-cache)
+test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.3
+test: export XLA_FLAGS ?= --xla_cpu_parallel_codegen_split_count=1
+test: export OPENBLAS_NUM_THREADS ?= 1
+test: export OMP_NUM_THREADS ?= 1
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --durations 15 $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
