@@ -77,7 +77,10 @@ def count(function: Callable[..., Any], shapes: Any, gpu: Gpu, nodes: Nodes) -> 
     """A loop named in `nodes` runs until it has passed so many. Any other of data runs once."""
     with tempfile.TemporaryDirectory() as folder:
         options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm-gpu|ptx"}
-        compiled = lower(function, shapes, gpu).compile(options)
+        # The counts come from `assemble`, so XLA's own machine code need not be good.
+        compiled = lower(function, shapes, gpu).compile(
+            options | {"xla_gpu_disable_gpuasm_optimizations": True}
+        )
         code = machine_code.assemble(Path(folder))
         thunks = next(Path(folder).glob("*thunk_sequence.txt")).read_text()
     text = compiled.as_text()

@@ -113,7 +113,12 @@ def test_the_simulator(model):
 @pytest.mark.exhaustive
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
-    ("model", "has_error"), [({}, False), ({"beamformer": "mrt"}, True), (GROUP, True)]
+    ("model", "has_error"),
+    [
+        ({}, False),
+        pytest.param({"beamformer": "mrt"}, True, marks=pytest.mark.heavy),
+        (GROUP, True),
+    ],
 )
 def test_derivatives_of_throughput(model, has_error):
     def rate(x):

@@ -84,7 +84,8 @@ def test_a_cluster_writes_the_rows_of_a_local_run(service, tmp_path):
     flags = SMALL | service | {"spacing_m": [150, 250], "alpha": 0.6, "chunk_size": 2}
     local = jaxsum.network(**flags)
     # Workers in this process get their jobs pickled too, and need not compile again.
-    with distributed.Client(processes=False, host="127.0.0.1", dashboard_address=None) as client:
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(processes=False, n_workers=1, **loopback) as client:
         found = jaxsum.network(cluster=client, out=tmp_path, **flags)
     assert "Dask worker" in found.device
     assert found.rows.equals(local.rows)
