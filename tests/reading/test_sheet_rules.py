@@ -226,3 +226,16 @@ def test_a_grid_in_metres_reads_the_same_without_pyproj(tmp_path, monkeypatch, c
     for name in ("feet_2263.geojson", "merc_102100.geojson"):
         with pytest.raises(ModuleNotFoundError, match="extra 'files'"):
             read(name)
+
+
+@pytest.mark.parametrize(
+    ("names", "questions"), [(("P0 (dBm)", "Compensation"), 0), (("p0NominalPUSCH", "alpha"), 2)]
+)
+def test_the_uplink_reads_a_sheets_power_control(names, questions):
+    own = PLAIN.assign(**dict(zip(names, (-96, 0.7), strict=True)))
+    found, count = following_the_advice(own, uplink=True)
+    assert count == questions
+    assert ({*found.columns["p0_dbm"]}, {*found.columns["compensation"]}) == ({-96}, {0.7})
+    assert not {"p0_dbm", "compensation", "alpha"} & read(own.assign(power=46)).columns.keys()
+    with pytest.raises(ValueError, match="no effect without --uplink"):
+        read(own, site_columns=f"p0={names[0]}")

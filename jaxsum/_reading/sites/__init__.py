@@ -71,7 +71,7 @@ def _cell_settings(fields: Fields) -> dict[str, np.ndarray]:
     columns: dict[str, Any] = antennas.read_azimuths(fields)
     columns |= {"height_m": fields.values("height")} | antennas.read_tilts(fields)
     columns |= settings.read_tuned_settings(fields) | settings.read_powers(fields)
-    columns |= read_carriers(fields)
+    columns |= read_carriers(fields) | settings.read_power_control(fields)
     columns["traffic"] = fields.values("traffic") if fields.options.wants_traffic else None
     columns |= {"cell_name": fields.names("cell"), "site_name": fields.names("site")}
     return {name: column for name, column in columns.items() if column is not None}
@@ -82,6 +82,8 @@ def _warn_of_hidden_columns(fields: Fields, columns: dict[str, np.ndarray]) -> N
     roles |= {"carrier_mhz": "frequency"} | (
         {"traffic": "traffic"} if fields.options.wants_traffic else {}
     )
+    if fields.options.is_uplink:
+        roles |= {"p0_dbm": "p0", "compensation": "compensation"}
     for role in (role for name, role in roles.items() if name not in columns):
         fields.warn_of_lookalikes(role)
     if "tilt" not in fields.used and "tilt" not in fields.options.columns:

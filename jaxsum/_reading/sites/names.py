@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 POSITIONS = ("x", "y"), ("longitude", "latitude")
 TILTS = ("tilt", "electrical-tilt", "mechanical-tilt", "additional-tilt")
+POWER_CONTROL = ("p0", "compensation")
 CARRIERS = ("earfcn", "nr-arfcn", "frequency", "arfcn", "band")
 """In the order in which they are preferred."""
 
@@ -86,6 +87,8 @@ _HINTS = {
     "frequency": r"freq|fcn|carrier|band(?! ?width)|channel|\b[mg] ?hz|频",
     "weight": r"weight|user|pop|traffic|demand|count|dens|inhab|people|einwohner|^(z|value|n)$",
     "traffic": r"traffic|demand|volume|throughput|payload|[mk]bps|\b[gmt]b\b|erlang|流量",
+    "p0": r"pusch|^p ?(zero|nominal)",
+    "compensation": r"compensat|alpha|\bfpc\b",
     "active": r"activ|status|state|service",
 }
 """Parts of names that are too loose to claim a role."""

@@ -10,7 +10,7 @@ from jaxsum._backend.keywords import as_flag
 from jaxsum._model.choices import check_name
 from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ
 from jaxsum._reading.options import ReadOptions, read_options
-from jaxsum._reading.sites.names import ROLES, UNITS
+from jaxsum._reading.sites.names import POWER_CONTROL, ROLES, UNITS
 
 
 class NamedColumn(NamedTuple):
@@ -39,6 +39,7 @@ class SheetOptions:
     bandwidth_mhz: float = USUAL_BANDWIDTH_MHZ
     spacing_m: float | None = None
     wants_traffic: bool = False
+    is_uplink: bool = False
     is_plain: bool = False
     """Whether to read only columns with plain names, and every row as and where it stands."""
 
@@ -52,8 +53,12 @@ class SheetOptions:
             raise ValueError(f"--join-carriers-mhz must lie in [0, 1000], got {join_mhz:g}")
         patterns = keywords.get("patterns")
         wants_traffic = any(keywords.get(x) is not None for x in ("traffic_mbps", "target_mbps"))
-        if not wants_traffic and columns.get("traffic", NamedColumn("none")).name != "none":
-            raise ValueError("--site-columns traffic has no effect without --traffic-mbps: drop it")
+        is_uplink = bool(keywords.get("uplink"))
+        lacking = {} if wants_traffic else {"traffic": "--traffic-mbps"}
+        lacking |= {} if is_uplink else dict.fromkeys(POWER_CONTROL, "--uplink")
+        for role, flag in lacking.items():
+            if role in columns and columns[role].name != "none":
+                raise ValueError(f"--site-columns {role} has no effect without {flag}: drop it")
         return cls(
             reading=read_options(keywords),
             columns=columns,
@@ -66,6 +71,7 @@ class SheetOptions:
             bandwidth_mhz=float(keywords.get("bandwidth_mhz") or USUAL_BANDWIDTH_MHZ),
             spacing_m=keywords.get("spacing_m"),
             wants_traffic=wants_traffic,
+            is_uplink=is_uplink,
         )
 
     @classmethod

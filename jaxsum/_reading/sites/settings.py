@@ -53,14 +53,24 @@ def read_powers(fields: Fields) -> dict[str, np.ndarray]:
 
 
 def read_tuned_settings(fields: Fields) -> dict[str, np.ndarray]:
-    """`backoff_db`, and with it the others. Elsewhere their names may mean other things."""
+    """`backoff_db`, and with it `alpha` and `bias_db`. Elsewhere those names mean other things."""
+    columns = _with_blanks(fields, "backoff_db")
+    if columns:  # A P0 there says that α was tuned for the uplink.
+        return columns | _with_blanks(fields, "alpha", "bias_db", "p0_dbm")
+    return _with_blanks(fields, "bias_db") if "bias" in fields.options.columns else {}
+
+
+def read_power_control(fields: Fields) -> dict[str, np.ndarray]:
+    """In the uplink, `p0_dbm` and `compensation`."""
+    return _with_blanks(fields, "p0_dbm", "compensation") if fields.options.is_uplink else {}
+
+
+def _with_blanks(fields: Fields, *names: str) -> dict[str, np.ndarray]:
+    """Those of these columns that the sheet has, with NaN for an empty cell."""
     columns: dict[str, np.ndarray] = {}
-    for name in ("backoff_db", "alpha", "bias_db", "p0_dbm", "compensation"):
+    for name in names:
         role = name.partition("_")[0]
-        is_ours = (
-            role == "backoff" or columns or (role != "alpha" and role in fields.options.columns)
-        )
-        if is_ours and (found := fields.find(role)) is not None:
+        if (found := fields.find(role)) is not None:
             as_number, blank = fields.parser(role, found), {""} | (fields.marks() - {"0"})
 
             def parse(text: str) -> float | None:

@@ -55,7 +55,7 @@ class Uplink(Service):
     control: PowerControl
     """Its values are one for all, or after a tuning lists by cell."""
     given: frozenset[str]
-    """The fields that flags set, which a sheet's tuned values give way to."""
+    """The fields that flags set, which a sheet's values give way to."""
     bandwidth_mhz: float
     usual_scheme = "cus"
     tunable = TUNABLE
@@ -93,7 +93,7 @@ class Uplink(Service):
         return _Budget(**dataclasses.asdict(given) | own)
 
     def for_cells(self, source: NetworkSource) -> Self:
-        """With any tuned settings of a sheet."""
+        """With any power control of a sheet."""
         tuned = {
             name: np.where(np.isnan(own), getattr(_USUAL, name), own).tolist()
             for name, own in source.columns.items()
