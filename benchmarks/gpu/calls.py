@@ -12,6 +12,7 @@ import jaxsum
 from benchmarks.gpu.compiler import Nodes
 from benchmarks.real_cells import CELLS, ERROR, NR
 from jaxsum import cellular, tr38901
+from jaxsum._backend.tiling import gpu_tiling, tiled_for
 from jaxsum._exact import programs
 from jaxsum._exact.common.placement import pooled_cell
 from jaxsum._exact.groups.ranks import NODES_A_BLOCK, pooled_group_cell
@@ -164,15 +165,21 @@ def _uplink_gradient(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> A
     return jax.value_and_grad(total)(snr_db[: links.cells])
 
 
+def _simulated_drop(gains: jax.Array, *snr_db: jax.Array, **keywords: Any) -> Any:
+    with tiled_for(gpu_tiling()):  # Or it would take the form for this machine's own device.
+        drop = jax.random.key(1), *_drop(gains), _SMALL_PANEL
+        return cellular.simulate(*drop, "rus", *snr_db, **keywords)
+
+
 def _simulate_uplink(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
     own = {"direction": "uplink", "control": cellular.PowerControl(snr_db[0]), "alpha": alpha[0]}
-    return cellular.simulate(jax.random.key(1), *_drop(gains), _SMALL_PANEL, "rus", **own).rate
+    return _simulated_drop(gains, **own).rate
 
 
 def _simulate_files(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
-    own = {"offered": alpha, "alpha": alpha[0], "most_active": 8}
-    drop = jax.random.key(1), *_drop(gains), _SMALL_PANEL
-    return cellular.simulate(*drop, "rus", snr_db[0], **own).throughput
+    return _simulated_drop(
+        gains, snr_db[0], offered=alpha, alpha=alpha[0], most_active=8
+    ).throughput
 
 
 def _simulate_network(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:

@@ -46,8 +46,10 @@ def _page(title: str, owner: Any, names: list[str]) -> str:
     if owner is not jaxsum:
         lines += [f".. automodule:: {owner.__name__}", ""]
     for name in names:
-        if inspect.isclass(getattr(owner, name)):
-            lines += [f".. autoclass:: {owner.__name__}.{name}", "   :members:", ""]
+        if inspect.isclass(value := getattr(owner, name)):
+            is_repeated = owner is jaxsum.torch and value is getattr(jaxsum.cellular, name, None)
+            option = "   :no-index:" if is_repeated else "   :members:"
+            lines += [f".. autoclass:: {owner.__name__}.{name}", option, ""]
         else:
             lines += [f".. autofunction:: {owner.__name__}.{name}", ""]
     return "\n".join(lines)

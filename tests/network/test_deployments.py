@@ -32,6 +32,7 @@ def only(table, **values):
     return table.to_pandas().query(" and ".join(f"{name} == {x!r}" for name, x in values.items()))
 
 
+@pytest.mark.exhaustive
 def test_each_deployment_has_the_rows_of_its_own_run(tmp_path):
     files = {"out": tmp_path / "parts", "cells_out": tmp_path / "cells.csv", "chunk_size": 2}
     result = jaxsum.network(load="0.5,1", **SMALL, **AXES, **files)
