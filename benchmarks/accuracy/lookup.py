@@ -1,9 +1,13 @@
 """The largest errors of large batches under `cus` and `rus`, against float64 without the table."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 import jaxsum
+from jaxsum._network.downlink import CellModel
+from jaxsum._network.tabulated import as_data
 
 from cases import ragged_cells
 
@@ -18,15 +22,21 @@ _MODELS = (
 )
 
 
-def error(users: int, has_link: bool, **model: object) -> float:
-    """Relative to the sum rate, or under a link table to 1 bit/s/Hz if that is more."""
+def errors(users: int, has_link: bool, **model: Any) -> list[float]:
+    """Of the functions' table and of the commands'.
+
+    They are relative to the sum rate, or under a link table to 1 bit/s/Hz if that is more.
+    """
     cells, found = ragged_cells(512, users), []
+    model |= {"admit": "span", "link": jaxsum.nr_cqi_table() if has_link else None}
     for dtype in ("float32", "float64"):
         with jax.enable_x64(dtype == "float64"):
-            link = jaxsum.nr_cqi_table() if has_link else None
-            arrays = (x.astype(dtype) for x in cells)
-            found.append(np.asarray(jaxsum.sum_rate(*arrays, admit="span", link=link, **model)))
-    return float((abs(found[0] - found[1]) / np.maximum(found[1], has_link)).max())
+            found.append(np.asarray(jaxsum.sum_rate(*(x.astype(dtype) for x in cells), **model)))
+    usual = {"beamformer": "zf", "csi_error": 0.0, "dimensions": None}
+    table = as_data(CellModel.of(usual | model), users, "float32")
+    of_commands = jax.jit(lambda table: table.user_rates(*cells).rate.sum(1))(table)
+    scale = np.maximum(found[1], has_link)
+    return [float((abs(np.asarray(x) - found[1]) / scale).max()) for x in (found[0], of_commands)]
 
 
 def main() -> None:
@@ -36,5 +46,6 @@ def main() -> None:
     names = "antennas", "max_users", "scheme", "layer_gains"
     for users, *values in _MODELS:
         model = dict(zip(names, values, strict=True))
-        errors = (f"{error(users, has_link, **model):.1e}" for has_link in (False, True))
-        print("|", " | ".join([*map(str, (users, *values)), *errors]), "|", flush=True)
+        found = (errors(users, has_link, **model) for has_link in (False, True))
+        shown = (f"{own:.1e}, commands {of_commands:.1e}" for own, of_commands in found)
+        print("|", " | ".join([*map(str, (users, *values)), *shown]), "|", flush=True)

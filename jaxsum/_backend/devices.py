@@ -77,13 +77,18 @@ class Devices(NamedTuple):
         rows_at: Callable[[np.ndarray], Any],
         count: int,
         tile: int,
+        shared: tuple[Any, ...] = (),
     ) -> Any:
-        """`program(rows, *static)` for `count` rows, which `rows_at(indices)` supplies."""
-        compiled, results = self.compile(program, static, rows_at, tile), []
+        """`program(rows, *shared, *static)` for `count` rows, which `rows_at(indices)` supplies.
+
+        Each device gets one copy of the arrays in `shared`.
+        """
+        compiled, results = self.compile(program, static, rows_at, tile, shared), []
+        common = jax.device_put(jax.tree.leaves(shared), _sharding(self.each, by_row=False))
         for start in range(0, count, tile * len(self.each)):
             index = np.minimum(np.arange(start, start + tile * len(self.each)), count - 1)
-            rows = jax.device_put(rows_at(index), _by_row(self.each))
-            results.append(compiled(*jax.tree.leaves(rows)))
+            rows = jax.device_put(rows_at(index), _sharding(self.each, by_row=True))
+            results.append(compiled(*jax.tree.leaves(rows), *common))
             jax.block_until_ready(results[-3:-2])  # Two tiles in the queue keep the devices busy.
         return jax.tree.map(lambda *tiles: np.concatenate(tiles)[:count], *results)
 
@@ -93,11 +98,18 @@ class Devices(NamedTuple):
         static: tuple[Hashable, ...],
         rows_at: Callable[[np.ndarray], Any],
         tile: int,
+        shared: tuple[Any, ...] = (),
     ) -> jax.stages.Compiled:
         """The program of `run`, which is compiled or loaded once."""
-        leaves, structure = jax.tree.flatten(rows_at(np.zeros(1, int)))
-        rows, canonical = tile * len(self.each), jax.dtypes.canonicalize_dtype
-        types = tuple(((rows, *x.shape[1:]), canonical(x.dtype)) for x in leaves)
+        row, canonical = rows_at(np.zeros(1, int)), jax.dtypes.canonicalize_dtype
+        types = (
+            *(
+                _Type((tile * len(self.each), *x.shape[1:]), canonical(x.dtype), by_row=True)
+                for x in jax.tree.leaves(row)
+            ),
+            *(_Type(x.shape, canonical(x.dtype), by_row=False) for x in jax.tree.leaves(shared)),
+        )
+        structure = jax.tree.structure((row, *shared))
         return _compiled(self, program, static, structure, types, canonical(float) == np.float64)
 
 
@@ -115,8 +127,15 @@ def platform_of(arguments: Iterable[Any]) -> str:
     return str(next(iter(devices)).platform)
 
 
-def _by_row(devices: tuple[Any, ...]) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
+class _Type(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+    by_row: bool
+    """Whether its first axis is spread over the devices."""
+
+
+def _sharding(devices: tuple[Any, ...], by_row: bool) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec(*["rows"] * by_row))
 
 
 @once_for_each
@@ -125,23 +144,27 @@ def _compiled(
     program: Callable[..., Any],
     static: tuple[Hashable, ...],
     structure: Any,
-    types: tuple[Any, ...],
+    types: tuple[_Type, ...],
     x64: bool,
 ) -> jax.stages.Compiled:
-    sharding = _by_row(devices.each)
+    rows, placed = _sharding(devices.each, True), [_sharding(devices.each, x.by_row) for x in types]
+    arguments = [
+        ShapeDtypeStruct(x.shape, x.dtype, sharding=own)
+        for x, own in zip(types, placed, strict=True)
+    ]
     tiling = devices.tiling._replace(is_small_job=devices.is_small_job)
 
     def build(name: str) -> jax.stages.Compiled:
         each = jax.shard_map(
-            lambda *leaves: program(jax.tree.unflatten(structure, leaves), *static),
-            mesh=sharding.mesh,
-            in_specs=sharding.spec,
-            out_specs=sharding.spec,
+            lambda *leaves: program(*jax.tree.unflatten(structure, leaves), *static),
+            mesh=rows.mesh,
+            in_specs=tuple(own.spec for own in placed),
+            out_specs=rows.spec,
             check_vma=False,
         )
         each.__name__ = name
         with _TRACING, tiled_for(tiling):
-            lowered = jax.jit(each).lower(*(ShapeDtypeStruct(*x, sharding=sharding) for x in types))
+            lowered = jax.jit(each).lower(*arguments)
         if tiling.is_cpu:
             guard_sums(lowered.compiler_ir())
         return lowered.compile(_compiler_options(tiling))

@@ -41,16 +41,16 @@ def meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
         pool.shutdown(wait=False)
 
 
-def once_for_each(function: Callable[..., R]) -> Callable[..., R]:
-    """`functools.cache`, where a thread waits for a result that another is working out."""
-    cached, locks = functools.cache(function), dict[Any, threading.Lock]()
+def once_for_each(function: Callable[..., R], most: int | None = None) -> Callable[..., R]:
+    """`functools.lru_cache`, where a thread waits for a result that another is working out."""
+    cached, locks = functools.lru_cache(most)(function), dict[Any, threading.Lock]()
 
     def call(*arguments: Hashable) -> R:
         with locks.setdefault(arguments, threading.Lock()):
             return cached(*arguments)
 
     call.cache_clear = cached.cache_clear  # type: ignore[attr-defined]
-    return functools.wraps(function)(call)
+    return functools.wraps(function, updated=())(call)
 
 
 _first_process: list[int] = []

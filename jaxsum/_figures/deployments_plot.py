@@ -23,6 +23,7 @@ _OF_TRAFFIC = {
 }
 _OF_POWER_CONTROL = ("p0_dbm", "compensation")
 _MOST_LABELS = 24
+_LABEL_SIZE = (0.13, 0.06)  # As shares of a panel's width and height.
 
 
 def swept_axis(result: NetworkResult) -> str | None:
@@ -82,12 +83,17 @@ def _draw_trade_off(axes: Axes, table: pa.Table, swept: Sequence[str], along: st
     """In place of the median: what the cell gains as power control moves, and the 5% user loses."""
     axes.clear()
     axes.grid(color="0.9", linewidth=0.6)
+    points: list[tuple[float, ...]] = []
     for kind, (_, columns) in enumerate(by_setting(table, swept, along)):
         cell, edge = (columns["figure"] == name for name in ("mean cell", "5% user"))
         x, y = columns["rate"][cell], columns["rate"][edge]
         axes.plot(x, y, **style.line_style(kind, kind // len(style.COLOURS), len(x)))
-        for value, *point in list(zip(columns[along][cell], x, y, strict=True))[:: 1 + len(x) // 6]:
-            axes.annotate(
-                f"{value:g}", tuple(point), (4, 4), textcoords="offset points", fontsize=8
-            )
+        points += zip(columns[along][cell], x, y, strict=True)
+    labelled: list[np.ndarray] = []
+    for value, cell_rate, edge_rate in points:
+        point = cell_rate, edge_rate
+        place = np.divide(point, [np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())])
+        if all((abs(place - other) > _LABEL_SIZE).any() for other in labelled):
+            labelled.append(place)
+            axes.annotate(f"{value:g}", point, (4, 4), textcoords="offset points", fontsize=8)
     axes.set(xlabel=_OF_FULL_BUFFERS["mean cell"], ylabel=_OF_FULL_BUFFERS["5% user"])

@@ -82,9 +82,9 @@ def after_mmse(heard: Interferers, nulling: Any, steps: int | None = None) -> Ar
         search = lax.while_loop(lambda search: (search[-1] > 0.01).any(), narrowed, search)
     else:
         search = lax.fori_loop(0, steps, lambda _, search: narrowed(search), search)
-    root = jnp.exp(search[0])
-    for _ in range(2):
-        root *= jnp.exp(newton_step(root, heard, nulling))
+    root: Array = lax.fori_loop(
+        0, 2, lambda _, root: root * jnp.exp(newton_step(root, heard, nulling)), jnp.exp(search[0])
+    )
     return root
 
 

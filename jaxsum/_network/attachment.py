@@ -79,7 +79,7 @@ def attach(
             jnp.where(is_own, 0, received * factors),
         )
         quiet = functools.partial(
-            gain_from_quiet_slots, own, others, cells.load[each], links.user_antennas
+            gain_from_quiet_slots, own, noise, others, cells.load[each], links.user_antennas
         )
         gain *= (
             lax.cond((cells.load < 1).any(), quiet, lambda: jnp.ones_like(own))

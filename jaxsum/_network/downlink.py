@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsum._exact import programs
 from jaxsum._exact.dispatch import looks_up
+from jaxsum._exact.groups.chain import mean_served
 from jaxsum._exact.kernels import UserRates
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled
@@ -73,9 +74,19 @@ class CellModel:
         return min(self.arrays.layers, self.choices.max_users)
 
     @property
-    def ports(self) -> int:
-        """The base station's antennas, of which the channels may fill fewer dimensions."""
-        return round(self.choices.antennas * self.choices.array_gain)
+    def dimensions(self) -> Any:
+        """Those that the channels fill."""
+        return self.choices.antennas
+
+    @property
+    def array_gain(self) -> Any:
+        """The ports over the dimensions."""
+        return self.choices.array_gain
+
+    @property
+    def ports(self) -> Any:
+        """The base station's antennas."""
+        return round(self.dimensions * self.array_gain)
 
     def for_equal_users(self) -> "CellModel":
         """The same cells under a fair scheme, with one error of estimation for all."""
@@ -88,6 +99,23 @@ class CellModel:
         """`jaxsum.user_rates` under this model."""
         cells = self.arrays._replace(gains=gains, alpha=alpha, snr_db=snr_db)
         return compiled(programs.user_rates, (self.choices,))(*cells)
+
+    def shares(self, gains: Array, alpha: Array) -> Array:
+        """`[cells, users]`, each user's chance of being served, unless the scheme is `mus`."""
+        present = (gains > 0).astype(gains.dtype)
+        if self.choices.has_weights:
+            shannon = self.arrays._replace(sinr_db=None, link_rates=None)
+            return CellModel(shannon, self.choices).user_rates(present, alpha, 0.0).share
+        crowd = present.sum(1)
+        served = mean_served(alpha, crowd, present.shape[1], self.choices)
+        return present * (served / jnp.maximum(crowd, 1))[:, None]
+
+    def rate_of_one_layer(self, snr: Array) -> Array:
+        """The rate of a layer that is always served, alone, at these mean SNRs of a dimension."""
+        single = self.choices._replace(scheme="rus", max_users=1, admit="pairwise", array_gain=1.0)
+        plain = CellModel(self.arrays._replace(layer_gains=None, csi_error=None), single)
+        zero = jnp.zeros((), snr.dtype)
+        return plain.user_rates(snr[..., None], zero, zero).rate[..., 0]
 
     def rates_by_crowd(self, gains: Array, alpha: Array, most: int) -> Array:
         """`[A, S, most]`: under `cus` or `rus`, the rate at each of `gains`, `[S]`, among n users.
@@ -172,7 +200,9 @@ class Seating(NamedTuple):
             return values if jnp.size(values) == 1 else self.packed(jnp.asarray(values))
 
         by_user = {name: getattr(model.arrays, name) for name in ("weights", "csi_error")}
-        return CellModel(model.arrays._replace(**jax.tree.map(pack, by_user)), model.choices)
+        return dataclasses.replace(
+            model, arrays=model.arrays._replace(**jax.tree.map(pack, by_user))
+        )
 
 
 class Downlink(NamedTuple):

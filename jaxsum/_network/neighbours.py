@@ -60,11 +60,14 @@ def loudest_first(powers: Array, count: int) -> Array:
     return lax.top_k(lax.stop_gradient(powers).T, min(count, len(powers)))[1].T
 
 
-def gain_from_quiet_slots(received: Array, others: Array, load: Array, antennas: int) -> Array:
+def gain_from_quiet_slots(
+    received: Array, mean_noise: Array, others: Array, load: Array, antennas: int
+) -> Array:
     """`[U]`, the steady SINR that gives a user its mean rate over the states, over its mean SINR.
 
     Args:
         received: `[U]`, its own cell's power over the noise.
+        mean_noise: `[U]`, its noise and interference, with all neighbours at their mean.
         others, load: `[K, U]`, as for `noise_by_state`.
     """
     rows = loudest_first(others, len(others))
@@ -72,4 +75,4 @@ def gain_from_quiet_slots(received: Array, others: Array, load: Array, antennas:
     noise, chance = noise_by_state(powers, busy, antennas)
     served = _SERVED_OVER_MEAN * jnp.maximum(received, 1e-20)
     steady = jnp.expm1((chance * jnp.log1p(served[None] / noise)).sum(0))
-    return steady * noise_and_interference(others, load, antennas) / served
+    return steady * mean_noise / served

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsum._backend.elementary import is_single
 from jaxsum._exact import programs
-from jaxsum._exact.kernels import Kernels
+from jaxsum._exact.kernels import Curve, Kernels
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 from jaxsum._search.axis import Axis, for_steps, make_axis
@@ -35,9 +35,13 @@ class Optimum(NamedTuple):
 
 def best_in_chunk(scenarios: Scenarios, kernels: Kernels, axis: Axis, method: str) -> Optimum:
     """The optimum of batch-last scenarios, whatever their `alpha`."""
+    return best_on_curve(kernels.curve(scenarios), axis, method, like=scenarios.snr_db)
+
+
+def best_on_curve(curve: Curve, axis: Axis, method: str, like: Array) -> Optimum:
+    """The top of each scenario's curve. `like` has the results' shape and precision."""
     refine = golden_section if method == "golden" else gradient_ascent
-    curve = kernels.curve(scenarios)
-    odds, top = highest_peak(curve, axis, refine, scenarios.snr_db)
+    odds, top = highest_peak(curve, axis, refine, like)
     rate = curve.in_bits(top)
     return Optimum(jnp.where(rate > 0, axis.alpha_at(odds), 0), rate)
 

@@ -117,9 +117,9 @@ def _parse_range(flag: str, text: str) -> list[float]:
     return [*values[: -1 if rounded or start == stop else None], float(stop)]
 
 
-def is_best(alpha: Axis) -> bool:
+def is_best(alpha: Axis | None) -> bool:
     """Whether a caller asks for the best α, and not for given ones."""
-    return isinstance(alpha, str) and alpha.strip().lower() == "best"
+    return alpha is None or (isinstance(alpha, str) and alpha.strip().lower() == "best")
 
 
 def parse_number(flag: str, given: Any, low: float, high: float) -> float:

@@ -56,11 +56,11 @@ def run_on_drops(
 
     def from_row(first: int) -> Any:
         def rows_at(row: np.ndarray) -> Any:
-            repeated = jax.tree.map(lambda x: np.broadcast_to(x, (len(row), *x.shape)), shared)
-            return jax.tree.map(lambda x: x[first + row], own), repeated
+            return jax.tree.map(lambda x: x[first + row], own)
 
+        rows = min(length, count - first)
         with pinned_settings(precision):
-            return devices.run(_each, (program, *static), rows_at, min(length, count - first), tile)
+            return devices.run(_each, (program, *static), rows_at, rows, tile, (shared,))
 
     if length >= count:
         return from_row(0)
@@ -68,8 +68,7 @@ def run_on_drops(
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
-def _each(rows: tuple[Any, Any], program: Callable[..., Any], *static: Any) -> Any:
-    own, shared = rows[0], jax.tree.map(lambda array: array[0], rows[1])
+def _each(own: Any, shared: Any, program: Callable[..., Any], *static: Any) -> Any:
     if len(jax.tree.leaves(own)[0]) == 1:
         found = program(jax.tree.map(lambda array: array[0], own), shared, *static)
         return jax.tree.map(lambda array: array[None], found)

@@ -18,6 +18,8 @@ from jaxsum._exact import programs
 from jaxsum._exact.dispatch import looks_up
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
+from jaxsum._network.downlink import CellModel
+from jaxsum._network.tabulated import as_data
 from jaxsum._runner.job import Chunk
 from jaxsum._search.axis import alpha_of_pairs
 from jaxsum._search.optimum import optimum
@@ -25,8 +27,6 @@ from jaxsum._simulation.monte_carlo import simulate_batch
 from jaxsum._workflows.plan import Plan
 
 _PILOT_DRAWS = 4096
-_CELLS_A_TABLE = (512, 2048, 8192)
-"""The tiles of the lookup. Each works its table out anew, which costs as much as 10,000 cells."""
 
 
 @dataclasses.dataclass
@@ -94,8 +94,6 @@ class Batch(NamedTuple):
     devices: Devices
     size: int
     """The most scenarios of one chunk."""
-    whole: int = _CELLS_A_TABLE[1]
-    """About how many there are in all. Unlike the `size`, it may change a last digit."""
 
 
 def evaluate(
@@ -119,14 +117,14 @@ def compile_exact(plan: Plan, batch: Batch, users: int, is_search: bool) -> None
     """Make the programs that `evaluate` will need for each user's exact rate."""
     for model in plan.models:
         rows = _Rows(plan, batch, Chunk(0, np.ones((1, users))), model)
-        rows.compile_side_by_side(is_search and plan.alpha is None)
+        rows.prepare(is_search and plan.alpha is None)
 
 
 class _Rows:
     """One model's rows: by scenario, then estimation error, SNR and α."""
 
     def __init__(self, plan: Plan, batch: Batch, chunk: Chunk, model: Model) -> None:
-        self._plan, self._start, self._devices, size, self._whole = plan, chunk.start, *batch
+        self._plan, self._start, self._devices, size = plan, chunk.start, *batch
         self._model = model._replace(array_gain=1.0)  # The gains take it, so arrays share programs.
         (count, self._users), self._dtype = chunk.gains.shape, np.dtype(plan.precision)
         self._count, self._expected = count * plan.points, size * plan.points
@@ -147,16 +145,14 @@ class _Rows:
         """All that the plan asks for."""
         plan, results = self._plan, Results()
         is_exact = plan.is_exact(self._model, self._users)
-        if is_exact and plan.per_user:
-            self.compile_side_by_side(is_search=plan.alpha is None and alphas is None)
+        is_search = plan.alpha is None and alphas is None
         if alphas is not None:
             results.alpha = self._alpha = alphas.astype(self._dtype)
-        if plan.alpha is not None or alphas is not None:
-            results.sum_rate = self._exact(programs.sum_rate, plan.link) if is_exact else None
-        elif is_exact:
-            self._alpha, results.sum_rate = self._exact(optimum, plan.link, "golden")
-            results.alpha = self._alpha
-        elif self._model.scheme not in WITHOUT_THRESHOLD:
+        if is_exact:
+            rates = self._tabulated if looks_up(self._model, self._dtype) else self._integrated
+            self._alpha, results.sum_rate, exact_rates = rates(is_search)
+            results.alpha = self._alpha if is_search else results.alpha
+        elif is_search and self._model.scheme not in WITHOUT_THRESHOLD:
             draws = min(plan.simulate or 0, _PILOT_DRAWS)
             results.alpha = self._alpha = self._simulated(_pilot, plan.link, draws)
         if plan.simulate is not None:
@@ -165,9 +161,41 @@ class _Rows:
         if plan.coverage_db is not None:
             results.covered = self._covered(plan.coverage_db, is_exact)
         if plan.per_user:
-            exact = self._exact(programs.user_rates, plan.link).rate if is_exact else None
-            results.user_rates = found.user_rates if exact is None else exact
+            results.user_rates = exact_rates if is_exact else found.user_rates
         return results
+
+    def _integrated(self, is_search: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Each row's α and sum rate, and its users' rates if the plan has those."""
+        link, has_users = self._plan.link, self._plan.per_user
+        if has_users:
+            self.prepare(is_search)
+        if is_search:
+            self._alpha, rate = self._exact(optimum, link, "golden")
+        else:
+            rate = self._exact(programs.sum_rate, link)
+        return self._alpha, rate, self._exact(programs.user_rates, link).rate if has_users else None
+
+    def _tabulated(self, is_search: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The same, from a table."""
+        model = self._table(crowd=int(np.count_nonzero(self._gains, 1).max()))
+        given = self._scenarios, self._count, self._tile_of_a_table, (model,)
+        alpha, rates = self._devices.run(_from_the_table, (is_search,), *given)
+        return alpha, rates.sum(1), rates
+
+    def _table(self, crowd: int) -> CellModel:
+        plan, unset = self._plan, dict.fromkeys(Scenarios._fields)
+        tables = dict(zip(("sinr_db", "link_rates"), plan.link or (), strict=False))
+        tables |= {"layer_gains": plan.layer_gains} if plan.layer_gains else {}
+        arrays: Any = unset | {name: np.array(values, float) for name, values in tables.items()}
+        model = as_data(
+            CellModel(Scenarios(**arrays), self._model), self._users, self._dtype, crowd
+        )
+        found: CellModel = jax.tree.map(lambda x: np.asarray(x, self._dtype), model)
+        return found
+
+    @property
+    def _tile_of_a_table(self) -> int:
+        return self._devices.tile(8 * max(self._users * self._plan.layers, 64), self._expected)
 
     def _covered(self, levels: tuple[float, ...], is_exact: bool) -> np.ndarray | None:
         if is_exact:
@@ -199,8 +227,13 @@ class _Rows:
         static_all, tile = (program, table, self._model, *static), self._tile(table)
         return self._devices.run(_with_table, static_all, self._scenarios, self._count, tile)
 
-    def compile_side_by_side(self, is_search: bool) -> None:
+    def prepare(self, is_search: bool) -> None:
         """Make the programs for the cells' and the users' rates at once, as they run in turn."""
+        if looks_up(self._model, self._dtype):
+            given = self._scenarios, self._tile_of_a_table, (self._table(crowd=self._users // 2),)
+            with pinned_settings(self._plan.precision):
+                self._devices.compile(_from_the_table, (is_search,), *given)
+            return
         link = self._plan.link
         of_cells = (optimum, "golden") if is_search else (programs.sum_rate,)
 
@@ -215,12 +248,7 @@ class _Rows:
         """A small sweep pays for a whole tile, so costly models get smaller ones."""
         model, users = self._model, max(self._users * self._plan.layers, 16)
         costly = (model.scheme == "weighted") + (model.antennas > 2) + model.serves_groups
-        tile = self._devices.tile(users * 4 ** (costly + (table is not None)), self._expected)
-        is_coverage = table is not None and len(table) == 1
-        if looks_up(model, self._dtype) and not (is_coverage or self._devices.is_small_job):
-            fitting = (count for count in _CELLS_A_TABLE if count >= self._whole)
-            return max(tile, next(fitting, _CELLS_A_TABLE[-1]))
-        return tile
+        return self._devices.tile(users * 4 ** (costly + (table is not None)), self._expected)
 
     def _simulated(self, program: Callable[..., Any], table: _Table, draws: int) -> Any:
         def rows_at(row: np.ndarray) -> tuple[np.ndarray, Scenarios]:
@@ -249,6 +277,12 @@ def _tabled(scenarios: Scenarios, table: _Table) -> Scenarios:
 def _with_table(scenarios: Scenarios, program: Any, table: _Table, *static: Any) -> Any:
     shared = jax.tree.map(lambda array: array[0], scenarios.layer_gains)
     return program(_tabled(scenarios._replace(layer_gains=shared), table), *static)
+
+
+def _from_the_table(cells: Scenarios, model: CellModel, is_search: bool) -> tuple[Array, Array]:
+    model = dataclasses.replace(model, arrays=model.arrays._replace(csi_error=cells.csi_error))
+    alpha = model.best_alpha(cells.gains, cells.snr_db) if is_search else cells.alpha
+    return alpha, model.user_rates(cells.gains, alpha, cells.snr_db).rate
 
 
 def _users_covered(scenarios: Scenarios, model: Model) -> Array:

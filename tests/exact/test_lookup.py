@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsum
-from jaxsum._exact.lookup import rates
+from jaxsum._exact.lookup import rates, thresholds
+from jaxsum._model.choices import Model
 
 import group_oracle
 from cases import ragged_cells
@@ -87,3 +88,12 @@ def test_cells_that_share_no_table_get_none(tables):
     jax.jit(jax.vmap(rate)).lower(np.tile(factors, (256, 1)), CELLS[0])
     jax.jit(jax.grad(rate)).lower(factors, CELLS[0])
     assert not tables
+
+
+@pytest.mark.parametrize("users", [1, 2, 8, 24, 64])
+def test_no_piece_of_the_thresholds_is_empty(users):
+    """With as many served as antennas, the last cut can round to 1. An empty piece gave NaN."""
+    for served in range(3, 17):
+        ends = thresholds.piece_ends(users, Model("cus", "zf", served, served, "span"))
+        assert (np.diff(ends.astype("float32")) > 0).all()
+        assert ends[[0, -1]].tolist() == [0, 1]

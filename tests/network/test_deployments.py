@@ -4,6 +4,7 @@ import distributed
 import jax
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
 from numpy.testing import assert_allclose
 
@@ -35,13 +36,15 @@ def only(table, **values):
 @pytest.mark.exhaustive
 def test_each_deployment_has_the_rows_of_its_own_run(tmp_path):
     files = {"out": tmp_path / "parts", "cells_out": tmp_path / "cells.csv", "chunk_size": 2}
-    result = jaxsum.network(load="0.5,1", **SMALL, **AXES, **files)
+    result = jaxsum.network(load="0.5,1", map_out=tmp_path / "map.csv", **SMALL, **AXES, **files)
     alone, rows = jaxsum.network(**SMALL, **ONE), only(result.rows, **ONE)
     assert len(result.rows) == 48 * len(alone.rows) == len(pd.read_parquet(files["out"]))
     assert_allclose(rows.rate, alone.rows["rate"], 1e-4)
     assert_allclose(only(result.overview, **ONE).rate, alone.overview["rate"], 1e-4)
     cells = pd.read_csv(files["cells_out"])
     assert len(cells.groupby(list(ONE))) == len(result.deployments) == 48
+    mapped = only(pyarrow.csv.read_csv(tmp_path / "map.csv"), **ONE)
+    assert_allclose(mapped.rate, alone.rows["rate"], 1e-4)
 
     layout, users = alone.drop(2)
     by_hand = tr38901.hex_layout("umi", 0, 250)._replace(tilt_deg=4.0, height_m=15.0)
@@ -61,20 +64,25 @@ def test_each_deployment_has_the_rows_of_its_own_run(tmp_path):
 
 
 @pytest.mark.exhaustive
-def test_no_number_compiles_anything(compiled):
-    panel = {"array": "2x1x2", "alpha": 0.6, "most_active": None} | SMALL
-    traffic = panel | {"traffic_mbps": 10, "most_active": 4}
-    for flags in (panel, traffic):
-        jaxsum.network(**flags)
+@pytest.mark.parametrize(
+    "service", [{}, {"uplink": True}, {"traffic_mbps": [5, 20], "most_active": 4}], ids=str
+)
+def test_no_number_compiles_anything(service, compiled):
+    """Not even where the channels then fill other numbers of dimensions."""
+    panel = {"array": "4x2x2", "ports": 16, "link": "nr"} | SMALL | service
+    flat = {name: value for name, value in ONE.items() if name != "load" or not service}
+    alone = jaxsum.network(**panel, **flat)
     assert compiled
     compiled.clear()
-    swept = jaxsum.network(tx_dbm=30, **panel, **ONE | {"spacing_m": [150, 250]})
-    alone = jaxsum.network(tx_dbm=30, **panel, **ONE)
-    assert_allclose(only(swept.rows, spacing_m=250).rate, alone.rows["rate"], 1e-5)
-    busy = jaxsum.network(**traffic | {"traffic_mbps": [5, 20], "tilt_deg": [0, 8, 16]})
+    swept = jaxsum.network(**panel, **flat | {"spacing_m": [50, 250], "height_m": [15, 20]})
+    powers = {"handset_dbm": 20} if "uplink" in service else {"tx_dbm": 30}
+    jaxsum.network(tilt_deg=9, carrier_ghz=5, **panel, **powers)
     assert not compiled
-    assert busy.overview.select(["tilt_deg", "traffic_mbps"]).to_pandas().value_counts().size == 6
-    assert len(jaxsum.plot_network(busy).axes[0].lines) == 2
+    assert len({round(own.fit.dimensions) for own in swept.deployments}) > 1
+    assert not any("compiled" in note for note in swept.notes)
+    figure = "throughput_mbps" if "traffic_mbps" in service else "rate"
+    assert_allclose(only(swept.rows, spacing_m=250, height_m=15)[figure], alone.rows[figure], 1e-5)
+    assert len(jaxsum.plot_network(swept).axes[0].lines) == (12 if "traffic_mbps" in service else 2)
 
 
 @pytest.mark.exhaustive

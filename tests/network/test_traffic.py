@@ -276,19 +276,14 @@ def test_a_sheets_traffic_stays_in_its_places_while_the_cells_are_tuned(monkeypa
     assert tuned.tuning.gain > 3 * tuned.tuning.gain_stderr
 
 
+FILES = {"array": "4x2x2", "ports": 4, "user_antennas": 2, "users": 12, "rings": 0, "alpha": 0.6}
+FILES |= {"max_users": 1, "scheme": "rus", "layers": 1, "most_active": MOST, "link": "nr"}
+
+
 @pytest.mark.exhaustive
 @pytest.mark.heavy
 def test_simulated_files_agree_with_the_exact_queues():
-    flags = {
-        "array": "4x2x2",
-        "ports": 4,
-        "user_antennas": 2,
-        "users": 12,
-        "rings": 0,
-        "alpha": 0.6,
-    }
-    flags |= {"max_users": 1, "scheme": "rus", "layers": 1, "most_active": MOST, "link": "nr"}
-    result = jaxsum.network(traffic_mbps=40, simulate=12_000, file_mb=0.2, keep_rows=True, **flags)
+    result = jaxsum.network(traffic_mbps=40, simulate=12_000, file_mb=0.2, keep_rows=True, **FILES)
     (busy,) = result.overview.to_pylist()
     expected = 40 / 20 * 3 * 12_000 / 80 * (1 - busy["simulated_blocked"])
     assert abs(busy["files"] - expected) < 4 * expected**0.5
@@ -300,6 +295,19 @@ def test_simulated_files_agree_with_the_exact_queues():
     assert busy["file_5_mbps"] < busy["simulated_throughput_mean_mbps"] < busy["file_mean_mbps"]
     assert busy["file_mean_mbps"] <= 20 * 7.4063
     assert any("finished only" in note for note in result.notes)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_a_tuning_is_judged_on_simulated_files_too(monkeypatch):
+    monkeypatch.setattr(ascent, "STEPS", 10)
+    monkeypatch.setattr(ascent, "_TEST_STEPS", 4)
+    flags = FILES | {"traffic_mbps": 40, "simulate": 4000, "file_mb": 0.05, "alpha": None}
+    result = jaxsum.network(tune="power", drops=2, **flags)
+    (tuned,) = result.overview.to_pylist()
+    assert np.ptp(result.tuning.snr_db) > 0
+    assert_allclose(tuned["simulated_load"], tuned["load"], 0.15)
+    assert abs(result.simulated_gain) < 0.2
 
 
 @pytest.mark.parametrize(

@@ -101,8 +101,15 @@ def _later_user_moments(v: np.ndarray, s: np.ndarray, max_users: int) -> dict[in
     t, dt = np.expm1(w) / odds, v[..., None] * weights * np.exp(w) / odds
     j = np.arange(3, max_users + 1)[:, None]
     mass = (j - 2) * (1 - t[..., None, :]) ** (j - 3) * dt[..., None, :]
-    means = np.stack([x @ np.exp(-y[..., None] * s) for x, y in zip(mass, w, strict=True)])
-    return dict(enumerate(np.moveaxis(means, -2, 0), start=3))
+    means = np.stack([x @ _decays(y, s).view(float) for x, y in zip(mass, w, strict=True)])
+    return dict(enumerate(np.moveaxis(means.view(complex), -2, 0), start=3))
+
+
+def _decays(x: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """exp(−x·s), `[*x, s]`. The s are mostly evenly spaced, so products spare most exponentials."""
+    steps = np.diff(s, prepend=0)
+    _, distinct, kind = np.unique(steps.round(9), return_index=True, return_inverse=True)
+    return np.exp(-x[..., None] * steps[distinct]).take(kind, -1).cumprod(-1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -16,7 +16,12 @@ from jaxsum._exact.common.ranking import rivals_in
 from jaxsum._exact.kernels import Curve, Kernels, UserRates
 from jaxsum._exact.lookup.bases import Basis, LinkTableBasis, ShannonBasis
 from jaxsum._exact.lookup.table import make_table
-from jaxsum._exact.lookup.thresholds import interpolation, piece_ends, tabulated_bounds
+from jaxsum._exact.lookup.thresholds import (
+    TabulatedCurve,
+    interpolation,
+    piece_ends,
+    tabulated_bounds,
+)
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import Model
 from jaxsum._model.units import mean_snr
@@ -97,33 +102,14 @@ class _Chunk:
         return self.basis.weights(snr.ravel()).reshape(*snr.shape, -1)
 
 
-class _TabulatedCurve:
-    """The sum rate in bit/s/Hz, interpolated between its values at the table's thresholds."""
+def _curve(chunk: _Chunk) -> TabulatedCurve:
+    def add_user(total: Array, snr: Array) -> tuple[Array, None]:
+        return total + chunk.weights_at(snr), None
 
-    def __init__(self, chunk: _Chunk) -> None:
-        def add_user(total: Array, snr: Array) -> tuple[Array, None]:
-            return total + chunk.weights_at(snr), None
-
-        table = chunk.table()
-        nobody = jnp.zeros((*chunk.snr.shape[1:], table.shape[-1]), chunk.snr.dtype)
-        weights = lax.scan(jax.checkpoint(add_user), nobody, chunk.snr)[0]
-        self._ends, self._rates = chunk.ends, _by_size(table, chunk.present, weights)
-
-    def at(self, alpha: Array) -> Array:
-        places, weights = interpolation(alpha, self._ends)
-        return (jnp.take_along_axis(self._rates, places, 0, mode="clip") * weights).sum(0)
-
-    def with_slope_at(self, alpha: Array) -> tuple[Array, Array]:
-        return jax.jvp(self.at, (alpha,), (jnp.ones_like(alpha),))
-
-    def across(self, alpha: Array) -> Array:
-        places, weights = interpolation(alpha, self._ends)
-        matrix = jnp.zeros((len(alpha), len(self._rates)), alpha.dtype)
-        matrix = matrix.at[np.arange(len(alpha))[None], places].set(weights)
-        return jnp.matmul(matrix, self._rates, precision="highest")
-
-    def in_bits(self, rate: Array) -> Array:
-        return jnp.maximum(rate, 0)
+    table = chunk.table()
+    nobody = jnp.zeros((*chunk.snr.shape[1:], table.shape[-1]), chunk.snr.dtype)
+    weights = lax.scan(jax.checkpoint(add_user), nobody, chunk.snr)[0]
+    return TabulatedCurve(chunk.ends, _by_size(table, chunk.present, weights))
 
 
 def _by_size(table: Array, present: Array, weights: Array) -> Array:
@@ -155,7 +141,7 @@ class LookupKernels(Kernels):
     """Groups under `cus` or `rus`, in float32. Layers and link tables arrive as `[..., 1]`."""
 
     def curve(self, scenarios: Scenarios) -> Curve:
-        return _TabulatedCurve(_Chunk(scenarios, self.model))
+        return _curve(_Chunk(scenarios, self.model))
 
     def sum_rate(self, scenarios: Scenarios) -> Array:
         return self.user_rates(scenarios).rate.sum(0)

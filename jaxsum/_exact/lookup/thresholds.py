@@ -7,7 +7,9 @@ share their ends, so the rate is continuous, and α = 0 and α = 1 need no inter
 
 import functools
 import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +19,7 @@ from jaxsum._model.choices import Model
 
 _DEGREE = 8
 _POINTS = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+_SLOPES = 1 / (_POINTS[None] - _POINTS[:, None] + np.diag(np.full(len(_POINTS), np.inf)))
 _NEGLIGIBLE_FAILURES = 1e-4
 
 
@@ -40,7 +43,8 @@ def piece_ends(users: int, model: Model) -> np.ndarray:
         bounds.append(1 / (1 + math.exp(-odds)))
     # What is left falls as a high power of 1 − a, which one more cut resolves.
     bounds.append(1 - (1 - bounds[-1]) * math.exp(-4 / (antennas - last)))
-    return np.sqrt([*bounds, 1]).astype(np.float32).astype(float)
+    # In float32 the last cuts may fall on α = 1 itself, and would leave a piece of no width.
+    return np.unique(np.sqrt([*bounds, 1]).astype(np.float32)).astype(float)
 
 
 def tabulated_bounds(ends: np.ndarray) -> np.ndarray:
@@ -49,15 +53,45 @@ def tabulated_bounds(ends: np.ndarray) -> np.ndarray:
     return np.append(within, 1)
 
 
-def interpolation(alpha: Array, ends: np.ndarray) -> tuple[Array, Array]:
+def interpolation(alpha: Array, ends: Any) -> tuple[Array, Array]:
     """For thresholds `[B]`: the places in `tabulated_bounds` and their weights, both `[9, B]`."""
     ends = ends.astype(alpha.dtype)
     piece = (alpha[None] >= ends[1:-1, None]).sum(0, dtype=jnp.int32)
     low, high = (jnp.asarray(x)[piece] for x in (ends[:-1], ends[1:]))
     within = (alpha - low) * (alpha + low) / ((high - low) * (high + low))
-    weights = [
-        math.prod((within - other) / (own - other) for other in _POINTS.tolist() if other != own)
-        for own in _POINTS.tolist()
-    ]
+    # Lagrange's weights, as one kernel. Each point's own factor is 1.
+    factors = (
+        slopes.astype(alpha.dtype)[:, None] * (within - point)[None] + (slopes == 0)[:, None]
+        for point, slopes in zip(_POINTS.tolist(), _SLOPES, strict=True)
+    )
     places = _DEGREE * piece[None] + np.arange(_DEGREE + 1, dtype=np.int32)[:, None]
-    return places, jnp.stack(weights)
+    return places, functools.reduce(jnp.multiply, factors)
+
+
+def interpolation_matrix(alpha: Array, ends: Any, count: int) -> Array:
+    """`[B, A]`: the same weights, among all `count` of the table's thresholds."""
+    places, weights = interpolation(alpha, ends)
+    matrix = jnp.zeros((len(alpha), count), alpha.dtype)
+    return matrix.at[np.arange(len(alpha))[None], places].set(weights)
+
+
+class TabulatedCurve(NamedTuple):
+    """The sum rate in bit/s/Hz, interpolated between its values at the table's thresholds."""
+
+    ends: Any
+    rates: Array
+    """`[A, B]`."""
+
+    def at(self, alpha: Array) -> Array:
+        places, weights = interpolation(alpha, self.ends)
+        return (jnp.take_along_axis(self.rates, places, 0, mode="clip") * weights).sum(0)
+
+    def with_slope_at(self, alpha: Array) -> tuple[Array, Array]:
+        return jax.jvp(self.at, (alpha,), (jnp.ones_like(alpha),))
+
+    def across(self, alpha: Array) -> Array:
+        matrix = interpolation_matrix(alpha, self.ends, len(self.rates))
+        return jnp.matmul(matrix, self.rates, precision="highest")
+
+    def in_bits(self, rate: Array) -> Array:
+        return jnp.maximum(rate, 0)

@@ -1,7 +1,6 @@
-"""The public `cellular.simulate`: its checks, and the means over its slots."""
+"""The public `cellular.simulate`: its checks, and the choice among `programs.py`."""
 
-import functools
-from typing import Any, TypeVar, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ from jax import Array
 
 from jaxsum._backend.keywords import declared, lists_keywords
 from jaxsum._backend.tiling import tiled_for, tiling_for, tiling_in_force
-from jaxsum._model.arguments import ARGUMENTS
 from jaxsum._model.checks import check_argument, check_key, concrete
 from jaxsum._model.choices import (
     DIRECTIONS,
@@ -39,19 +37,15 @@ from jaxsum._network.arguments import (
     as_transmitters,
     as_weights_by_user,
     room_for,
-    spread,
-    spread_control,
 )
-from jaxsum._network.attachment import Attachment, attach, padded_size
+from jaxsum._network.attachment import padded_size
 from jaxsum._network.fit import check_layers
-from jaxsum._network.links import Links, Propagation, Transmitters, all_links, as_propagation
-from jaxsum._network.simulation import counters, downlink, files, uplink
-from jaxsum._network.simulation.blocks import SimulatedRates, over_blocks
+from jaxsum._network.links import Propagation, as_propagation
+from jaxsum._network.simulation import downlink, files, programs
 from jaxsum._network.simulation.cells import (
     BATCHES,
     USUAL_MEMORY,
     Cells,
-    History,
     Simulator,
     by_name,
 )
@@ -59,10 +53,7 @@ from jaxsum._network.uplink.control import PowerControl
 from jaxsum._propagation.antennas import Panel, check_panel
 from jaxsum._propagation.large_scale import check_drop
 from jaxsum._propagation.layouts import Layout, Users, as_data
-from jaxsum._propagation.seeds import Seed
 from jaxsum._simulation.policy import Policy, Scheduler, as_scheduler
-
-T = TypeVar("T")
 
 USUAL_FILE_SIZE = 200.0
 _OF_ANY_POLICY = ("link", "csi_error")
@@ -166,9 +157,11 @@ def simulate(
     if is_uplink:
         control = as_control(PowerControl() if control is None else control, count, people)
         _of_one_drop(**control._asdict())
-        attachment, settings, links, control = _heard(layout, users, settings, propagation, control)
+        attachment, settings, links, control = programs.attached_in_the_uplink(
+            layout, users, settings, propagation, control
+        )
     else:
-        attachment, settings = _attached(layout, users, settings, propagation)
+        attachment, settings = programs.attached(layout, users, settings, propagation)
     crowd = concrete(jnp.bincount(attachment.cell, length=count).max())
     room = room_for(users_per_cell, crowd, people, count)
     if users_per_cell is None and crowd is not None:  # A policy's cost grows fast with its rows.
@@ -183,13 +176,19 @@ def simulate(
     # The loops around the kernels have forms for each platform too.
     with tiled_for(tiling_in_force() or tiling_for(jax.default_backend())):
         if is_uplink:
-            found, spent = _in_the_uplink(key, links, control, cells, memory, simulator, slots)
+            found, spent = programs.in_the_uplink(
+                key, links, control, cells, memory, simulator, slots
+            )
         elif traffic is None:
-            found, spent = _full_buffers(*drop, cells, memory, simulator, propagation, slots)
+            found, spent = programs.full_buffers(
+                *drop, cells, memory, simulator, propagation, slots
+            )
         else:
             files.check_pool("cellular.simulate", count * people, simulator)
             static = simulator._replace(draws=files.POOL), propagation, traffic[2]
-            found, spent = _with_files(*drop, cells, (*traffic[:2], -(-slots // BATCHES)), *static)
+            found, spent = programs.with_files(
+                *drop, cells, (*traffic[:2], -(-slots // BATCHES)), *static
+            )
     scheduler.check(spent)
     return found
 
@@ -269,98 +268,3 @@ def _priorities(given: Any, own: str | None, weights: Any, users: int) -> tuple[
             "a ranked scheme has its own priorities: drop them, or pass policies.threshold(alpha)"
         )
     return own, 1.0 if weights is None else weights
-
-
-@jax.jit
-def _attached(
-    layout: Layout, users: Users, settings: Transmitters, propagation: Propagation
-) -> tuple[Attachment, Transmitters]:
-    links = all_links(layout, users, propagation)
-    settings = spread(settings, links.cells, links)
-    return attach(links, links.loudest(settings), settings), settings
-
-
-@jax.jit
-def _heard(
-    layout: Layout,
-    users: Users,
-    settings: Transmitters,
-    propagation: Propagation,
-    control: PowerControl,
-) -> tuple[Attachment, Transmitters, Links, PowerControl]:
-    links, ports = all_links(layout, users, propagation), propagation.radio(layout).panel.ports
-    settings, control = spread(settings, links.cells, links), spread_control(control, links)
-    return uplink.expected_users(links, control, settings.bias_db, ports), settings, links, control
-
-
-@functools.partial(jax.jit, static_argnums=(6, 8))
-def _full_buffers(
-    key: Array,
-    layout: Layout,
-    users: Users,
-    snr_db: Array,
-    cells: Cells,
-    memory: Array,
-    simulator: Simulator,
-    propagation: Propagation,
-    slots: int,
-) -> tuple[SimulatedRates, Array]:
-    """The result, and the power that the policy spent at worst."""
-    cells = cells.in_precision(snr_db.dtype)
-
-    def block_of(seed: Seed, history: History) -> tuple[Array, History, Array]:
-        links = downlink.links_over_noise(seed.split(1, 0), layout, users, propagation, snr_db)
-        serving = links.of_cells(cells.attachment.cell)
-        return downlink.user_rates(seed.split(2, 0), serving, links, cells, history, simulator)
-
-    found, spent = over_blocks(block_of, Seed.of_key(key), cells, memory, simulator, slots)
-    return _nan_unless(found, power_db=snr_db, load=cells.load), spent
-
-
-@functools.partial(jax.jit, static_argnums=(5, 6))
-def _in_the_uplink(
-    key: Array,
-    links: Links,
-    control: PowerControl,
-    cells: Cells,
-    memory: Array,
-    simulator: Simulator,
-    slots: int,
-) -> tuple[SimulatedRates, Array]:
-    given = control, cells.in_precision(links.gains.dtype), memory, simulator, slots
-    found, spent = uplink.simulate_uplink(Seed.of_key(key), links, *given)
-    return _nan_unless(found, **control._asdict()), spent
-
-
-@functools.partial(jax.jit, static_argnums=(6, 8))
-def _with_files(
-    key: Array,
-    layout: Layout,
-    users: Users,
-    snr_db: Array,
-    cells: Cells,
-    traffic: tuple[Any, Any, Any],
-    simulator: Simulator,
-    propagation: Propagation,
-    most_active: int,
-) -> tuple[counters.SimulatedTraffic, Array]:
-    """The result, and the power that the policy spent at worst."""
-    seed, cells, slots = Seed.of_key(key), cells.in_precision(snr_db.dtype), traffic[2]
-    offered, size = (jnp.asarray(x, snr_db.dtype) for x in traffic[:2])
-    offered, size = jnp.broadcast_to(offered, cells.weights.shape), size.reshape(())
-    links = downlink.links_over_noise(seed.split(1, 0), layout, users, propagation, snr_db)
-    batches, is_covered, spent = counters.count_files(
-        seed.split(2, 0), links, cells, offered, size, slots, simulator, most_active
-    )
-    batches = jax.tree.map(lambda x: jnp.where(cells.is_cut(simulator), jnp.nan, x), batches)
-    batches = _nan_unless(batches, power_db=snr_db, offered=offered, file_size=size)
-    return counters.figures(batches, slots, cells.attachment.cell, is_covered), spent
-
-
-def _nan_unless(found: T, **given: Array) -> T:
-    """With NaN for each float, if a traced value breaks its rule."""
-    is_good = jnp.stack([ARGUMENTS[name].holds(x).all() for name, x in given.items()]).all()
-    masked: T = jax.tree.map(
-        lambda x: jnp.where(is_good, x, jnp.nan) if x.dtype.kind == "f" else x, found
-    )
-    return masked

@@ -68,17 +68,12 @@ def _alone(model: CellModel, dtype: np.dtype) -> Array:
     Its layers are orthogonal, so all pass the test, and zero forcing costs them nothing.
     """
     assert model.arrays.layer_gains is not None
-    factors = jnp.sort(jnp.asarray(model.arrays.layer_gains, dtype))[::-1][
-        : model.choices.max_users
-    ]
-    single = model.choices._replace(scheme="rus", max_users=1, admit="pairwise", array_gain=1.0)
+    factors = jnp.sort(jnp.asarray(model.arrays.layer_gains, dtype))[::-1][: model.layers_alone]
     error = model.arrays.csi_error
-    gains = _levels().astype(dtype)[:, None] * factors[None] * model.choices.array_gain
+    gains = _levels().astype(dtype)[:, None] * factors[None] * model.array_gain
     if error is not None:  # It passes the whole power, and not only this layer's share.
         gains = gains * (1 - error.reshape(())) / (1 + error.reshape(()) * gains)
-    plain = CellModel(model.arrays._replace(layer_gains=None, csi_error=None), single)
-    zero = jnp.zeros((), dtype)
-    return plain.user_rates(gains[..., None] / len(factors), zero, zero).rate.sum((1, 2))
+    return model.rate_of_one_layer(gains / len(factors)).sum(1)
 
 
 def _cubic(position: Array, count: int) -> tuple[Array, list[Array]]:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsum._exact.groups.chain import mean_served
 from jaxsum._network.directions import shared_by_separation
 from jaxsum._network.downlink import CellModel, Padding, Seating
 from jaxsum._network.links import AnyLinks
@@ -78,7 +77,7 @@ def receive(
     own = seats.model(model)
 
     def sending(alpha: Array) -> _Sending:
-        even = _shares(own, seats, users.gain, seats.of_cells(alpha))
+        even = seats.unpacked(own.shares(seats.packed(users.gain), seats.of_cells(alpha)))
         share = shared_by_separation(even, users.cell, users.separation, count, model.choices)
         share = jnp.where(share > 1, 1, share)
         rise, residual = hearing.rises(control, share, model.ports)
@@ -117,21 +116,8 @@ def _gain_of_mmse(hearing: Hearing, share: Array, sinr: Array, model: CellModel)
     def of_its_cell(values: Array) -> Array:
         return hearing.by_cell(values).take(hearing.users.cell, mode="clip")
 
-    served, dimensions = of_its_cell(share), model.choices.antennas
+    served, dimensions = of_its_cell(share), model.dimensions
     free = jnp.maximum(dimensions - served + 1, 1)
-    weak = 1 / (1 + sinr * free * model.choices.array_gain)
+    weak = 1 / (1 + sinr * free * model.array_gain)
     of_others = (of_its_cell(share * weak) - share * weak) / jnp.maximum(served - share, 1e-3)
     return 1 + weak * of_others * jnp.maximum(served - 1, 0) / free
-
-
-def _shares(model: CellModel, seats: Seating, gain: Array, alpha: Array) -> Array:
-    """`[U]`, each user's chance of being served. No gain changes it, but through the weights."""
-    present = seats.packed((gain > 0).astype(gain.dtype))
-    if model.choices.has_weights:
-        shannon = model.arrays._replace(sinr_db=None, link_rates=None)
-        found = CellModel(shannon, model.choices).user_rates(present, alpha, 0.0).share
-    else:
-        crowd = present.sum(1)
-        served = mean_served(alpha, crowd, present.shape[1], model.choices)
-        found = present * (served / jnp.maximum(crowd, 1))[:, None]
-    return seats.unpacked(found)

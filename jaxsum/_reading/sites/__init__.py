@@ -72,18 +72,16 @@ def _cell_settings(fields: Fields) -> dict[str, np.ndarray]:
     columns |= {"height_m": fields.values("height")} | antennas.read_tilts(fields)
     columns |= settings.read_tuned_settings(fields) | settings.read_powers(fields)
     columns |= read_carriers(fields) | settings.read_power_control(fields)
-    columns["traffic"] = fields.values("traffic") if fields.options.wants_traffic else None
+    if "traffic" in fields.options.service_roles:
+        columns["traffic"] = fields.values("traffic")
     columns |= {"cell_name": fields.names("cell"), "site_name": fields.names("site")}
     return {name: column for name, column in columns.items() if column is not None}
 
 
 def _warn_of_hidden_columns(fields: Fields, columns: dict[str, np.ndarray]) -> None:
     roles = {"azimuth_deg": "azimuth", "height_m": "height", "power_dbm": "power"}
-    roles |= {"carrier_mhz": "frequency"} | (
-        {"traffic": "traffic"} if fields.options.wants_traffic else {}
-    )
-    if fields.options.is_uplink:
-        roles |= {"p0_dbm": "p0", "compensation": "compensation"}
+    roles["carrier_mhz"] = "frequency"
+    roles |= {"p0_dbm" if x == "p0" else x: x for x in fields.options.service_roles}
     for role in (role for name, role in roles.items() if name not in columns):
         fields.warn_of_lookalikes(role)
     if "tilt" not in fields.used and "tilt" not in fields.options.columns:

@@ -44,8 +44,7 @@ class Fields:
                 f"names or numbers, as in {self.flag('latitude=COLUMN,longitude=COLUMN')}"
             )
         numeric = [role for role in names.UNITS if role in self.claims and role != "band"]
-        numeric += ["traffic"] * (options.wants_traffic and "traffic" in self.claims)
-        numeric += ["compensation"] * (options.is_uplink and "compensation" in self.claims)
+        numeric += [x for x in options.service_roles if x in self.claims and x not in numeric]
         self.sheet.settle_decimal([self.claims[role][0].column for role in numeric])
         self.used: dict[str, Found] = {}
         self.is_good = np.ones(len(self.sheet.rows), bool)

@@ -12,6 +12,8 @@ from jaxsum._model.noise import USUAL_BANDWIDTH_MHZ
 from jaxsum._reading.options import ReadOptions, read_options
 from jaxsum._reading.sites.names import POWER_CONTROL, ROLES, UNITS
 
+_FLAG_OF_A_ROLE = {"traffic": "--traffic-mbps"} | dict.fromkeys(POWER_CONTROL, "--uplink")
+
 
 class NamedColumn(NamedTuple):
     """The column that a flag gives a role."""
@@ -38,8 +40,8 @@ class SheetOptions:
     join_mhz: float = 0.0
     bandwidth_mhz: float = USUAL_BANDWIDTH_MHZ
     spacing_m: float | None = None
-    wants_traffic: bool = False
-    is_uplink: bool = False
+    service_roles: tuple[str, ...] = ()
+    """The roles that only this run's service reads: the traffic, or the uplink's power control."""
     is_plain: bool = False
     """Whether to read only columns with plain names, and every row as and where it stands."""
 
@@ -52,12 +54,10 @@ class SheetOptions:
         if not 0 <= (join_mhz := float(keywords.get("join_carriers_mhz") or 0)) <= 1000:
             raise ValueError(f"--join-carriers-mhz must lie in [0, 1000], got {join_mhz:g}")
         patterns = keywords.get("patterns")
-        wants_traffic = any(keywords.get(x) is not None for x in ("traffic_mbps", "target_mbps"))
-        is_uplink = bool(keywords.get("uplink"))
-        lacking = {} if wants_traffic else {"traffic": "--traffic-mbps"}
-        lacking |= {} if is_uplink else dict.fromkeys(POWER_CONTROL, "--uplink")
-        for role, flag in lacking.items():
-            if role in columns and columns[role].name != "none":
+        has_traffic = any(keywords.get(x) is not None for x in ("traffic_mbps", "target_mbps"))
+        roles = ("traffic",) * has_traffic + POWER_CONTROL * bool(keywords.get("uplink"))
+        for role, flag in _FLAG_OF_A_ROLE.items():
+            if role not in roles and role in columns and columns[role].name != "none":
                 raise ValueError(f"--site-columns {role} has no effect without {flag}: drop it")
         return cls(
             reading=read_options(keywords),
@@ -70,8 +70,7 @@ class SheetOptions:
             join_mhz=join_mhz,
             bandwidth_mhz=float(keywords.get("bandwidth_mhz") or USUAL_BANDWIDTH_MHZ),
             spacing_m=keywords.get("spacing_m"),
-            wants_traffic=wants_traffic,
-            is_uplink=is_uplink,
+            service_roles=roles,
         )
 
     @classmethod

@@ -62,7 +62,8 @@ def read_tuned_settings(fields: Fields) -> dict[str, np.ndarray]:
 
 def read_power_control(fields: Fields) -> dict[str, np.ndarray]:
     """In the uplink, `p0_dbm` and `compensation`."""
-    return _with_blanks(fields, "p0_dbm", "compensation") if fields.options.is_uplink else {}
+    is_uplink = "p0" in fields.options.service_roles
+    return _with_blanks(fields, "p0_dbm", "compensation") if is_uplink else {}
 
 
 def _with_blanks(fields: Fields, *names: str) -> dict[str, np.ndarray]:

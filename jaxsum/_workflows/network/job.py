@@ -126,19 +126,23 @@ class NetworkJob(CarrierJob):
 
         with meanwhile(functools.partial(jobs[0]._compile, devices, size)):
             attached = list(on_threads(attach, range(len(jobs)), usable_cores()))
-        tables = []
         # A simulation's random streams depend on each drop's index.
         runs = itertools.groupby(
             range(len(jobs)), lambda k: (jobs[k].plan, jobs[k].plan.simulate and k)
         )
-        for members in (list(run) for _, run in runs):
+
+        def tables_of(members: list[int]) -> list[pa.Table]:
             users = jax.tree.map(lambda *x: np.concatenate(x), *(attached[k] for k in members))
             found = jobs[members[0]]._columns(devices, size * len(members), chunks[0].start, users)
             parts = {name: np.split(values, len(members)) for name, values in found.items()}
-            for place, k in enumerate(members):
-                own = {name: values[place] for name, values in parts.items()}
-                tables.append(jobs[k]._table(devices, chunks[k], own))
-        return tables
+            return [
+                jobs[k]._table(devices, chunks[k], {name: x[place] for name, x in parts.items()})
+                for place, k in enumerate(members)
+            ]
+
+        threads = 1 if jobs[0].plan.simulate else usable_cores()
+        found = on_threads(tables_of, (list(run) for _, run in runs), threads)
+        return [table for tables in found for table in tables]
 
     def _table(self, devices: Devices, chunk: SomeDrops, found: dict[str, Any]) -> pa.Table:
         rates = "cell_rate", "rate", *["simulated_rate"] * self.is_simulated
@@ -174,7 +178,7 @@ class NetworkJob(CarrierJob):
         """For the cells that are padded to so many `users`, which are this `share` of all."""
         cells = round(share * self.drops * len(self.load))
         work = work_of(self.plan, cells * self.variants, users)
-        return Batch(devices.for_all_of(work), size, cells)
+        return Batch(devices.for_all_of(work), size)
 
     def _at(
         self, snr_db: float, devices: Devices, size: int, start: int, users: Attachment

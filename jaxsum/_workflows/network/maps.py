@@ -92,19 +92,8 @@ def cell_table(result: NetworkResult) -> pa.Table:
 def user_map(result: NetworkResult) -> pa.Table:
     """The users of the first drops under the first setting, with any rate before a tuning."""
     table = result._source.with_places(result._first_drops)
-    table = table.select(
-        [
-            name
-            for name in (
-                *result._swept,
-                *_OF_A_USER,
-                *_OF_ITS_SERVICE,
-                *_OF_TRAFFIC,
-                *_OF_THE_UPLINK,
-            )
-            if name in table.column_names
-        ]
-    )
+    wanted = *result._swept, *_OF_A_USER, *_OF_ITS_SERVICE, *_OF_TRAFFIC, *_OF_THE_UPLINK
+    table = table.select([name for name in dict.fromkeys(wanted) if name in table.column_names])
     for name in ("rate", "throughput_mbps", "load") if result._untuned else ():
         if result._untuned and name in table.column_names:
             table = table.append_column(f"{name}_before", result._untuned._first_drops[name])

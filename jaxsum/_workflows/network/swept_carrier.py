@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxsum._backend.threads import on_threads
 from jaxsum._backend.tiling import usable_cores
+from jaxsum._exact.dispatch import looks_up
 from jaxsum._runner.folder import stored_entry
 from jaxsum._runner.runner import Running, describe, run
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES
@@ -71,7 +72,7 @@ class SweptCarrier:
         each = []
         for carrier, own, labels in zip(self.each, tally.each, self.job.labels, strict=True):
             result = carrier.summarised(own, None, device)
-            tables = {name: getattr(result, name) for name in (*_TABLES, "_first_drops")}
+            tables = {name: getattr(result, name) for name in _TABLES}
             labelled = {name: with_labels(x, labels) for name, x in tables.items() if x is not None}
             each.append(dataclasses.replace(result, **labelled, _swept=tuple(labels)))
         whole: dict[str, Any] = {
@@ -84,14 +85,22 @@ class SweptCarrier:
         )
 
     def _on_shapes(self) -> tuple[str, ...]:
-        plans = zip(self.job.jobs, self.job.labels, strict=True)
-        shapes = {(own.get("array"), job.plan.antennas, job.plan.dimensions) for job, own in plans}
-        note = (
-            "an array, and the dimensions that its channels fill, are shapes and not data. So "
-            f"{len(shapes)} of them were looped over, and each has compiled programs of its own. "
-            "--dimensions holds those fixed"
+        arrays = len({own.get("array") for own in self.job.labels})
+        fits = len({job.plan.dimensions for job in self.job.jobs if not _is_tabulated(job.plan)})
+        of_arrays = (
+            f"an array is a shape and not data. So {arrays} of them were looped over, and each has "
+            "compiled programs of its own"
         )
-        return (note,) * (len(shapes) > 1)
+        of_fits = (
+            f"the channels fill {fits} different numbers of dimensions, and each has compiled "
+            "programs of its own. --dimensions holds them fixed. They are data only for the exact "
+            "rates of groups under cus or rus, in float32"
+        )
+        return (of_arrays,) * (arrays > 1) + (of_fits,) * (fits > arrays)
+
+
+def _is_tabulated(plan: Plan) -> bool:
+    return not plan.simulate and all(looks_up(model, plan.precision) for model in plan.models)
 
 
 def _planned(
