@@ -158,7 +158,7 @@ def _against_simulated(scenario: str, ports: int, antennas: int) -> Iterator[str
     def exact(level: float) -> np.ndarray:
         return _pooled([network.exact(level) for network in networks])
 
-    unit = 3 * _SLOTS // (2 if ports == 4 else 4)  # Larger arrays finish more files a slot.
+    unit = _SLOTS * (16 if ports == 4 else 3) // 4  # Larger arrays finish more files a slot.
     for load, slots in ((0.2, 2 * unit), (0.5, unit), (0.75, unit)):
         level = networks[0].level_where(lambda x: x.load.mean(), load)
         found = _pooled(

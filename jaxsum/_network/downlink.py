@@ -73,6 +73,13 @@ class CellModel:
         """The layers of a user who has its cell to itself."""
         return min(self.arrays.layers, self.choices.max_users)
 
+    def layer_gains_alone(self, dtype: Any) -> Array:
+        """The gains of those layers, the strongest first."""
+        given = self.arrays.layer_gains
+        return jnp.sort(jnp.asarray([1] if given is None else given, dtype))[::-1][
+            : self.layers_alone
+        ]
+
     @property
     def dimensions(self) -> Any:
         """Those that the channels fill."""

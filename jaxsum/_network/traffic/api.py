@@ -98,7 +98,7 @@ def _traffic(
         )
         alpha = None if alpha is None else jnp.atleast_1d(jnp.asarray(alpha, dtype))
         table = RateTable.for_cells(model, alpha, most_active, on_a_panel, dtype)
-        places = Places.of(links, cells, border_db, model.layers_alone)
+        places = Places.of(links, cells, border_db, model.layer_gains_alone(dtype))
         found = serve_files(places, table, alpha, offered, links.user_antennas)
         checked = {"power_db": cells.snr_db, "bias_db": cells.bias_db, "offered": offered}
         valid = lax.stop_gradient(arguments.is_valid(links, alpha=alpha, **checked))

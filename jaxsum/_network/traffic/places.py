@@ -45,8 +45,13 @@ class Places(NamedTuple):
         return len(self.far_snr)
 
     @classmethod
-    def of(cls, links: AnyLinks, cells: Transmitters, border_db: float, layers: Any) -> "Places":
-        """A place's traffic is split by softmax(received dB + bias, over `border_db`)."""
+    def of(
+        cls, links: AnyLinks, cells: Transmitters, border_db: float, layer_gains: Array
+    ) -> "Places":
+        """A place's traffic is split by softmax(received dB + bias, over `border_db`).
+
+        The `layer_gains` are those of a user who has its cell to itself.
+        """
         count, loud = len(cells.load), links.loudest_few(cells)
         snr = cells.relative_power * amplitude(cells.top_db) ** 2
         cell = jnp.broadcast_to(loud.cell, loud.gains.shape)
@@ -76,7 +81,7 @@ class Places(NamedTuple):
             neighbour=jnp.take_along_axis(jnp.tile(cell, len(own)), order, 0),
             far=loud.far,
             far_snr=snr,
-            lone_nulling=_lone_nulling(links, layers),
+            lone_nulling=_lone_nulling(links, layer_gains),
             polarisation=1.0 if radio is None else polarisation_overlap(radio),
         )
 
@@ -114,8 +119,12 @@ class Places(NamedTuple):
         return jnp.minimum(self.cell, len(table.logs) - 1)
 
 
-def _lone_nulling(links: AnyLinks, layers: Any) -> Any:
-    """On a panel, a lone user's own layers take as many antennas as each neighbour's need."""
+def _lone_nulling(links: AnyLinks, layer_gains: Array) -> Any:
+    """On a panel: the antennas that its own layers leave, over the directions of a neighbour's.
+
+    Those arrive as unequally as a link's own layers do, so they count by their effective number.
+    """
     if links.panel is None:
         return nulling_of(links.user_antennas)
-    return jnp.maximum((links.user_antennas - layers) / layers, LEAST_NULLING)
+    directions = layer_gains.sum() ** 2 / (layer_gains**2).sum()
+    return jnp.maximum((links.user_antennas - len(layer_gains)) / directions, LEAST_NULLING)

@@ -67,9 +67,7 @@ def _alone(model: CellModel, dtype: np.dtype) -> Array:
 
     Its layers are orthogonal, so all pass the test, and zero forcing costs them nothing.
     """
-    assert model.arrays.layer_gains is not None
-    factors = jnp.sort(jnp.asarray(model.arrays.layer_gains, dtype))[::-1][: model.layers_alone]
-    error = model.arrays.csi_error
+    factors, error = model.layer_gains_alone(dtype), model.arrays.csi_error
     gains = _levels().astype(dtype)[:, None] * factors[None] * model.array_gain
     if error is not None:  # It passes the whole power, and not only this layer's share.
         gains = gains * (1 - error.reshape(())) / (1 + error.reshape(()) * gains)

@@ -41,7 +41,8 @@ class _UnderTraffic(Network):
 
     def _throughputs(self, key: Array, controls: Controls, border_db: float) -> Array:
         links, alpha = self.draw(key, controls), controls["alpha"]
-        places = Places.of(links, self.sending(controls), border_db, self.model.layers_alone)
+        layer_gains = self.model.layer_gains_alone(alpha.dtype)
+        places = Places.of(links, self.sending(controls), border_db, layer_gains)
         offered = (
             jnp.full(places.share.shape[1], self.offered)
             if self.by_cell is None

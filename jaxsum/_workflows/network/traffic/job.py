@@ -178,18 +178,19 @@ class TrafficJob(CarrierJob):
         table = _table(
             devices, keywords, alpha, self.demand.most_active, self.on_a_panel, plan.precision
         )
-        layers = min(plan.layers, setting.max_users)
+        layer_gains = np.array(sorted(plan.layer_gains or [1.0], reverse=True)[: setting.max_users])
         parts, snr_db = [], setting.snr_db - (plan.tx_dbm or 0)
         for start in range(0, len(levels), _LEVELS_AT_ONCE):
             some = levels[start : start + _LEVELS_AT_ONCE]
             shared = (
                 table,
+                layer_gains,
                 None if alpha is None else np.array(alpha),
                 np.resize(some, _LEVELS_AT_ONCE),
                 np.int32(len(some)),
             )
             found = chunk.on_links(
-                devices, LinksWork(_at_levels, snr_db, shared, shares, plan.precision, (layers,))
+                devices, LinksWork(_at_levels, snr_db, shared, shares, plan.precision)
             )
             parts.append(Traffic._make(x[:, : len(some)] for x in found))
         return Traffic._make(np.concatenate(x, 1) for x in zip(*parts, strict=True))
@@ -211,12 +212,10 @@ def _tabulate(zero: Array, shared: Any, most_active: int, on_a_panel: bool) -> R
     return RateTable.for_cells(model, alpha, most_active, on_a_panel, zero.dtype)
 
 
-def _at_levels(
-    links: AnyLinks, cells: Transmitters, shared: Any, shares: Array, layers: int
-) -> Traffic:
+def _at_levels(links: AnyLinks, cells: Transmitters, shared: Any, shares: Array) -> Traffic:
     """One drop at the first `count` of some levels of traffic, which share its links."""
-    table, alpha, levels, count = shared
-    places = Places.of(links, cells, 0.0, layers)
+    table, layer_gains, alpha, levels, count = shared
+    places = Places.of(links, cells, 0.0, layer_gains)
 
     def at(level: Array) -> Traffic:
         return serve_files(places, table, alpha, level * shares, links.user_antennas)
