@@ -36,7 +36,7 @@ class _Rules(NamedTuple):
     """What all networks share."""
 
     table: RateTable
-    layers_alone: Any
+    layer_gains_alone: Any
     alpha: Any
     snr_db: Any
     peak_traffic: Any
@@ -68,7 +68,7 @@ class _Network(NamedTuple):
         backoff_db, asleep = MOST_BACKOFF_DB * (1 - power), sleep > 0.5
         snr_db = jnp.where(asleep, -jnp.inf, rules.snr_db - backoff_db)
         cells = Transmitters(snr_db, jnp.ones_like(snr_db), MOST_BIAS_DB * (2 * bias - 1))
-        places = Places.of(self.links, cells, BORDER_DB, rules.layers_alone)
+        places = Places.of(self.links, cells, BORDER_DB, rules.layer_gains_alone)
         offered = self.offered(hour, rules)
         found = serve_files(places, rules.table, rules.alpha, offered, self.links.user_antennas)
         # A file that is turned away, or has no coverage, gets nothing.
@@ -153,9 +153,9 @@ class Days:
             raise ValueError("antennas contradicts the array's ports: drop it")
         own = checked_model(usual | model)
         table = _table(own, np.array([alpha], "f4"), MOST_ACTIVE, bool(panel))
-        given = own.layers_alone, alpha, snr_db, peak_traffic, energy_price, idle_share
-        numbers = map(np.float32, given)
-        self._rules, self._copies = _Rules(table, *numbers), copies
+        numbers = map(np.float32, (alpha, snr_db, peak_traffic, energy_price, idle_share))
+        self._rules = _Rules(table, own.layer_gains_alone(np.float32), *numbers)
+        self._copies = copies
         self.length = self._steps = check_count("steps", steps, 1)
         self._networks: Any = None
         self._passed = 0
