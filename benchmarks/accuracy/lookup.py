@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsum
 from jaxsum._network.downlink import CellModel
-from jaxsum._network.tabulated import as_data
+from jaxsum._network.tabulated import with_table
 
 from cases import ragged_cells
 
@@ -33,7 +33,7 @@ def errors(users: int, has_link: bool, **model: Any) -> list[float]:
         with jax.enable_x64(dtype == "float64"):
             found.append(np.asarray(jaxsum.sum_rate(*(x.astype(dtype) for x in cells), **model)))
     usual = {"beamformer": "zf", "csi_error": 0.0, "dimensions": None}
-    table = as_data(CellModel.of(usual | model), users, "float32")
+    table = with_table(CellModel.of(usual | model), users, "float32")
     of_commands = jax.jit(lambda table: table.user_rates(*cells).rate.sum(1))(table)
     scale = np.maximum(found[1], has_link)
     return [float((abs(np.asarray(x) - found[1]) / scale).max()) for x in (found[0], of_commands)]

@@ -22,9 +22,11 @@ from jaxsum._model.arguments import Scenarios
 from jaxsum._model.calling import compiled_with_check
 from jaxsum._model.choices import Model
 from jaxsum._network.attachment import attach
+from jaxsum._network.downlink import CellModel
 from jaxsum._network.links import Transmitters
 from jaxsum._network.simulation.cells import Cells, History, Simulator, by_name
 from jaxsum._network.simulation.downlink import user_rates
+from jaxsum._network.tabulated import with_table
 from jaxsum._propagation.channels import Radio, aimed_links
 from jaxsum._propagation.seeds import Seed
 from jaxsum._search.optimum import optimum
@@ -102,6 +104,15 @@ def _real_cell(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
 
 def _fair_cells(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
     return jaxsum.user_rates(gains, alpha, snr_db, **_FAIR, link=NR)
+
+
+def _from_a_table(gains: jax.Array, _: jax.Array, snr_db: jax.Array) -> Any:
+    """The commands' search and rates. The counts do not depend on what the table holds."""
+    with jax.ensure_compile_time_eval():
+        keywords = _FAIR | {"beamformer": "zf", "link": NR, "csi_error": 0.0, "dimensions": None}
+        model = with_table(CellModel.of(keywords), gains.shape[1], gains.dtype)
+    model = jax.lax.optimization_barrier(jax.tree.map(jnp.asarray, model))
+    return model.user_rates(gains, model.best_alpha(gains, snr_db), snr_db).rate
 
 
 def _simulate_groups(gains: jax.Array, alpha: jax.Array, snr_db: jax.Array) -> Any:
@@ -257,6 +268,7 @@ CALLS = [
         "optimal_alpha, groups", lambda g, _, s: jaxsum.optimal_alpha(g, s, **_GROUP), 1 << 14, 20
     ),
     Call("optimal_alpha, lookup", lambda g, _, s: jaxsum.optimal_alpha(g, s, **_FAIR), 1 << 14),
+    Call("the commands' table", _from_a_table, 1 << 14),
     *(x for call in _DIFFERENTIABLE for x in (call, call.gradient())),
     Call("fair_weights", lambda gains, _, snr_db: jaxsum.fair_weights(gains, snr_db), 1 << 12),
     _SIMULATE,

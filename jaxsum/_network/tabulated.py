@@ -25,7 +25,7 @@ _SPARE_POINTS = 4  # In small cells, a few models scan more points than the shar
 _tabulation = once_for_each(Tabulation, most=8)
 
 
-def as_data(model: CellModel, users: int, precision: Any, crowd: int | None = None) -> CellModel:
+def with_table(model: CellModel, users: int, precision: Any, crowd: int | None = None) -> CellModel:
     """A model of known numbers as a `TabulatedModel`, if its rates come from a table.
 
     Cells are padded to so many `users`. If none has more than a `crowd`, the table ends there.

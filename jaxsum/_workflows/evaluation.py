@@ -19,7 +19,7 @@ from jaxsum._exact.dispatch import looks_up
 from jaxsum._model.arguments import Scenarios
 from jaxsum._model.choices import WITHOUT_THRESHOLD, Model
 from jaxsum._network.downlink import CellModel
-from jaxsum._network.tabulated import as_data
+from jaxsum._network.tabulated import with_table
 from jaxsum._runner.job import Chunk
 from jaxsum._search.axis import alpha_of_pairs
 from jaxsum._search.optimum import optimum
@@ -187,7 +187,7 @@ class _Rows:
         tables = dict(zip(("sinr_db", "link_rates"), plan.link or (), strict=False))
         tables |= {"layer_gains": plan.layer_gains} if plan.layer_gains else {}
         arrays: Any = unset | {name: np.array(values, float) for name, values in tables.items()}
-        model = as_data(
+        model = with_table(
             CellModel(Scenarios(**arrays), self._model), self._users, self._dtype, crowd
         )
         found: CellModel = jax.tree.map(lambda x: np.asarray(x, self._dtype), model)

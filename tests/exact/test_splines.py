@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxsum
 from jaxsum._network.downlink import CellModel
-from jaxsum._network.tabulated import as_data
+from jaxsum._network.tabulated import with_table
 
 import coverage_oracle
 import group_oracle
@@ -26,7 +26,7 @@ best_alpha = jax.jit(lambda model, *cells: model.best_alpha(*cells))
 
 
 def tabulated(**model):
-    return as_data(CellModel.of(USUAL | model), USERS, "float32")
+    return with_table(CellModel.of(USUAL | model), USERS, "float32")
 
 
 @pytest.mark.parametrize("scheme", ["cus", "rus"])

@@ -15,7 +15,7 @@ from jaxsum._backend.threads import once_for_each
 from jaxsum._model.choices import Model
 from jaxsum._network.downlink import CellModel
 from jaxsum._network.links import AnyLinks, Transmitters
-from jaxsum._network.tabulated import as_data
+from jaxsum._network.tabulated import with_table
 from jaxsum._network.traffic.places import Places
 from jaxsum._network.traffic.queues import Traffic, serve_files
 from jaxsum._network.traffic.rates import RateTable
@@ -201,7 +201,7 @@ def _table(
     devices: Devices, keywords: Any, alpha: Any, most_active: int, on_a_panel: bool, precision: str
 ) -> RateTable:
     """A setting's table, which all drops share."""
-    model = as_data(CellModel.of(dict(keywords)), most_active, precision)
+    model = with_table(CellModel.of(dict(keywords)), most_active, precision)
     shared = model, None if alpha is None else np.array(alpha)
     given = (most_active, on_a_panel), np.zeros(1), shared, 1, precision
     return RateTable(run_on_drops(devices._replace(is_small_job=False), _tabulate, *given).logs[0])

@@ -15,7 +15,7 @@ from jaxsum._network.downlink import CellModel, Padding
 from jaxsum._network.links import AnyLinks, Transmitters
 from jaxsum._network.simulation.cells import BATCHES
 from jaxsum._network.simulation.downlink import check_size as check_simulated_size
-from jaxsum._network.tabulated import as_data
+from jaxsum._network.tabulated import with_table
 from jaxsum._network.tuning.problem import Goal, Problem
 from jaxsum._network.tuning.uplink import in_the_uplink
 from jaxsum._network.uplink.control import PowerControl
@@ -169,7 +169,7 @@ class UplinkJob(CarrierJob):
         model = CellModel.of(
             self.plan.keywords_of(setting) | {"weights": 1.0 if is_weighted else None}
         )
-        model = as_data(model, room, self.plan.precision)
+        model = with_table(model, room, self.plan.precision)
         shared = work.shared, model, self.plan.weight_exponent if is_weighted else None
         found: UplinkRates = chunk.on_links(devices, work._replace(shared=shared, static=(room,)))
         return found
