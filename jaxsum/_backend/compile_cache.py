@@ -1,4 +1,4 @@
-"""Compiled programs, kept on disk. JAX's own cache spares a process compiling, but not tracing."""
+"""Compiled programs and their tables, kept on disk. JAX's own cache does not spare the tracing."""
 
 import contextlib
 import functools
@@ -11,7 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
@@ -22,6 +22,7 @@ from jax.experimental import serialize_executable
 from jaxsum._backend.files import whole_file
 from jaxsum._version import revision
 
+T = TypeVar("T")
 _USUAL_LIMIT = 1 << 30
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -56,36 +57,63 @@ def load_or_compile(
         (name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name
     )
     kinds = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
-    name = hashlib.sha256(
-        repr((what, source, kinds, settings, _environment())).encode()
-    ).hexdigest()
-    path = cache / "programs" / name
-    with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-        content = path.read_bytes()
-        digest, body = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        if hashlib.sha256(body).digest() == digest:
-            code, arguments, results = pickle.loads(body)
+    path = _path(cache, what, source, kinds, settings)
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        if (stored := _read(path)) is not None:
+            code, arguments, results = stored
             loaded: jax.stages.Compiled = serialize_executable.deserialize_and_load(
                 code, arguments, results, devices[0].client, devices
             )
-            with contextlib.suppress(OSError):
-                # Its time says when it was last used. The file system's own clock is too coarse.
-                os.utime(path, ns=(time.time_ns(),) * 2)
             return loaded
     # What JAX loads from its own cache cannot be stored again, so that must never know the name.
     program = build(unknown := f"tile_{uuid.uuid4().hex}")
-    if revision() != source:  # Tracing may have loaded a module that had changed.
-        return program
-    # Without a cache, the next process only starts more slowly.
     with contextlib.suppress(OSError, ValueError, NotImplementedError):
         for copy in cache.glob(f"jit_{unknown}-*"):
             copy.unlink()
-        body = pickle.dumps(serialize_executable.serialize(program))
+        _write(path, serialize_executable.serialize(program), source)
+    return program
+
+
+def load_or_make(make: Callable[..., T], *arguments: Any) -> T:
+    """`make(*arguments)`, for a table that the host works out. Their `repr` must say all."""
+    if (cache := cache_in_use()) is None or (source := revision()) is None:
+        return make(*arguments)
+    path = _path(cache, make.__module__, make.__name__, arguments, source)
+    table: T | None = _read(path)
+    if table is None:
+        _write(path, table := make(*arguments), source)
+    return table
+
+
+def _path(cache: Path, *described: Any) -> Path:
+    name = hashlib.sha256(repr((*described, _environment())).encode()).hexdigest()
+    return cache / "programs" / name
+
+
+def _read(path: Path) -> Any:
+    """None if the entry is missing or damaged."""
+    try:
+        content = memoryview(path.read_bytes())
+    except OSError:
+        return None
+    digest, body = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    if hashlib.sha256(body).digest() != digest:
+        return None
+    with contextlib.suppress(OSError):
+        # Its time says when it was last used. The file system's own clock is too coarse.
+        os.utime(path, ns=(time.time_ns(),) * 2)
+    return pickle.loads(body)
+
+
+def _write(path: Path, entry: Any, source: str) -> None:
+    if revision() != source:  # Making it may have loaded a module that had changed.
+        return
+    body = pickle.dumps(entry)
+    with contextlib.suppress(OSError):  # Without a cache, the next process only starts more slowly.
         path.parent.mkdir(parents=True, exist_ok=True)
         with whole_file(path) as file:
             file.write(hashlib.sha256(body).digest() + body)
-        evict(cache)
-    return program
+        evict(path.parents[1])
 
 
 def evict(cache: Path) -> None:

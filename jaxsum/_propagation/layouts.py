@@ -153,7 +153,7 @@ def hex_layout(scenario: str = "uma", rings: int = 2, spacing_m: float | None = 
     turns = np.exp(2j * np.pi * np.arange(6 if rings else 0) / 6)
     wrap = spacing * np.append(0, ((rings + 1) * first + rings * second) * turns)
     layout = site_layout(sites.real, sites.imag, scenario=scenario, spacing_m=spacing)
-    return layout._replace(wrap_m=jnp.asarray(np.column_stack([wrap.real, wrap.imag])))
+    return layout._replace(wrap_m=jax.device_put(np.column_stack([wrap.real, wrap.imag])))
 
 
 def site_layout(
@@ -214,12 +214,12 @@ def site_layout(
     height, tilt, azimuth = columns.T[2:]
     check_cells(scenario, height, tilt)
     index = {place: k for k, place in enumerate(sites)}
-    return Layout(
-        sites_m=jnp.asarray(sites_m),
-        height_m=jnp.asarray(height),
-        azimuth_deg=jnp.asarray(azimuth),
-        tilt_deg=jnp.asarray(tilt),
-        wrap_m=jnp.zeros((1, 2)),
+    return Layout(  # `jnp.asarray` would compile for each shape.
+        sites_m=jax.device_put(sites_m),
+        height_m=jax.device_put(height),
+        azimuth_deg=jax.device_put(azimuth),
+        tilt_deg=jax.device_put(tilt),
+        wrap_m=jax.device_put(np.zeros((1, 2))),
         site=tuple(index[place] for place in places),
         scenario=scenario,
         spacing_m=float(spacing_m),

@@ -138,7 +138,8 @@ class Deployment:
     def fit(self, layers: int, fits: int = 1) -> Fit:
         """The exact model of its panel's channels, as one of so many `fits`."""
         devices = Devices.in_use().for_all_of(work=fits * _WORK_OF_A_FIT)
-        found = self.run(devices, _fit, (layers,), -self.backoff_db, np.zeros(1))
+        own = dataclasses.replace(self, users=FIT_LINKS)  # One program serves any `users`.
+        found = own.run(devices, _fit, (layers,), -self.backoff_db, np.zeros(1))
         return Fit.rounded(jax.tree.map(lambda x: x[0], found))
 
 

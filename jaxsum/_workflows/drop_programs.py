@@ -10,6 +10,7 @@ from jaxsum._backend.devices import Devices, pinned_settings
 from jaxsum._backend.threads import on_threads
 
 _ROUND_COUNTS = (1, 2, 5, 10, 50, 100, 250)
+_PARTS_A_THREAD = 4  # So that the threads end together.
 
 
 class LinksWork(NamedTuple):
@@ -52,7 +53,8 @@ def run_on_drops(
     """
     own, shared = jax.tree.map(lambda array: in_precision(array, precision), (own, shared))
     count = len(jax.tree.leaves(own)[0])
-    length = tile * -(-count // (tile * threads))
+    parts = 1 if threads == 1 else _PARTS_A_THREAD * threads
+    length = tile * -(-count // (tile * parts))
 
     def from_row(first: int) -> Any:
         def rows_at(row: np.ndarray) -> Any:
@@ -64,8 +66,8 @@ def run_on_drops(
 
     if length >= count:
         return from_row(0)
-    parts = on_threads(from_row, range(0, count, length), threads)
-    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+    found = on_threads(from_row, range(0, count, length), threads)
+    return jax.tree.map(lambda *each: np.concatenate(each), *found)
 
 
 def _each(own: Any, shared: Any, program: Callable[..., Any], *static: Any) -> Any:

@@ -41,6 +41,13 @@ def test_a_damaged_program_is_replaced(tmp_path, damage):
     assert [run(tmp_path), run(tmp_path)] == [True, False]
 
 
+def test_a_table_is_made_once_for_its_arguments(tmp_path, monkeypatch):
+    monkeypatch.setattr(compile_cache, "cache_in_use", lambda: tmp_path)
+    traced.clear()
+    found = [compile_cache.load_or_make(scaled, 3, factor) for factor in (2, 5, 2, 5)]
+    assert (found, traced) == ([6, 15, 6, 15], [2, 5])
+
+
 def test_a_cache_that_cannot_be_written(tmp_path):
     (tmp_path / "programs").touch()
     assert [run(tmp_path), run(tmp_path)] == [True, True]

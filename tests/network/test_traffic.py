@@ -1,6 +1,7 @@
 """Files that arrive at random: the queues against their formulas, and against the simulator."""
 
 import itertools
+import threading
 
 import gymnasium
 import jax
@@ -20,8 +21,11 @@ import jaxsum
 import jaxsum.gym
 import jaxsum.torch
 from jaxsum import cellular, tr38901
+from jaxsum._backend import devices
 from jaxsum._network.traffic import queues
 from jaxsum._network.tuning import ascent
+from jaxsum._workflows import deployment
+from jaxsum._workflows.network.traffic import job
 
 import oracle
 
@@ -298,16 +302,34 @@ def test_simulated_files_agree_with_the_exact_queues():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.heavy
+@pytest.mark.parametrize("alpha", [0.6, None])
+def test_the_program_made_during_the_fit_is_the_one_that_the_rows_need(monkeypatch, alpha):
+    asked, usual, both = [], devices._compiled, threading.Barrier(2, timeout=300)
+
+    def spy(*described):
+        if job._at_levels not in described[2]:
+            return usual(*described)
+        asked.append(described)
+        both.wait()
+        raise LookupError("no need to compile it")
+
+    monkeypatch.setattr(devices, "_compiled", spy)
+    monkeypatch.setattr(deployment, "_MOST_THREADS", 1)
+    with pytest.raises(LookupError):
+        jaxsum.network(traffic_mbps="1:16:1", drops=100, **FILES | {"alpha": alpha})
+    assert asked[0] == asked[1]
+
+
+@pytest.mark.exhaustive
 def test_a_tuning_is_judged_on_simulated_files_too(monkeypatch):
     monkeypatch.setattr(ascent, "STEPS", 10)
     monkeypatch.setattr(ascent, "_TEST_STEPS", 4)
     flags = FILES | {"traffic_mbps": 40, "simulate": 4000, "file_mb": 0.05, "alpha": None}
-    result = jaxsum.network(tune="power", drops=2, **flags)
+    result = jaxsum.network(tune="bias", drops=2, **flags)
     (tuned,) = result.overview.to_pylist()
-    assert np.ptp(result.tuning.snr_db) > 0
+    assert np.ptp(result.tuning.bias_db) > 0
     assert_allclose(tuned["simulated_load"], tuned["load"], 0.15)
-    assert abs(result.simulated_gain) < 0.2
+    assert abs(result.simulated_gain.mean - result.tuning.gain) < 0.2
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsum._backend.compile_cache import load_or_make
 from jaxsum._backend.threads import once_for_each
 from jaxsum._exact.common.quadrature import make_even_rule
 from jaxsum._exact.common.ranking import rivals_in
@@ -33,12 +34,7 @@ class Tabulation:
     ) -> None:
         layers, ranks = len(layer_gains), users * len(layer_gains)
         self._groups = groups = _groups_of(model, ranks, link)
-        rule = make_even_rule(
-            rivals_in(ranks, model), model.antennas, model.max_users, np.float32, 1.0, True, 1.5
-        )
-        z, transform = rule.fadings, groups.transform
-        mass = rule.step * model.antennas * _poisson(z, model.antennas + 1)[-1]
-        self._waves = mass[:, None] * z[:, None] ** transform.powers
+        z, transform = groups.fadings, groups.transform
         ranking = _ranks_by_chance if model.scheme == "rus" else _ranks_by_fading
         self._ranks = ranking(z, np.array(layer_gains), users, model.antennas)
 
@@ -48,7 +44,7 @@ class Tabulation:
         self._table = SplineTable(
             np.zeros((users + 1, layers, knots, thresholds), np.float32),
             np.zeros((users + 1, thresholds), np.float32),
-            transform.rate_splines(self._waves.sum(0)[None])[:, 0].astype(np.float32),
+            transform.rate_splines(groups.waves.sum(0)[None])[:, 0].astype(np.float32),
             transform.knots,
             ends.astype(np.float32),
         )
@@ -65,7 +61,7 @@ class Tabulation:
     def _fill(self, size: int) -> None:
         ranks = self._ranks[size - 1]
         shares = self._groups.moments_among(len(ranks))
-        fading = (ranks @ self._waves).astype(shares.dtype)
+        fading = (ranks @ self._groups.waves).astype(shares.dtype)
         moments = np.stack([(shares * own[None]).sum(1) for own in fading.swapaxes(0, 1)])
         self._table.rates[size, ..., : len(shares)] = self._groups.transform.rate_splines(moments)
         self._table.shares[size, : len(shares)] = moments[..., 0].real.sum(0)
@@ -82,6 +78,10 @@ class _Groups(NamedTuple):
     """`[A, R, positions]`, the chance that 0, 1, ... later ranks take the set from i users to n."""
     moments: np.ndarray
     """`[A, positions, F]`, those of β / n."""
+    fadings: np.ndarray
+    """`[Z]`, the nodes z of the integral over a layer's fading."""
+    waves: np.ndarray
+    """`[Z, F]`, z^p times the chance of each node."""
 
     def moments_among(self, ranks: int) -> np.ndarray:
         """`[A, ranks, F]`: E[(β / n)^p; served] for each of so many ranks."""
@@ -91,6 +91,10 @@ class _Groups(NamedTuple):
 
 @functools.partial(once_for_each, most=16)
 def _groups_of(model: Model, ranks: int, link: Link | None) -> _Groups:
+    return load_or_make(_make_groups, model, ranks, link)
+
+
+def _make_groups(model: Model, ranks: int, link: Link | None) -> _Groups:
     transform, ends = Transform.of(model, ranks, link), piece_ends(ranks, model)
     bounds, dtype = tabulated_bounds(ends), transform.splines.dtype
     whole, excess = zf_moments(transform.powers, -np.log1p(-bounds[1:-1]), Group.of(model))
@@ -101,7 +105,13 @@ def _groups_of(model: Model, ranks: int, link: Link | None) -> _Groups:
     joining, final = (
         (x * (x > 1e-15)).astype(transform.splines.real.dtype) for x in (joining, final)
     )
-    return _Groups(transform, ends, joining, final, moments.astype(dtype))
+    rule = make_even_rule(
+        rivals_in(ranks, model), model.antennas, model.max_users, np.float32, 1.0, True, 1.5
+    )
+    z = rule.fadings
+    mass = rule.step * model.antennas * _poisson(z, model.antennas + 1)[-1]
+    waves = mass[:, None] * z[:, None] ** transform.powers
+    return _Groups(transform, ends, joining, final, moments.astype(dtype), z, waves)
 
 
 def _chances(bounds: np.ndarray, ranks: int, model: Model) -> tuple[np.ndarray, np.ndarray]:

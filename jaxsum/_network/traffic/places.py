@@ -50,7 +50,7 @@ class Places(NamedTuple):
     ) -> "Places":
         """A place's traffic is split by softmax(received dB + bias, over `border_db`).
 
-        The `layer_gains` are those of a user who has its cell to itself.
+        The `layer_gains` are those of a user who has its cell to itself. Zeros may pad them.
         """
         count, loud = len(cells.load), links.loudest_few(cells)
         snr = cells.relative_power * amplitude(cells.top_db) ** 2
@@ -127,4 +127,4 @@ def _lone_nulling(links: AnyLinks, layer_gains: Array) -> Any:
     if links.panel is None:
         return nulling_of(links.user_antennas)
     directions = layer_gains.sum() ** 2 / (layer_gains**2).sum()
-    return jnp.maximum((links.user_antennas - len(layer_gains)) / directions, LEAST_NULLING)
+    return jnp.maximum((links.user_antennas - (layer_gains > 0).sum()) / directions, LEAST_NULLING)

@@ -43,6 +43,12 @@ class RateTable(NamedTuple):
         table = cls.of(model, jnp.asarray(ALPHAS, dtype), most_active, on_a_panel)
         return table if alpha is None else table.at_thresholds(alpha)
 
+    @classmethod
+    def blank(cls, thresholds: int, most_active: int) -> "RateTable":
+        """One of that shape, for which a program can be compiled."""
+        zeros: Any = np.zeros((thresholds, _LEVELS, most_active))
+        return cls(zeros)
+
     def at_thresholds(self, alpha: Array) -> "RateTable":
         """From a table at `ALPHAS`, one for each of the thresholds `[C]`."""
         first, weights = _cubic(alpha * (len(ALPHAS) - 1), len(ALPHAS))

@@ -1,5 +1,6 @@
 """One carrier's way through `network`: planned and checked, perhaps tuned, and then evaluated."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -62,7 +63,8 @@ class Carrier:
         """Raise for all that can be known before a tuning."""
         _, source, service, loads = variant
         source, is_tuned = source.under_loads(loads, running.folder), source.columns.get("is_tuned")
-        with meanwhile(functools.partial(service.prepare, source, request.settings, loads)):
+        prepare = functools.partial(service.prepare, source, request.settings, loads)
+        with meanwhile(prepare) if request.goal is None else contextlib.nullcontext():
             source, plan = source.planned(request.settings, running.folder)
         plan = older.network_plan(with_powers(plan, request.settings.budget), running.folder)
         if request.goal is None or (is_tuned is not None and not is_tuned.any()):

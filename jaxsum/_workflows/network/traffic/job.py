@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,18 @@ from jax import Array, lax
 
 from jaxsum._backend.devices import Devices
 from jaxsum._backend.threads import once_for_each
-from jaxsum._model.choices import Model
+from jaxsum._model.choices import MOST_LAYERS, Model
 from jaxsum._network.downlink import CellModel
 from jaxsum._network.links import AnyLinks, Transmitters
 from jaxsum._network.tabulated import with_table
 from jaxsum._network.traffic.places import Places
 from jaxsum._network.traffic.queues import Traffic, serve_files
-from jaxsum._network.traffic.rates import RateTable
+from jaxsum._network.traffic.rates import ALPHAS, RateTable
 from jaxsum._network.tuning.problem import Goal, Problem
 from jaxsum._network.tuning.traffic import under_traffic
 from jaxsum._workflows.axes import MOST_CHUNK_VALUES
 from jaxsum._workflows.deployment import Deployment
-from jaxsum._workflows.drop_programs import LinksWork, run_on_drops
+from jaxsum._workflows.drop_programs import LinksWork, round_tile, run_on_drops
 from jaxsum._workflows.limits import warn_of_units
 from jaxsum._workflows.manifest import manifest_entries
 from jaxsum._workflows.network.rows import place_rows
@@ -34,7 +34,7 @@ from jaxsum._workflows.network.traffic.summary import Demand, TrafficTally
 from jaxsum._workflows.plan import Plan, Setting
 
 _LEVELS_AT_ONCE = 16
-_PLACES_A_CHUNK = 1 << 14
+_PLACES_A_CHUNK = 1 << 15
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,7 @@ class TrafficJob(CarrierJob):
         return len(self.plan.settings) * len(self.demand.traffic_mbps) * self.users
 
     def chunk_size(self, devices: Devices) -> int:
-        return 1 if self.on_channels else max(1, _PLACES_A_CHUNK // self.users)
+        return 1 if self.on_channels else round_tile(_PLACES_A_CHUNK // self.users)
 
     def work(self, scenarios: int) -> int:
         return scenarios * self.rows_per_scenario * self.demand.most_active
@@ -178,22 +178,50 @@ class TrafficJob(CarrierJob):
         table = _table(
             devices, keywords, alpha, self.demand.most_active, self.on_a_panel, plan.precision
         )
-        layer_gains = np.array(sorted(plan.layer_gains or [1.0], reverse=True)[: setting.max_users])
+        layer_gains = sorted(plan.layer_gains or [1.0], reverse=True)[: setting.max_users]
         parts, snr_db = [], setting.snr_db - (plan.tx_dbm or 0)
         for start in range(0, len(levels), _LEVELS_AT_ONCE):
             some = levels[start : start + _LEVELS_AT_ONCE]
-            shared = (
-                table,
-                layer_gains,
-                None if alpha is None else np.array(alpha),
-                np.resize(some, _LEVELS_AT_ONCE),
-                np.int32(len(some)),
-            )
+            shared = _Shared.of(table, layer_gains, alpha, some)
             found = chunk.on_links(
                 devices, LinksWork(_at_levels, snr_db, shared, shares, plan.precision)
             )
             parts.append(Traffic._make(x[:, : len(some)] for x in found))
         return Traffic._make(np.concatenate(x, 1) for x in zip(*parts, strict=True))
+
+
+def compile_exact(deployment: Deployment, asked: Plan, demand: Demand, drops: int) -> None:
+    """Make the program of the exact rows, whose shapes do not depend on a panel's fit."""
+    work = drops * deployment.users * max(len(demand.traffic_mbps), 1) * demand.most_active
+    if (devices := Devices.in_use().for_all_of(work)).is_small_job:
+        return  # With several settings it might not be one, and that is another program.
+    alpha = asked.alpha and asked.alpha[:1]
+    table = RateTable.blank(len(alpha or ALPHAS), demand.most_active)
+    shared, shares = _Shared.of(table, [1.0], alpha, []), np.ones((1, deployment.users))
+    deployment.on_links(
+        devices, range(1), LinksWork(_at_levels, 0.0, shared, shares, asked.precision)
+    )
+
+
+class _Shared(NamedTuple):
+    """What all drops of a setting share. It is padded, so that one program serves them all."""
+
+    table: RateTable
+    layer_gains: Any
+    alpha: Any
+    levels: Any
+    count: Any
+    """That of the `levels` which are wanted."""
+
+    @classmethod
+    def of(cls, table: RateTable, layer_gains: Any, alpha: Any, levels: Any) -> "_Shared":
+        return cls(
+            table,
+            np.pad(layer_gains, (0, MOST_LAYERS - len(layer_gains))).astype(float),
+            None if alpha is None else np.array(alpha),
+            np.pad(levels, (0, _LEVELS_AT_ONCE - len(levels))),
+            np.int32(len(levels)),
+        )
 
 
 @functools.partial(once_for_each, most=256)
@@ -212,11 +240,12 @@ def _tabulate(zero: Array, shared: Any, most_active: int, on_a_panel: bool) -> R
     return RateTable.for_cells(model, alpha, most_active, on_a_panel, zero.dtype)
 
 
-def _at_levels(links: AnyLinks, cells: Transmitters, shared: Any, shares: Array) -> Traffic:
+def _at_levels(links: AnyLinks, cells: Transmitters, shared: _Shared, shares: Array) -> Traffic:
     """One drop at the first `count` of some levels of traffic, which share its links."""
     table, layer_gains, alpha, levels, count = shared
     places = Places.of(links, cells, 0.0, layer_gains)
 
+    @jax.jit  # It is then traced once, for its shapes and for the loop.
     def at(level: Array) -> Traffic:
         return serve_files(places, table, alpha, level * shares, links.user_antennas)
 

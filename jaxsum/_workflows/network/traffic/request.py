@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from jaxsum._runner.runner import Running, run
 from jaxsum._workflows.axes import optional, parse_axis, parse_number, parse_numbers
 from jaxsum._workflows.network.service import Service
 from jaxsum._workflows.network.source import NetworkSource
-from jaxsum._workflows.network.traffic.job import TrafficJob
+from jaxsum._workflows.network.traffic.job import TrafficJob, compile_exact
 from jaxsum._workflows.network.traffic.summary import Demand, TrafficTally
 from jaxsum._workflows.plan import Plan
+from jaxsum._workflows.planning import PlanRequest
 
 _MOST_LEVELS = 256
 _SEARCHED = 0.005, 500.0
@@ -68,6 +69,12 @@ class FileTraffic(Service):
 
     def described(self) -> list[Any]:
         return [self.demand.traffic_mbps, self.demand.target_mbps, self.demand.most_active]
+
+    def prepare(self, source: NetworkSource, asked: PlanRequest, loads: Sequence[float]) -> None:
+        is_exact = {*(asked.settings.scheme or ())} <= {"cus", "rus"}
+        is_usual = is_exact and "alpha" not in source.columns
+        if source.has_panel and source.drawn_by is not None and is_usual:
+            compile_exact(source.drawn_by, asked.settings, self.demand, source.drops)
 
     def job(
         self,
