@@ -19,7 +19,7 @@ UNSETTLED = (
     f"the loads did not settle in {MOST_STEPS} steps. The traffic is at the very edge of what the "
     "network carries, and the figures are too good"
 )
-_ROUGHLY = 0.02
+_ROUGHLY, _MOST_LEAP = 0.02, 1.0
 _FIRST_ALPHA = 14
 """The place among `ALPHAS` at which a search for each cell's best first settles the loads."""
 
@@ -151,8 +151,8 @@ def _best_alpha(
     return lax.map(time_at, table.logs).argmin(0), below
 
 
-def _ratio(above: Array, below: Array) -> Array:
-    return above / jnp.where(below > 1e-18, below, 1)
+def _ratio(above: Array, below: Array, least: float = 1e-18) -> Array:
+    return above / jnp.where(below > least, below, 1)
 
 
 def _fixed_point(update: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
@@ -175,13 +175,28 @@ def _fixed_point(update: Callable[[Array], Array], start: Array) -> tuple[Array,
     return root, settled > 0
 
 
+class _Iteration(NamedTuple):
+    guess: Array
+    value: Array
+    """The update of the previous guess."""
+    change: Array
+    """What that update added."""
+    is_moving: Array
+    steps: Array
+
+
 def _iterated(update: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """Plain steps at first, as a leap might pass the least fixed point. Then Anderson's method."""
     tolerance = 3e-6 if start.dtype == jnp.float32 else 1e-12
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        new = update(state[0])
-        return new, abs(new - state[0]).max() > tolerance * abs(new).max(), state[2] + 1
+    def step(last: _Iteration) -> _Iteration:
+        value = update(last.guess)
+        change, scale = value - last.guess, abs(value).max()
+        turn, size = last.change - change, abs(change).max()
+        leap = jnp.clip(_ratio((change * turn).sum(), (turn * turn).sum(), least=0), 0, _MOST_LEAP)
+        guess = value + jnp.where(size < _ROUGHLY * scale, leap, 0) * (value - last.value)
+        return _Iteration(guess, value, change, size > tolerance * scale, last.steps + 1)
 
-    first = start, jnp.array(True), jnp.int32(0)
-    found, is_moving, _ = lax.while_loop(lambda x: x[1] & (x[2] < MOST_STEPS), step, first)
-    return found, ~is_moving
+    first = _Iteration(start, start, 0 * start, jnp.array(True), jnp.int32(0))
+    found = lax.while_loop(lambda x: x.is_moving & (x.steps < MOST_STEPS), step, first)
+    return found.value, ~found.is_moving
