@@ -76,9 +76,8 @@ class CellModel:
     def layer_gains_alone(self, dtype: Any) -> Array:
         """The gains of those layers, the strongest first."""
         given = self.arrays.layer_gains
-        return jnp.sort(jnp.asarray([1] if given is None else given, dtype))[::-1][
-            : self.layers_alone
-        ]
+        rising = jnp.sort(jnp.asarray([1] if given is None else given, dtype))
+        return rising[::-1][: self.layers_alone]
 
     @property
     def dimensions(self) -> Any:
