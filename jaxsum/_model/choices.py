@@ -33,6 +33,8 @@ MOST_USERS_OF_A_GROUP = 256
 MOST_LAYERS = 4
 MOST_USER_ANTENNAS = 16
 MOST_FAIRNESS = 8
+TRAFFIC_SCHEMES = ("cus", "rus")
+"""Those under which a user's rate depends only on its own SINR and on how many are active."""
 MOST_ACTIVE = 32
 """The files in progress at which a cell turns new ones away, by default."""
 MOST_BLOCKED = 0.01

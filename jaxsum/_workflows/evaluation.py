@@ -225,7 +225,7 @@ class _Rows:
 
     def _exact(self, program: Callable[..., Any], table: _Table, *static: str) -> Any:
         static_all, tile = (program, table, self._model, *static), self._tile(table)
-        return self._devices.run(_with_table, static_all, self._scenarios, self._count, tile)
+        return self._devices.run(_with_sinr_levels, static_all, self._scenarios, self._count, tile)
 
     def prepare(self, is_search: bool) -> None:
         """Make the programs for the cells' and the users' rates at once, as they run in turn."""
@@ -240,7 +240,7 @@ class _Rows:
         def compile_one(call: tuple[Any, ...]) -> None:
             static = call[0], link, self._model, *call[1:]
             with pinned_settings(self._plan.precision):
-                self._devices.compile(_with_table, static, self._scenarios, self._tile(link))
+                self._devices.compile(_with_sinr_levels, static, self._scenarios, self._tile(link))
 
         list(on_threads(compile_one, [of_cells, (programs.user_rates,)], 2))
 
@@ -274,7 +274,7 @@ def _tabled(scenarios: Scenarios, table: _Table) -> Scenarios:
     return scenarios._replace(**dict(zip(("sinr_db", "link_rates"), columns, strict=False)))
 
 
-def _with_table(scenarios: Scenarios, program: Any, table: _Table, *static: Any) -> Any:
+def _with_sinr_levels(scenarios: Scenarios, program: Any, table: _Table, *static: Any) -> Any:
     shared = jax.tree.map(lambda array: array[0], scenarios.layer_gains)
     return program(_tabled(scenarios._replace(layer_gains=shared), table), *static)
 

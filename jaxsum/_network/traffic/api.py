@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsum._backend.keywords import lists_keywords, warn
 from jaxsum._model.checks import concrete
-from jaxsum._model.choices import MOST_ACTIVE, check_count
+from jaxsum._model.choices import MOST_ACTIVE, TRAFFIC_SCHEMES, check_count
 from jaxsum._model.keywords import Numbers
 from jaxsum._network import arguments
 from jaxsum._network.arguments import NetworkModelKeywords, along, over_drops, spread
@@ -74,7 +74,7 @@ def traffic(
 
 def checked_model(keywords: Any) -> CellModel:
     """The model, if a user's rate under it depends only on its own SINR and on the crowd."""
-    if keywords["scheme"] not in ("cus", "rus"):
+    if keywords["scheme"] not in TRAFFIC_SCHEMES:
         raise ValueError(
             f"scheme {keywords['scheme']!r} has no exact form under traffic: choose 'cus' or "
             "'rus', or use cellular.simulate with offered"

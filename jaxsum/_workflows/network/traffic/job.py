@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsum._backend.devices import Devices
 from jaxsum._backend.threads import once_for_each
-from jaxsum._model.choices import MOST_LAYERS, Model
+from jaxsum._model.choices import MOST_LAYERS, TRAFFIC_SCHEMES, Model
 from jaxsum._network.downlink import CellModel
 from jaxsum._network.links import AnyLinks, Transmitters
 from jaxsum._network.tabulated import with_table
@@ -84,7 +84,7 @@ class TrafficJob(CarrierJob):
     @staticmethod
     def is_exact(model: Model) -> bool:
         """Whether a user's rate depends only on its own SINR and on how many are active."""
-        return model.is_exact and model.scheme in ("cus", "rus")
+        return model.is_exact and model.scheme in TRAFFIC_SCHEMES
 
     @property
     def rows_per_scenario(self) -> int:

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxsum._backend.keywords import refuse_given
-from jaxsum._model.choices import MOST_ACTIVE, MOST_BLOCKED, WITHOUT_THRESHOLD, check_count
+from jaxsum._model.choices import (
+    MOST_ACTIVE,
+    MOST_BLOCKED,
+    TRAFFIC_SCHEMES,
+    WITHOUT_THRESHOLD,
+    check_count,
+)
 from jaxsum._network.simulation.cells import BATCHES
 from jaxsum._runner.folder import stored_entry
 from jaxsum._runner.runner import Running, run
@@ -71,7 +77,7 @@ class FileTraffic(Service):
         return [self.demand.traffic_mbps, self.demand.target_mbps, self.demand.most_active]
 
     def prepare(self, source: NetworkSource, asked: PlanRequest, loads: Sequence[float]) -> None:
-        is_exact = {*(asked.settings.scheme or ())} <= {"cus", "rus"}
+        is_exact = {*(asked.settings.scheme or ())} <= {*TRAFFIC_SCHEMES}
         is_usual = is_exact and "alpha" not in source.columns
         if source.has_panel and source.drawn_by is not None and is_usual:
             compile_exact(source.drawn_by, asked.settings, self.demand, source.drops)
