@@ -63,13 +63,32 @@ def has_steady_neighbours(folder: Path | None) -> bool:
 
 def warn_of_a_miscompiled_fit(folder: Path | None) -> None:
     """Under JAX 0.10.2, version 0.3 could give a handset's second layer the gain of its first."""
-    for own in [folder, *folder.glob("*-mhz")] if folder else ():
+    for own in _with_carriers(folder):
         gains = (stored_entry(own, "fit") or {}).get("layer_gains", ())
         if len({*gains}) < len(gains):
             warn(
                 f"--out {own} was begun with equal gains for a handset's layers, from a fault in "
                 "JAX 0.10.2. Its rates are too high: start again in a new folder"
             )
+
+
+def warn_of_equal_lone_layers(folder: Path | None) -> None:
+    """The first folders of traffic counted the layers of a neighbour's lone user as equal."""
+    for own in _with_carriers(folder):
+        begun = stored_entry(own, "settings") or {}
+        is_older = "traffic_mbps" in begun and stored_entry(own, "lone_layers") is None
+        has_spare_antennas = 1 < len(begun.get("layer_gains", ())) < begun.get("user_antennas", 1)
+        if is_older and has_spare_antennas and not is_complete(own):
+            warn(
+                f"--out {own} was begun when a neighbour's layers counted as equal. Its missing "
+                "parts count them by their gains, which can move a place's throughput by 20%. "
+                "For rows of one kind, start again in a new folder"
+            )
+
+
+def _with_carriers(folder: Path | None) -> list[Path]:
+    """The folder, and those of its carriers if it has several."""
+    return [folder, *folder.glob("*-mhz")] if folder else []
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Files that arrive at random: the queues against their formulas, and against the simulator."""
 
 import itertools
+import json
 import threading
 
 import gymnasium
@@ -261,6 +262,7 @@ def test_the_command_tabulates_the_function_and_finds_the_target(tmp_path):
     again = jaxsum.network(GAINS.T, **flags)
     assert again.rows.equals(result.rows)
     assert "already done" in again.notes[-1]
+    assert "lone_layers" in json.loads((tmp_path / "_manifest.json").read_text())
     with pytest.raises(ValueError, match="out of reach"):
         jaxsum.network(GAINS.T, target_mbps=500, **COMMAND)
 

@@ -91,6 +91,7 @@ class NetworkRequest:
         reader = _reader(source, keywords, settings.budget, running.folder)
         settings = dataclasses.replace(settings, budget=service.budget(settings.budget))
         older.warn_of_a_miscompiled_fit(running.folder)
+        older.warn_of_equal_lone_layers(running.folder)
         warn_of_no_load(loads)
         seed, files = seed_of(keywords), Files.parse(keywords)
         is_searched = goal is not None or keywords["target_mbps"] is not None

@@ -105,7 +105,7 @@ class TrafficJob(CarrierJob):
         own: dict[str, Any] = {"command": "network", **demand}
         own |= self.described_alphas()
         own |= {} if self.shares is None else {"traffic_shares": self.shares.round(4).tolist()}
-        return entries | {"settings": own | entries["settings"]}
+        return entries | {"settings": own | entries["settings"], "lone_layers": "by their gains"}
 
     def problem(self, downlink: Problem, goal: Goal) -> Problem:
         level = self.demand.traffic_mbps[self.demand.shown] / self.plan.useful_mhz
