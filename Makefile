@@ -4,6 +4,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
+# Tracing and compiling make millions of small objects, which jemalloc serves faster. Benchmarks do
+# without it, as users do. LD_PRELOAD cannot name a path that has a space.
+JEMALLOC = $(shell find "$(abspath $(VENV))/jemalloc" -name libjemalloc.so.2)
+WITH_JEMALLOC = $(if $(filter 1,$(words $(JEMALLOC))),LD_PRELOAD=$(JEMALLOC) MALLOC_CONF=thp:always)
+
 .PHONY: demo test lint docs notebooks bench accuracy studies gpu-report
 
 demo: $(VENV)/.has-jaxsum
@@ -18,7 +23,8 @@ test: export XLA_FLAGS ?= --xla_cpu_parallel_codegen_split_count=1
 test: export OPENBLAS_NUM_THREADS ?= 1
 test: export OMP_NUM_THREADS ?= 1
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --durations 15 $(PYTEST_ARGS)
+	$(WITH_JEMALLOC) \
+		$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --durations 15 $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -35,7 +41,7 @@ docs: $(VENV)/.has-docs
 	@echo "Open build/site/index.html"
 
 notebooks: $(VENV)/.has-dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(NOTEBOOK_ARGS) notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(WITH_JEMALLOC) jupyter execute $(NOTEBOOK_ARGS) notebooks/*.ipynb
 
 # The benchmarks check their answers with the tests' oracle and lemmas.
 bench: $(VENV)/.with-sionna
@@ -49,9 +55,9 @@ studies: $(VENV)/.with-sionna
 
 # The CUDA compiler is large, so it has an environment of its own. No GPU is needed.
 GPU_VENV ?= $(VENV)-gpu
-gpu-report:
+gpu-report: | $(VENV)/jemalloc
 	$(MAKE) --silent VENV=$(GPU_VENV) $(GPU_VENV)/.has-gpu-report
-	JAX_PLATFORMS=cpu JAX_ENABLE_COMPILATION_CACHE=0 \
+	JAX_PLATFORMS=cpu JAX_ENABLE_COMPILATION_CACHE=0 $(WITH_JEMALLOC) \
 		$(GPU_VENV)/bin/python -m benchmarks.gpu.report $(REPORT_ARGS)
 
 $(BIN)/uv:
@@ -64,6 +70,13 @@ $(VENV)/.with-pytorch: | $(BIN)/uv
 	touch $@
 
 $(VENV)/.has-dev $(VENV)/.has-bench $(VENV)/.has-docs: | $(VENV)/.with-pytorch
+
+# Debian's package is only unpacked here. Where there is none, the checks use the system's allocator.
+$(VENV)/jemalloc:
+	mkdir -p $@
+	cd $@ && apt-get download libjemalloc2 >/dev/null 2>&1 && dpkg --extract *.deb . || true
+
+$(VENV)/.has-dev: | $(VENV)/jemalloc
 
 # A peer for benchmarks and studies only. Its ray tracer is large, and is not needed.
 $(VENV)/.with-sionna: $(VENV)/.has-bench
