@@ -7,7 +7,7 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 # Tracing and compiling make millions of small objects, which jemalloc serves faster. Benchmarks do
 # without it, as users do. LD_PRELOAD cannot name a path that has a space.
 JEMALLOC = $(shell find "$(abspath $(VENV))/jemalloc" -name libjemalloc.so.2)
-WITH_JEMALLOC = $(if $(filter 1,$(words $(JEMALLOC))),LD_PRELOAD=$(JEMALLOC) MALLOC_CONF=thp:always)
+WITH_JEMALLOC = $(if $(filter 1,$(words $(JEMALLOC))),LD_PRELOAD=$(JEMALLOC))
 
 .PHONY: demo test lint docs notebooks bench accuracy studies gpu-report
 
