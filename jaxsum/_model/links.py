@@ -86,7 +86,7 @@ def as_table(link: Any) -> LinkTable:
         stalls = np.append(False, known[1:] <= known[:-1])
         reject("link.sinr_db", known, stalls, "A link's thresholds must rise: sort the table")
     if (known := concrete(table.rates)) is not None:
-        wrong = ~(np.isfinite(known) & (known >= np.append(0, known[:-1])))
+        wrong = ~(np.isfinite(known) & (known >= np.insert(known[:-1], 0, 0)))
         advice = (
             "A link's rates must be finite, at least 0, and never fall: are the columns swapped?"
         )
