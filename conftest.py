@@ -1,9 +1,11 @@
 """Shared by the tests, and by the examples in docstrings and documents."""
 
 import gc
+from types import SimpleNamespace
 
 import hypothesis
 import jax
+import psutil
 import pytest
 
 gc.set_threshold(100_000)  # Tracing makes millions of objects that stay.
@@ -43,6 +45,23 @@ def _compiler_effort(request, monkeypatch):
             return usual(*args, env_options_overrides=overrides, **options)
 
         monkeypatch.setattr(compiler, "get_compile_options", quick)
+
+
+@pytest.fixture(scope="session")
+def _memory():
+    """A worker's size in bytes when it last dropped its programs. Freed pages stay, for reuse."""
+    return SimpleNamespace(when_cleared=0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory(_memory):
+    """JAX keeps all that it has traced and compiled, which would reach 18 GB over the tests."""
+    yield
+    worker = psutil.Process()
+    if worker.memory_info().rss > max(3e9, 1.1 * _memory.when_cleared):
+        jax.clear_caches()
+        gc.collect()
+        _memory.when_cleared = worker.memory_info().rss
 
 
 @pytest.fixture
